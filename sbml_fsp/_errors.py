@@ -1,0 +1,61 @@
+"""The errors and warnings that users see."""
+
+from __future__ import annotations
+
+import difflib
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from sys import _getframe
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class FspError(Exception):
+    """Base class of this package's errors."""
+
+
+class ModelError(FspError):
+    """The model is unreadable or invalid."""
+
+
+class UnsupportedModelError(FspError):
+    """The model is valid, but describes no Markov jump process."""
+
+
+class LimitError(FspError):
+    """A run reached `max_states` or `timeout`. `partial` is the result up to there."""
+
+    def __init__(self, message: str, partial: xr.Dataset | None = None) -> None:
+        super().__init__(message)
+        self.partial = partial
+
+
+class ModelWarning(UserWarning):
+    """The model was read in a way that its author may not have meant."""
+
+
+class AccuracyWarning(UserWarning):
+    """The result is less accurate than was asked for."""
+
+
+def warn(message: str, category: type[Warning] = ModelWarning) -> None:
+    """Issue a warning that points at the caller's line, however deep in the package it arises."""
+    package, frame, level = str(Path(__file__).parent), _getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:
+    """The message for a name that does not exist, with the nearest ones that do."""
+    names = list(known)
+    folded = {known_name.lower() for known_name in names}
+    close = difflib.get_close_matches(str(name).lower(), folded, n=3, cutoff=0.5)
+    nearest = [known_name for match in close for known_name in names if known_name.lower() == match]
+    if nearest:
+        return f"Unknown {kind} {name!r}. Did you mean {' or '.join(map(repr, nearest))}?"
+    listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+    return f"Unknown {kind} {name!r}. The model has: {listed or 'none'}."

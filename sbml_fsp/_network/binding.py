@@ -1,0 +1,94 @@
+"""A network's numbers for one choice of parameters."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+from .._errors import ModelError, UnsupportedModelError, unknown_name
+from .._jit import Floats, Ints
+from .expressions import Expr, Op, parameter, substitute
+from .network import Network
+from .program import compile_program, evaluate_once
+
+LARGEST_COUNT = 2**53  # laws are computed in doubles, which hold every integer up to here
+
+
+@dataclass(frozen=True)
+class Binding:
+    values: Floats  # of the parameters, in the network's order
+    amounts: Floats  # of the counted species at the start, before rounding
+    changes: Ints  # (channels, species)
+
+
+def bind(network: Network, overrides: Mapping[str, float] | None = None) -> Binding:
+    values = _parameter_values(network, overrides or {})
+    jumps = [(k, s, step) for k, channel in enumerate(network.channels) for s, step in channel.change.items()]
+    roots = [*network.species.values(), *(step for _, _, step in jumps)]
+    results = evaluate_once(compile_program(roots, (), list(network.parameters)), network.origin, values)
+    column = {species: i for i, species in enumerate(network.species)}
+    changes = np.zeros((len(network.channels), len(column)), np.int64)
+    for (k, species, _), step in zip(jumps, results[len(column) :], strict=True):
+        if not (abs(step) < LARGEST_COUNT and is_whole(step)):
+            raise UnsupportedModelError(
+                f"Reaction {network.channels[k].id} changes {species} by {step:g}, which is no whole number "
+                "of molecules. Scale the reaction so that its stoichiometries are integers."
+            )
+        changes[k, column[species]] = round(step)
+    return Binding(values, results[: len(column)], changes)
+
+
+def is_whole(amount: float) -> bool:
+    """Whether `amount` differs from an integer by no more than the digits that a model's author dropped."""
+    return abs(amount - round(amount)) <= min(1e-6 * max(1.0, abs(amount)), 1e-3)
+
+
+def round_amounts(amounts: Mapping[str, float]) -> tuple[Ints, str | None]:
+    """The initial counts, and a remark if rounding changed any of them."""
+    for species, amount in amounts.items():
+        if not -0.5 <= amount < LARGEST_COUNT:
+            raise ModelError(
+                f"The initial amount of {species} is {amount:g} molecules, which is no count between 0 and "
+                f"{LARGEST_COUNT:.0e}. Check its value and system_size."
+            )
+    counts = {species: math.floor(amount + 0.5) for species, amount in amounts.items()}
+    rounded = [
+        f"{s} from {amount:.8g} to {counts[s]}" for s, amount in amounts.items() if not is_whole(amount)
+    ]
+    listed = ", ".join(rounded[:8]) + (f" and {len(rounded) - 8} more" if len(rounded) > 8 else "")
+    remark = (
+        f"Initial amounts were rounded to whole molecules: {listed}. A larger system_size keeps more detail."
+    )
+    return np.array(list(counts.values()), np.int64), remark if rounded else None
+
+
+def _parameter_values(network: Network, overrides: Mapping[str, float]) -> Floats:
+    _check_overrides(network, overrides)
+    given = np.zeros(len(network.parameters))
+    written_out: dict[Expr, Expr] = {}
+    for i, (name, initial) in enumerate(network.parameters.items()):
+        if name in overrides or initial.op is Op.NUMBER:
+            given[i] = overrides.get(name, initial.value)
+        else:
+            written_out[parameter(name)] = substitute(initial, written_out)
+    roots = [written_out.get(leaf, leaf) for leaf in map(parameter, network.parameters)]
+    return evaluate_once(compile_program(roots, (), list(network.parameters)), network.origin, given).copy()
+
+
+def _check_overrides(network: Network, overrides: Mapping[str, float]) -> None:
+    if not isinstance(overrides, Mapping):
+        raise TypeError(f"parameters must map ids to numbers, such as {{'k': 2.0}}, not {overrides!r}.")
+    for name, value in overrides.items():
+        if name in network.species:
+            raise ValueError(f"{name!r} is a counted species, not a parameter. Give its count as `initial`.")
+        if name not in network.parameters or name in network.internal:
+            if name in network.definitions or name in network.amounts:
+                raise ValueError(f"{name!r} is defined by a rule. Set the parameters that the rule uses.")
+            known = (known for known in network.parameters if known not in network.internal)
+            raise ValueError(unknown_name("parameter", name, known))
+        if not isinstance(value, Real):
+            raise TypeError(f"Parameter {name!r} must be a number, not {value!r}.")
+        if not math.isfinite(value):
+            raise ValueError(f"Parameter {name!r} must be finite, not {value}.")
