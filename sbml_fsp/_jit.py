@@ -35,6 +35,11 @@ vector_kernel = _compiler(fastmath=_REORDER)
 parallel_kernel = _compiler(fastmath=_REORDER, parallel=True)
 
 
+def also_in_kernels(function: F) -> F:
+    """Leave a function as Python, and let kernels call it too."""
+    return cast(F, numba.extending.register_jitable(function))
+
+
 class _CompilationNotice(event.Listener):  # type: ignore[misc]
     """Explains the one long pause that a new installation has."""
 

@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 
 from .._errors import ModelError, UnsupportedModelError, unknown_name
-from .._jit import Floats, Ints
+from .._jit import Floats, Ints, also_in_kernels
 from .expressions import Expr, Op, parameter, substitute
 from .network import Network
 from .program import compile_program, evaluate_once
@@ -40,9 +40,10 @@ def bind(network: Network, overrides: Mapping[str, float] | None = None) -> Bind
     return Binding(values, results[: len(column)], changes)
 
 
+@also_in_kernels
 def is_whole(amount: float) -> bool:
     """Whether `amount` differs from an integer by no more than the digits that a model's author dropped."""
-    return abs(amount - round(amount)) <= min(1e-6 * max(1.0, abs(amount)), 1e-3)
+    return abs(amount - math.floor(amount + 0.5)) <= min(1e-6 * max(1.0, abs(amount)), 1e-3)
 
 
 def round_amounts(amounts: Mapping[str, float]) -> tuple[Ints, str | None]:

@@ -20,7 +20,7 @@ _LARGEST_MULTIPLIED_POWER = 16
 class Program(NamedTuple):
     """Registers hold the counts, the time, the parameters, the numbers and then one result per instruction."""
 
-    code: Ints  # (instructions, 4): the operation and the registers of its arguments
+    code: Ints  # (instructions, 4): the operation and the registers of its arguments, repeated to fill
     numbers: Floats
     outputs: Ints  # the register of each compiled expression
     n_species: int
@@ -32,7 +32,7 @@ def compile_program(roots: Sequence[Expr], species: Sequence[str], parameters: S
     steps = [node for node in used if node.args]
     layout = [*map(count, species), TIME, *map(parameter, parameters), *numbers, *steps]
     register = {node: i for i, node in enumerate(layout)}
-    code = [[node.op, *(register[arg] for arg in node.args), 0, 0][:4] for node in steps]
+    code = [[node.op, *[register[arg] for arg in node.args] * 3][:4] for node in steps]
     return Program(
         np.array(code, np.int64).reshape(-1, 4),
         np.array([node.value for node in numbers], np.float64),
@@ -90,9 +90,6 @@ def execute(program: Program, registers: Floats, counts: Ints) -> None:
         if op == Op.MUL:
             for lane in range(lanes):
                 registers[out, lane] = registers[a, lane] * registers[b, lane]
-        elif op == Op.DIV:
-            for lane in range(lanes):
-                registers[out, lane] = registers[a, lane] / registers[b, lane]
         elif op == Op.ADD or op == Op.SUB:
             sign = 1.0 if op == Op.ADD else -1.0
             for lane in range(lanes):
@@ -101,13 +98,16 @@ def execute(program: Program, registers: Floats, counts: Ints) -> None:
                 registers[out, lane] = 0.0 if abs(total) < _CANCELLATION * abs(registers[a, lane]) else total
         else:
             for lane in range(lanes):
-                registers[out, lane] = _operate(
-                    op, registers[a, lane], registers[b, lane], registers[c, lane]
-                )
+                registers[out, lane] = operate(op, registers[a, lane], registers[b, lane], registers[c, lane])
 
 
 @kernel
-def _operate(op: int, x: float, y: float, z: float) -> float:
+def operate(op: int, x: float, y: float, z: float) -> float:
+    """Any operation but a sum or a difference."""
+    if op == Op.MUL:
+        return x * y
+    if op == Op.DIV:
+        return x / y
     if op == Op.POW:
         return float(x ** int(y) if 0 <= y <= _LARGEST_MULTIPLIED_POWER and y == int(y) else x**y)
     if op == Op.SELECT:

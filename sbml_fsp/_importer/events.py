@@ -1,0 +1,265 @@
+"""From SBML's events to the network's, which have no delays and give every state the same parameters."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+
+import numpy as np
+
+from .._network.expressions import (
+    TIME,
+    ZERO,
+    Expr,
+    Op,
+    apply,
+    count,
+    fold,
+    names,
+    nodes,
+    number,
+    parameter,
+    substitute,
+)
+from .._network.network import Event, Network
+from .._network.text import formula
+from .elements import Elements, SbmlEvent
+from .probing import Probe
+from .report import Report
+from .symbols import Symbols
+
+
+@dataclass
+class EventMaker:
+    elements: Elements
+    symbols: Symbols
+    probe: Probe
+    is_constant: Callable[[Expr], bool]
+    report: Report
+    memories: list[str] = field(default_factory=list)  # new parameters that hold a value during a delay
+
+    def events(self) -> list[Event]:
+        made = [event for element in self.elements.events for event in self._translate(element)]
+        self._check_ties([event for event in made if event.id in self._ranked()])
+        return made
+
+    def _ranked(self) -> set[str]:
+        return {element.id for element in self.elements.events if element.priority}
+
+    def _translate(self, element: SbmlEvent) -> Iterator[Event]:
+        now, assigned = self.symbols.now, dict(element.assignments)
+        # A concentration that follows a rate rule is diluted when its compartment is resized.
+        for name, species in self.elements.species.items():
+            if (
+                name in self.elements.rate_rules
+                and species.is_concentration
+                and species.compartment in assigned
+            ):
+                dilution = parameter(species.compartment) / assigned[species.compartment]
+                assigned[name] = assigned.get(name, parameter(name)) * dilution
+        event = Event(
+            element.id,
+            now(element.trigger),
+            tuple(self.symbols.assignment(target, value) for target, value in assigned.items()),
+            element.initial_value,
+            now(element.priority or ZERO),
+            element.persistent,
+            element.values_from_trigger,
+        )
+        delay = now(element.delay or ZERO)
+        if delay is ZERO or (
+            event.trigger.uses_counts and self.is_constant(delay) and self.probe.value(delay) == 0
+        ):
+            yield event
+        else:
+            yield from self._delayed(event, delay)
+
+    def _delayed(self, event: Event, delay: Expr) -> Iterator[Event]:
+        """A delayed event is one whose trigger sees an earlier time."""
+        remembered = [
+            value for _, value in event.assignments if event.values_from_trigger and not self._is_timed(value)
+        ]
+        if not self._is_timed(event.trigger):
+            problem = "is delayed and its trigger depends on more than time. Replace the delay by a chain of reactions"
+        elif not self.is_constant(delay) or not self.probe.value(delay) >= 0:
+            problem = "has a delay that is negative or not constant. Make it a constant"
+        elif (remembered or not event.persistent) and not self._is_threshold(event.trigger, event.persistent):
+            problem = (
+                "is delayed, can be triggered more than once, and is not persistent or uses values from the time "
+                "of its trigger. Make it persistent and set useValuesFromTriggerTime (fromTrigger) to false"
+            )
+        else:
+            problem = ""
+        if problem:
+            self.report.unsupported(f"Event {event.id} {problem}.")
+            return
+        earlier, memory = {TIME: TIME - delay}, {}
+        for value in remembered:
+            self.memories.append(f"_{event.id.replace(' ', '_')}_value{len(self.memories) + 1}")
+            memory[value] = parameter(self.memories[-1])
+        if memory:
+            saves = tuple((leaf, value) for value, leaf in memory.items())
+            yield replace(event, id=f"{event.id} (at its trigger)", assignments=saves, persistent=True)
+        if event.values_from_trigger:
+            event = replace(
+                event,
+                assignments=tuple((t, memory.get(v) or substitute(v, earlier)) for t, v in event.assignments),
+            )
+        trigger = apply(
+            Op.SELECT,
+            apply(Op.LT, TIME, delay),
+            number(event.initial_value),
+            substitute(event.trigger, earlier),
+        )
+        yield replace(event, trigger=trigger, persistent=True)
+
+    def _is_timed(self, value: Expr) -> bool:
+        return self.is_constant(substitute(value, {TIME: ZERO}))
+
+    def _is_threshold(self, trigger: Expr, momentary: bool) -> bool:
+        """Whether it turns true once, and stays so unless it may be `momentary`."""
+        if trigger.op is Op.EQ and momentary:
+            return TIME in trigger.args and any(map(self.is_constant, trigger.args))
+        return trigger.op in (Op.LT, Op.LE) and trigger.args[1] is TIME and self.is_constant(trigger.args[0])
+
+    def _check_ties(self, ranked: list[Event]) -> None:
+        """SBML draws the order of events with equal priorities at random."""
+        for first, second in combinations(ranked, 2):
+            if first.priority is not second.priority and not self._equal_constants(
+                first.priority, second.priority
+            ):
+                continue
+            if not (_disturbs(first, second) or _disturbs(second, first)):
+                continue
+            tie = f"Events {first.id} and {second.id} have the same priority, and their order matters"
+            if first.trigger is second.trigger:
+                self.report.unsupported(
+                    f"{tie}. SBML would draw it at random. Give them different priorities."
+                )
+            elif first.trigger.uses_counts or second.trigger.uses_counts:
+                self.report.warn(
+                    f"{tie} if they coincide. They then fire in the order of the file, not at random."
+                )
+            else:
+                self.report.note(
+                    f"{tie} if they coincide. They then fire in the order of the file, not at random."
+                )
+
+    def _equal_constants(self, a: Expr, b: Expr) -> bool:
+        return self.is_constant(a) and self.is_constant(b) and self.probe.value(a) == self.probe.value(b)
+
+
+def _disturbs(first: Event, second: Event) -> bool:
+    read = [] if second.values_from_trigger else [value for _, value in second.assignments]
+    touched = {*nodes([*read, *([] if second.persistent else [second.trigger])]), *dict(second.assignments)}
+    return any(
+        target in touched and dict(second.assignments).get(target) is not value
+        for target, value in first.assignments
+    )
+
+
+def count_random_parameters(network: Network, is_constant: Callable[[Expr], bool], report: Report) -> Network:
+    """Make a part of the state out of each parameter that events can set differently in different states."""
+    random = _random_parameters(network)
+    if not random:
+        return network
+    species, meaning, codes = dict(network.species), {}, {}
+    for name in random:
+        leaf = parameter(name)
+        values = [value for event in network.events for target, value in event.assignments if target is leaf]
+        if all(map(is_constant, values)):
+            modes = list(dict.fromkeys([network.parameters[name], *values]))
+            column = f"{name.replace(' ', '_')}_mode"
+            while column in species or column in network.parameters:
+                column += "_"
+            species[column], meaning[leaf] = ZERO, leaf
+            for i, mode in enumerate(modes[1:] if modes[0] not in values else modes, 1):
+                codes[leaf, mode] = count(column), number(i)
+                meaning[leaf] = apply(Op.SELECT, apply(Op.EQ, count(column), i), mode, meaning[leaf])
+            legend = ", ".join(
+                f"{code.value:g} for {formula(mode)}" for (of, mode), (_, code) in codes.items() if of is leaf
+            )
+            report.note(
+                f"Events switch {name}, so {column} is counted with the species: 0 for its initial value, {legend}."
+            )
+        else:
+            species[name], meaning[leaf] = leaf, count(name)
+            report.note(f"Events set {name} from the counts, so it is counted with the species.")
+
+    def resolve(value: Expr) -> Expr:
+        return substitute(value, meaning)
+
+    events = tuple(
+        replace(
+            event,
+            trigger=resolve(event.trigger),
+            priority=resolve(event.priority),
+            assignments=tuple(
+                codes.get(pair) or (resolve(pair[0]), resolve(pair[1])) for pair in event.assignments
+            ),
+        )
+        for event in network.events
+    )
+    _check_whole(events, {count(name) for name in random}, Probe(network.parameters), report)
+    return replace(
+        network,
+        species=species,
+        channels=tuple(replace(channel, rate=resolve(channel.rate)) for channel in network.channels),
+        events=events,
+        rate_rules={name: resolve(rule) for name, rule in network.rate_rules.items()},
+        amounts={name: resolve(amount) for name, amount in network.amounts.items()},
+        definitions={name: resolve(d) for name, d in network.definitions.items()}
+        | {k.name: v for k, v in meaning.items()},
+    )
+
+
+def _random_parameters(network: Network) -> list[str]:
+    random: dict[str, None] = {}
+    while found := [
+        target.name
+        for event in network.events
+        for target, value in event.assignments
+        if target.op is Op.PARAMETER
+        and target.name not in random
+        and any(
+            cause.uses_counts or names([cause], Op.PARAMETER) & random.keys()
+            for cause in (event.trigger, event.priority, value)
+        )
+    ]:
+        random |= dict.fromkeys(found)
+    return list(random)
+
+
+def _check_whole(events: tuple[Event, ...], counted: set[Expr], probe: Probe, report: Report) -> None:
+    for event in events:
+        for target, value in event.assignments:
+            if target in counted:
+                samples = probe.samples([value + parameter(target.name)])
+                if (np.abs(samples - samples.round()) > 1e-6).any():
+                    report.unsupported(
+                        f"Event {event.id} makes {target.name} depend on the counts, with values that are neither "
+                        "whole numbers nor a fixed list. Assign constants, or a whole number of some small unit."
+                    )
+
+
+def check_dependence_on_time(network: Network, report: Report) -> None:
+    """Refuse what would make the state continuous."""
+    moving = {TIME, *map(parameter, network.rate_rules)}
+
+    def drifts(node: Expr, args: list[bool]) -> bool:
+        steps = node.op in (Op.LT, Op.LE, Op.EQ, Op.FLOOR) and not node.uses_counts
+        return node in moving or (any(args) and not steps)
+
+    for name, rule in network.rate_rules.items():
+        if rule.uses_counts or name in network.species or network.definitions.get(name, ZERO).uses_counts:
+            report.unsupported(
+                f"The rate rule for {name} is fed by molecule counts, which makes it a continuous random variable. "
+                "Write it as reactions that make and remove a species."
+            )
+    for event in network.events:
+        if event.trigger.uses_counts and any(
+            fold(v, drifts) for v in (event.trigger, *dict(event.assignments).values())
+        ):
+            report.unsupported(
+                f"Event {event.id} is triggered by counts, and compares them with or assigns something that changes "
+                "continuously in time. Use a fixed threshold, joined to conditions on time with &&."
+            )

@@ -1,0 +1,51 @@
+"""A RoadRunner's model, with the values that it holds at present."""
+
+import math
+from typing import Any
+
+import libsbml
+import numpy as np
+
+from .._network.expressions import Op, names
+from .._network.program import compile_program, evaluate_once
+from .mathml import Function, read_functions, read_math
+
+
+def current_sbml(runner: Any) -> str:
+    """RoadRunner offers SBML without the user's edits, or without initial assignments. This has both.
+
+    An initial assignment is kept while it still gives the present value, so that `parameters` reach through it.
+    """
+    document = libsbml.readSBMLFromString(runner.getSBML())
+    model = document.getModel()
+    ruled = set(runner.getAssignmentRuleIds())
+    present: dict[str, float] = {}
+    for name in runner.model.getCompartmentIds():
+        present[name] = runner[name]
+        if name not in ruled and model.getCompartment(name) and math.isfinite(present[name]):
+            model.getCompartment(name).setSize(present[name])
+    for name in runner.model.getGlobalParameterIds():
+        present[name] = runner[name]
+        if name not in ruled and model.getParameter(name):
+            model.getParameter(name).setValue(present[name])
+    for species in (model.getSpecies(i) for i in range(model.getNumSpecies())):
+        name = species.getId()
+        present[name] = runner[name if species.getHasOnlySubstanceUnits() else f"[{name}]"]
+        if name not in ruled:
+            species.unsetInitialConcentration()
+            species.setInitialAmount(runner[name])
+    definitions = (model.getFunctionDefinition(i) for i in range(model.getNumFunctionDefinitions()))
+    functions = read_functions({f.getId(): f.getMath() for f in definitions if f.isSetMath()})
+    for name in present:
+        assignment = model.getInitialAssignment(name)
+        if assignment and assignment.isSetMath() and not _still_holds(assignment, present, functions):
+            model.removeInitialAssignment(name)
+    return str(libsbml.writeSBMLToString(document))
+
+
+def _still_holds(assignment: Any, present: dict[str, float], functions: dict[str, Function]) -> bool:
+    value = read_math(assignment.getMath(), functions)
+    if value.uses_time or not names([value], Op.PARAMETER) <= present.keys():
+        return False
+    result = evaluate_once(compile_program([value], (), list(present)), 0.0, np.array(list(present.values())))
+    return math.isclose(result[0], present[assignment.getSymbol()], rel_tol=1e-13)

@@ -1,0 +1,109 @@
+"""The importer from end to end."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._network.binding import bind, round_amounts
+from .._network.expressions import ZERO, Expr, Op, count, names, parameter
+from .._network.network import Network
+from .._network.program import compile_program, evaluate
+from .document import read_document
+from .elements import Elements, read_elements
+from .events import EventMaker, check_dependence_on_time, count_random_parameters
+from .probing import Probe
+from .reactions import ChannelMaker
+from .report import Report
+from .sources import sbml_text
+from .symbols import Symbols, counted_species
+from .units import declared_size, extent_has_own_unit, refuse_macroscopic
+
+
+@dataclass(frozen=True)
+class Translation:
+    network: Network
+    sbml: str
+    system_size: float
+    report: Report
+
+
+def translate(
+    source: Any, system_size: float | None, reversible: Mapping[str, str], combinatorial: bool
+) -> Translation:
+    report = Report()
+    document, sbml = read_document(*sbml_text(source), report)
+    model = document.getModel()
+    elements = read_elements(model, report)
+    report.raise_if_invalid()
+    size = system_size or declared_size(model, counted_species(elements), report)
+    if size != 1:
+        report.note(
+            f"One unit of substance is {size:.7g} molecules, {'as given' if system_size else 'by its units'}."
+        )
+    symbols = Symbols(elements, size, report)
+    probe = Probe(symbols.parameters)
+    changing = {*elements.rate_rules}
+    changing |= {
+        symbols.assignment(target, ZERO)[0].name for event in elements.events for target in event.assignments
+    }
+
+    def is_constant(formula: Expr) -> bool:
+        return not (formula.uses_counts or formula.uses_time or names([formula], Op.PARAMETER) & changing)
+
+    channels = ChannelMaker(
+        elements, symbols, probe, is_constant, size, extent_has_own_unit(model), combinatorial, report
+    )
+    event_maker = EventMaker(elements, symbols, probe, is_constant, report)
+    events = tuple(event_maker.events())
+    changing |= {*event_maker.memories}
+    network = Network(
+        elements.name,
+        {name: symbols.initial_molecules(name) for name in symbols.counted},
+        dict.fromkeys(event_maker.memories, ZERO) | symbols.parameters,
+        tuple(channels.channels(reversible)),
+        events,
+        {name: symbols.now(rule) for name, rule in elements.rate_rules.items()},
+        {
+            name: count(name) if name in symbols.counted else symbols.now(symbols.molecules(name))
+            for name in elements.species
+        },
+        _definitions(elements, symbols),
+        frozenset({*symbols.internal, *event_maker.memories}),
+    )
+    symbols.refuse_unset(_formulas(network))
+    network = count_random_parameters(network, is_constant, report)
+    check_dependence_on_time(network, report)
+    report.raise_refusals()
+    _check_start(network, size if system_size is None else 1.0, report)
+    return Translation(network, sbml, size, report)
+
+
+def _definitions(elements: Elements, symbols: Symbols) -> dict[str, Expr]:
+    ids = [*elements.rules, *(reaction.id for reaction in elements.reactions)]
+    return {name: symbols.now(parameter(name)) for name in ids if name not in elements.species}
+
+
+def _formulas(network: Network) -> list[Expr]:
+    """All that a run computes."""
+    formulas = [*network.species.values(), *network.amounts.values(), *network.rate_rules.values()]
+    formulas += map(parameter, network.rate_rules)
+    for channel in network.channels:
+        formulas += [channel.rate, *channel.change.values()]
+    for event in network.events:
+        formulas += [event.trigger, event.priority, *(value for _, value in event.assignments)]
+    return formulas
+
+
+def _check_start(network: Network, size_from_units: float, report: Report) -> None:
+    binding = bind(network)
+    amounts = dict(zip(network.species, binding.amounts.tolist(), strict=True))
+    if size_from_units != 1:
+        rates = compile_program(
+            [c.rate for c in network.channels], list(network.species), list(network.parameters)
+        )
+        state = [[int(amount) if 0 < amount < 1e18 else 0 for amount in amounts.values()]]
+        refuse_macroscopic(size_from_units, amounts, evaluate(rates, np.array(state), 0.0, binding.values))
+    if remark := round_amounts(amounts)[1]:
+        report.warn(remark)

@@ -1,0 +1,221 @@
+"""The model as users see it."""
+
+from __future__ import annotations
+
+import html
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from numbers import Real
+from types import MappingProxyType
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._errors import warn
+from ._importer.reactions import READINGS
+from ._importer.translation import translate
+from ._jit import Floats, Ints
+from ._network.binding import Binding, bind, round_amounts
+from ._network.network import Network
+from ._network.program import Program, evaluate
+from ._network.text import formula
+from ._network.timeline import Timeline
+from ._solver.states import possible_jumps
+
+
+class _Document(Protocol):
+    def getSBMLDocument(self) -> Any: ...
+
+
+class _RoadRunner(Protocol):
+    def getCurrentSBML(self) -> Any: ...
+
+
+Source = str | os.PathLike[str] | _Document | _RoadRunner
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A Markov jump process on molecule counts. `load` makes one."""
+
+    _network: Network
+    _sbml: str
+    _options: dict[str, Any]  # the keywords with which `load` makes this model from `_sbml`
+    notes: tuple[str, ...] = field(default=())
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        """The ids of the counted species."""
+        return tuple(self._network.species)
+
+    @property
+    def reactions(self) -> tuple[str, ...]:
+        """One id for each jump channel."""
+        return tuple(channel.id for channel in self._network.channels)
+
+    @property
+    def stoichiometry(self) -> Ints:
+        """(species, reactions): what each jump adds to each count."""
+        return _read_only(self._binding.changes.T.copy())
+
+    @property
+    def initial_state(self) -> Ints:
+        return _read_only(round_amounts(dict(zip(self.species, self._binding.amounts, strict=True)))[0])
+
+    @property
+    def parameters(self) -> Mapping[str, float]:
+        """The initial value of all that `solve` lets you set."""
+        return MappingProxyType(visible_parameters(self._network, self._binding))
+
+    def propensities(self, states: ArrayLike, t: float = 0.0) -> Floats:
+        """The (n, reactions) rates in an (n, species) array of counts, after the timed events up to `t`.
+
+        A jump that would make a count negative has the rate 0.
+        """
+        given = np.asarray(states)
+        if given.ndim != 2 or given.shape[1] != len(self.species):
+            raise ValueError(f"states must have the shape (n, {len(self.species)}), not {given.shape}.")
+        if given.dtype.kind not in "iuf" or not np.all(
+            (given >= 0) & (given < 2.0**63) & (given == np.floor(given))
+        ):
+            raise ValueError("states must be molecule counts: whole numbers from 0 up.")
+        if not math.isfinite(t):
+            raise ValueError(f"t must be finite, not {t}.")
+        counts, (timeline, program) = given.astype(np.int64), self._compiled
+        segment = next(timeline.segments(self._binding.values, float(t), float(t)))
+        rates = evaluate(program, counts, t, segment.values)
+        return np.where(possible_jumps(counts, self._binding.changes), rates, 0.0).T
+
+    @cached_property
+    def _binding(self) -> Binding:
+        return bind(self._network)
+
+    @cached_property
+    def _compiled(self) -> tuple[Timeline, Program]:
+        timeline = Timeline(self._network)
+        return timeline, timeline.compile([channel.rate for channel in self._network.channels])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model, (self._network, self._sbml, self._options, self.notes)
+
+    def __repr__(self) -> str:
+        lines = [self._title()]
+        for heading, rows in self._tables().items():
+            widths = [min(max(map(len, column)), 40) for column in zip(*rows, strict=True)]
+            lines += ["", heading, *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
+        return "".join(c if c.isprintable() or c == "\n" else " " for c in "\n".join(lines))
+
+    def _repr_html_(self) -> str:
+        parts = [f"<b>{html.escape(self._title())}</b>"]
+        for heading, rows in self._tables().items():
+            cells = (
+                "".join(f'<td style="text-align:left">{html.escape(cell)}</td>' for cell in row)
+                for row in rows
+            )
+            table = "".join(f"<tr>{row}</tr>" for row in cells)
+            parts.append(
+                f"<details{' open' * (len(rows) <= 20)}><summary>{heading}</summary><table>{table}</table></details>"
+            )
+        return "\n".join(parts)
+
+    def _title(self) -> str:
+        name = " ".join(self._network.name.split())
+        return f"Model {name}: {len(self.species)} counted species, {len(self.reactions)} jump channels"
+
+    def _tables(self) -> dict[str, list[tuple[str, ...]]]:
+        network = self._network
+        steps = [
+            ", ".join(
+                f"{species} {step:+d}" for species, step in zip(self.species, change, strict=True) if step
+            )
+            for change in self._binding.changes
+        ]
+        tables: dict[str, list[tuple[str, ...]]] = {
+            "Species and initial counts": [
+                (s, f"{n:,}") for s, n in zip(self.species, self.initial_state, strict=True)
+            ],
+            "Channels and propensities": [
+                (channel.id, step or "no change", formula(channel.rate))
+                for channel, step in zip(network.channels, steps, strict=True)
+            ],
+            "Parameters": [(name, f"{value:.10g}") for name, value in self.parameters.items()],
+            "Rate rules": [(f"{name}'", formula(rule)) for name, rule in network.rate_rules.items()],
+            "Events": [
+                (
+                    e.id,
+                    f"at {formula(e.trigger)}:",
+                    ", ".join(f"{to.name} = {formula(v)}" for to, v in e.assignments),
+                )
+                for e in network.events
+            ],
+            "Notes": [(note,) for note in self.notes],
+        }
+        return {heading: rows for heading, rows in tables.items() if rows}
+
+
+def _read_only(array: Ints) -> Ints:
+    array.flags.writeable = False
+    return array
+
+
+def visible_parameters(network: Network, binding: Binding) -> dict[str, float]:
+    """Leaves out the importer's own parameters, and those that are unset because nothing uses them."""
+    pairs = zip(network.parameters, binding.values.tolist(), strict=True)
+    return {name: value for name, value in pairs if name not in network.internal and not math.isnan(value)}
+
+
+def load(
+    source: Source,
+    *,
+    system_size: float | None = None,
+    reversible: Mapping[str, str] | None = None,
+    combinatorial: bool = False,
+) -> Model:
+    """Read a model as a jump process.
+
+    Args:
+        source: A path, SBML or Antimony text, a libsbml document, a RoadRunner, or a BioModels id.
+        system_size: Molecules per unit of substance. By default it follows from the model's units.
+        reversible: For any reaction id, how to read its law: "split", "net" or "forward".
+        combinatorial: Read mass-action powers such as X^2 as falling factorials, X (X - 1).
+
+    Raises:
+        ModelError: The model is unreadable or invalid.
+        UnsupportedModelError: It is valid, but no Markov jump process.
+    """
+    model, warnings = load_quietly(source, system_size, reversible, combinatorial)
+    for message in warnings:
+        warn(message)
+    return model
+
+
+def load_quietly(
+    source: Source, system_size: float | None, reversible: Mapping[str, str] | None, combinatorial: bool
+) -> tuple[Model, list[str]]:
+    if system_size is not None and (isinstance(system_size, bool) or not isinstance(system_size, Real)):
+        raise TypeError(f"system_size must be a number, not {system_size!r}.")
+    if system_size is not None and not 0 < system_size < math.inf:
+        raise ValueError(f"system_size must be positive and finite, not {system_size}.")
+    if not isinstance(reversible, Mapping | None):
+        raise TypeError(
+            f"reversible must map reaction ids to readings, such as {{'J1': 'net'}}, not {reversible!r}."
+        )
+    readings = dict(reversible or {})
+    for name, reading in readings.items():
+        if reading not in READINGS:
+            raise ValueError(f"reversible[{name!r}] must be 'split', 'net' or 'forward', not {reading!r}.")
+    result = translate(source, system_size and float(system_size), readings, bool(combinatorial))
+    options = {
+        "system_size": result.system_size,
+        "reversible": readings,
+        "combinatorial": bool(combinatorial),
+    }
+    return Model(result.network, result.sbml, options, tuple(result.report.notes)), result.report.warnings
+
+
+def as_model(model: Model | Source) -> Model:
+    return model if isinstance(model, Model) else load(model)

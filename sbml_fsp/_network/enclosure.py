@@ -1,0 +1,166 @@
+"""Bounds on what an expression can do over a span of time, read from the expression and not from samples.
+
+Two kinds: the range of its values on a real interval, and how far it moves from its central value on a
+disc in the complex plane. The second limits its derivatives, and so the error of a polynomial fit.
+"""
+
+import math
+
+import numpy as np
+
+from .._jit import Floats, Ints, kernel
+from .expressions import Op
+from .program import Program, execute, load_registers, operate
+
+_INF = math.inf
+_GAMMA_MINIMUM = 0.4617  # the factorial rises from here on
+
+
+@kernel
+def enclose(
+    program: Program, counts: Ints, values: Floats, start: float, end: float, radii: Floats
+) -> tuple[Floats, Floats]:
+    """Each output's variation over [start, end], and its reach on each disc around the middle.
+
+    The shapes are (outputs, states) and (discs, outputs, states). The reach is infinite where the output
+    may not be analytic on the disc.
+    """
+    registers = load_registers(program, (start + end) / 2, values, 1)
+    centre = registers[:, 0]
+    low, high, reach = np.empty(len(centre)), np.empty(len(centre)), np.zeros(len(centre))
+    variation = np.empty((len(program.outputs), len(counts)))
+    reaches = np.empty((len(radii), len(program.outputs), len(counts)))
+    for i in range(len(counts)):
+        execute(program, registers, counts[i : i + 1])
+        find_ranges(program, centre, start, end, low, high)
+        for disc in range(len(radii)):
+            _find_reaches(program, centre, low, high, radii[disc], reach)
+            for k, register in enumerate(program.outputs):
+                variation[k, i] = high[register] - low[register]
+                reaches[disc, k, i] = reach[register]
+    return variation, reaches
+
+
+@kernel
+def find_ranges(
+    program: Program, inputs: Floats, start: float, end: float, low: Floats, high: Floats
+) -> None:
+    """Fill `low` and `high` with every register's range. `inputs` holds the registers that are leaves."""
+    first = len(inputs) - len(program.code)
+    for register in range(first):
+        low[register] = high[register] = inputs[register]
+    low[program.n_species], high[program.n_species] = start, end
+    for i in range(len(program.code)):
+        op, a, b, c = program.code[i, 0], program.code[i, 1], program.code[i, 2], program.code[i, 3]
+        if op == Op.SELECT:
+            never, always = _truth(low[a], high[a])
+            lo = low[b] if always else low[c] if never else min(low[b], low[c])
+            hi = high[b] if always else high[c] if never else max(high[b], high[c])
+        else:
+            lo, hi = _range(op, low[a], high[a], low[b], high[b])
+        low[first + i], high[first + i] = (lo, hi) if lo <= hi else (-_INF, _INF)
+
+
+@kernel
+def _truth(lo: float, hi: float) -> tuple[bool, bool]:
+    """Whether a condition in this range is never true, and whether it always is."""
+    return lo == 0 and hi == 0, lo > 0 or hi < 0
+
+
+@kernel
+def _range(op: int, x0: float, x1: float, y0: float, y1: float) -> tuple[float, float]:
+    spans_zero = x0 < 0 < x1
+    if op == Op.ADD:
+        return x0 + y0, x1 + y1
+    if op == Op.SUB:
+        return x0 - y1, x1 - y0
+    if op == Op.AND or op == Op.OR or op == Op.NOT:
+        (x_never, x_always), (y_never, y_always) = _truth(x0, x1), _truth(y0, y1)
+        x0, x1, y0, y1 = 1.0 * x_always, 1.0 - x_never, 1.0 * y_always, 1.0 - y_never
+    elif op == Op.EQ:
+        return 1.0 * (x0 == x1 == y0 == y1), 1.0 * (x0 <= y1 and y0 <= x1)
+    elif op == Op.SIN or op == Op.COS:
+        return _wave_range(op, x0, x1)
+    elif (op == Op.DIV and y0 <= 0 <= y1) or (op == Op.FACTORIAL and x0 < x1 and x0 < _GAMMA_MINIMUM):
+        return -_INF, _INF
+    # What is left is monotone in each argument on either side of zero, so its extremes are at the corners.
+    lo, hi = _INF, -_INF
+    for x in (x0, x1, 0.0 if spans_zero else x0):
+        for y in (y0, y1):
+            value = operate(op, x, y, 0.0)
+            if math.isnan(value) or (op == Op.POW and spans_zero and (y < 0 or y0 < y1)):
+                return -_INF, _INF
+            lo, hi = min(lo, value), max(hi, value)
+    return lo, hi
+
+
+@kernel
+def _wave_range(op: int, x0: float, x1: float) -> tuple[float, float]:
+    if not x1 - x0 < 2 * math.pi:
+        return -1.0, 1.0
+    ends = operate(op, x0, 0.0, 0.0), operate(op, x1, 0.0, 0.0)
+    crest = 0.25 if op == Op.SIN else 0.0  # in turns
+    turns0, turns1 = x0 / (2 * math.pi) - crest, x1 / (2 * math.pi) - crest
+    has_crest, has_trough = (
+        np.floor(turns0) < np.floor(turns1),
+        np.floor(turns0 + 0.5) < np.floor(turns1 + 0.5),
+    )
+    return -1.0 if has_trough else min(ends), 1.0 if has_crest else max(ends)
+
+
+@kernel
+def _find_reaches(
+    program: Program, centre: Floats, low: Floats, high: Floats, radius: float, reach: Floats
+) -> None:
+    first = len(centre) - len(program.code)
+    reach[program.n_species] = radius
+    for i in range(len(program.code)):
+        op, a, b, c = program.code[i, 0], program.code[i, 1], program.code[i, 2], program.code[i, 3]
+        # An operation with a kink or a jump is analytic only if it keeps to one branch on the real interval.
+        if low[first + i] == high[first + i]:
+            moved = 0.0
+        elif op == Op.SELECT:
+            never, always = _truth(low[a], high[a])
+            moved = reach[b] if always else reach[c] if never else _INF
+        elif op == Op.ABS:
+            moved = _INF if low[a] < 0 < high[a] else reach[a]
+        elif op == Op.MIN or op == Op.MAX:
+            apart = high[a] <= low[b] or high[b] <= low[a]
+            moved = reach[a if (high[a] <= low[b]) == (op == Op.MIN) else b] if apart else _INF
+        else:
+            moved = _reach(op, centre[a], reach[a], centre[b], reach[b], centre[first + i])
+        reach[first + i] = moved if moved >= 0 else _INF
+
+
+@kernel
+def _reach(op: int, x: float, dx: float, y: float, dy: float, value: float) -> float:
+    """How far `value` moves when the complex arguments move from x and y by at most dx and dy."""
+    if op == Op.ADD or op == Op.SUB:
+        return dx + dy
+    if op == Op.MUL:
+        return abs(x) * dy + abs(y) * dx + dx * dy
+    if op == Op.DIV and dy < abs(y):
+        return (dx + abs(value) * dy) / (abs(y) - dy)
+    if op == Op.POW and dy == 0 and y >= 0 and y == np.floor(y):
+        return float((abs(x) + dx) ** y - abs(value))
+    if (op == Op.POW or op == Op.LN) and dx < abs(x):
+        d_log = -math.log1p(-dx / abs(x))
+        return (
+            d_log
+            if op == Op.LN
+            else abs(value) * math.expm1((abs(y) + dy) * d_log + abs(math.log(abs(x))) * dy)
+        )
+    if op == Op.EXP:
+        return -math.exp(x + dx) * math.expm1(-dx)
+    if op == Op.SIN or op == Op.COS or op == Op.SINH:
+        return math.expm1(dx) * (math.cosh(x) if op == Op.SINH else 1.0)
+    if op == Op.TANH and dx < math.pi / 4:
+        return math.tan(dx) / math.cosh(x) ** 2 / (1 - abs(value) * math.tan(dx))
+    if op == Op.TANH and dx < abs(x):
+        return 4 / math.expm1(2 * (abs(x) - dx))
+    # The derivative of an inverse function is limited by the distance to its singularities.
+    if op == Op.ARCSIN and dx < 1 - abs(x):
+        return dx / (1 - abs(x) - dx)
+    if (op == Op.ARCTAN or op == Op.ARCSINH) and dx < math.hypot(x, 1):
+        return dx / (math.hypot(x, 1) - dx) ** (2 if op == Op.ARCTAN else 1)
+    return _INF

@@ -1,0 +1,108 @@
+"""The course of the parameters, cut into segments inside which every rate is smooth and no timed event fires."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._errors import ModelError, UnsupportedModelError
+from .._jit import Floats
+from .drivers import Drivers, polynomials
+from .events import ENDLESS, compile_events, fire, read_triggers
+from .expressions import TIME, Expr, Op, substitute
+from .network import Network
+from .program import Program, compile_program, load_registers
+from .switches import Switches, next_switch, set_switches, widen_equalities
+
+_CHATTER = 1000  # this many segments in a row that take next to no time mean that time is stuck
+
+
+@dataclass(frozen=True)
+class Moment:
+    t: float
+    values: Floats
+
+
+@dataclass(frozen=True)
+class Segment:
+    """The times from `start` up to, but not including, `end`."""
+
+    start: float
+    end: float
+    values: Floats  # of `Timeline.parameters`
+    before: Moment | None  # the last time before `start`; None at the origin
+    arrival: Moment  # at `start`, before its events
+
+
+class Timeline:
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self._polynomials, coefficients = polynomials(list(network.rate_rules))
+        moving = frozenset([TIME, *self._polynomials])
+        self.events = [replace(e, trigger=widen_equalities(e.trigger, moving)) for e in network.events]
+        switches = Switches()
+        rates = [widen_equalities(channel.rate, moving) for channel in network.channels]
+        self.rates = [switches.smooth(substitute(rate, self._polynomials)) for rate in rates]
+        derivatives = {name: switches.smooth(rule) for name, rule in network.rate_rules.items()}
+        for watched in [*(event.trigger for event in self.events), *network.rate_rules.values()]:
+            switches.smooth(substitute(watched, self._polynomials))
+        self.parameters = [*network.parameters, *coefficients, *switches.guards.values()]
+        self._guards = compile_program(list(switches.guards), (), self.parameters)
+        self._drivers = Drivers(derivatives, self.parameters)
+        self._timed = [
+            replace(event, assignments=assignments)
+            for event in self.events
+            if (assignments := tuple(pair for pair in event.assignments if pair[0].op is Op.PARAMETER))
+        ]
+        self._timed_rules = compile_events(self._timed, (), self.parameters)
+
+    def compile(self, roots: Sequence[Expr]) -> Program:
+        """A program for the network's expressions, to be run with the values of a segment."""
+        written_out = [substitute(root, self._polynomials) for root in roots] if self._polynomials else roots
+        return compile_program(written_out, list(self.network.species), self.parameters)
+
+    def segments(self, initial_values: Floats, first: float, last: float) -> Iterator[Segment]:
+        """The segments that hold the times from `first` to `last`."""
+        start, horizon = min(self.network.origin, first), float(np.nextafter(last, np.inf))
+        values = np.zeros(len(self.parameters))
+        values[: len(initial_values)] = initial_values
+        before, stuck = None, 0
+        while start <= last:
+            arrival = Moment(start, self._drivers.restart(start, values))
+            values = self._fire(before, arrival)
+            end = self._open_segment(start, horizon, values)
+            if end > first:
+                yield Segment(start, end, values, before, arrival)
+            stuck = stuck + 1 if end - start <= 1e-12 * abs(end) else 0
+            if stuck > _CHATTER:
+                raise UnsupportedModelError(
+                    f"A condition on time or on a rate rule's variable switches back and forth without end at "
+                    f"t = {start:g}. Give it two thresholds, or a smooth form."
+                )
+            previous = float(np.nextafter(end, -np.inf))
+            start, before = end, Moment(previous, self._drivers.restart(previous, values))
+
+    def _open_segment(self, start: float, horizon: float, values: Floats) -> float:
+        if not len(self._guards.outputs):
+            return self._drivers.fit(start, horizon, values)
+        set_switches(self._guards, start, values)
+        return next_switch(self._guards, start, self._drivers.fit(start, horizon, values), values)
+
+    def _fire(self, before: Moment | None, arrival: Moment) -> Floats:
+        """The parameters after the events of this instant."""
+        if not self._timed:
+            return arrival.values.copy()
+        rules, no_state = self._timed_rules, np.zeros((1, 0), np.int64)
+        if before is None:
+            were_true = np.array([event.initial_value for event in self._timed])
+        else:
+            were_true = read_triggers(
+                rules, load_registers(rules.program, before.t, before.values, 1), no_state
+            )
+        registers = load_registers(rules.program, arrival.t, arrival.values, 1)
+        report, culprit = fire(rules, registers, no_state, were_true)
+        if report & ENDLESS:
+            raise ModelError(
+                f"Event {self._timed[culprit].id} sets itself off without end at t = {arrival.t:g}."
+            )
+        return registers[1 : 1 + len(arrival.values), 0].copy()

@@ -1,0 +1,1 @@
+"""The finite state projection. docs/method.md derives what is implemented here."""

@@ -1,0 +1,107 @@
+"""Time-varying rates as polynomials over one step, with a bound on the difference."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial, chebyshev
+
+from .._jit import Floats, Ints
+from .._network.enclosure import enclose
+from .._network.laws import Laws
+from .._network.program import Program, evaluate
+from .jumps import Jumps
+from .propagator import EPSILON
+from .states import StateSet, possible_jumps
+
+_DEGREE = 14
+_NODES = chebyshev.chebpts1(_DEGREE + 1)
+_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
+_TO_POWERS = np.zeros((_DEGREE + 1, _DEGREE + 1))
+for _j in range(_DEGREE + 1):
+    _TO_POWERS[: _j + 1, _j] = Chebyshev.basis(_j, domain=[0, 1]).convert(kind=Polynomial).coef
+
+# If |f| <= M inside the Bernstein ellipse rho, its interpolant is off by at most 4 M / (rho**degree (rho - 1)).
+_RADII = np.array([2.5, 6.0, 24.0])  # of discs around such ellipses, in half steps
+_RHO = _RADII + np.sqrt(_RADII**2 - 1)
+_FIT_ERROR = 4 / (_RHO**_DEGREE * (_RHO - 1))
+_NOISE = 64 * EPSILON
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The factors of the varying rates, in powers of the fraction of the step that has passed."""
+
+    separable: Floats  # (channels, powers)
+    others: Floats  # (channels, powers, states)
+    sizes: Floats  # for each power, a bound on the sum of the rates' coefficients in any state
+    error: float  # bounds the sum of the rates' errors in any state at any time
+    invalid: tuple[Ints, float]  # states in which a rate is negative or not finite, and a time when it is
+
+
+class RateFitter:
+    def __init__(self, laws: Laws, jumps: Jumps, states: StateSet) -> None:
+        self._laws, self._values, self._counts = laws, jumps.values, states.counts
+        possible = possible_jumps(states.counts, jumps.changes[laws.varying])
+        bases = evaluate(laws.bases, states.counts, jumps.start, jumps.values)
+        self._broken = possible & ~np.isfinite(bases)
+        self.bases = np.where(possible & ~self._broken, bases, 0.0)
+        self.bases[:, states.traps] = 0.0
+        self._split = len(laws.separable_factors.outputs)
+
+    def fit(self, t: float, length: float, tolerance: float) -> Fit | None:
+        """The lowest polynomials whose `error` is within `tolerance`, or None if the step is too long."""
+        split, bases = self._split, self.bases
+        # A separable factor is fitted once, and weighed with the largest of its bases.
+        weights = np.abs(bases[:split]).max(axis=1, keepdims=True), bases[split:]
+        programs = (self._laws.separable_factors, self._counts[:1]), (self._laws.other_factors, self._counts)
+        times = t + length * (1 + _NODES) / 2
+        samples = [
+            np.stack([evaluate(*pair, time, self._values) for time in times], axis=1) for pair in programs
+        ]
+        invalid = self._clear_invalid(samples, times)
+        error, tails, series = 0.0, np.zeros(_DEGREE + 1), []
+        for (program, counts), weight, sampled in zip(programs, weights, samples, strict=True):
+            coefficients, errors = self._interpolate(program, counts, sampled, t, length)
+            counted = (weight != 0) & sampled.any(axis=1) if len(invalid[0]) else weight != 0
+            error += (np.where(counted, errors, 0.0) * weight).max(axis=1).sum()
+            tails += (np.abs(coefficients) * weight[:, None]).max(axis=2).sum(axis=0)
+            series.append(coefficients)
+        dropped = np.append(np.cumsum(tails[:0:-1])[::-1], 0.0)  # at each degree
+        enough = np.flatnonzero(error + dropped <= tolerance + _NOISE * tails[0])
+        if not len(enough):
+            return None
+        terms = enough[0] + 1
+        powers = [np.einsum("pc,kcn->kpn", _TO_POWERS[:terms, :terms], c[:, :terms]) for c in series]
+        sizes = sum(
+            (np.abs(c) * w[:, None]).max(axis=2).sum(axis=0) for c, w in zip(powers, weights, strict=True)
+        )
+        separable, others = np.ascontiguousarray(powers[0][:, :, 0]), np.ascontiguousarray(powers[1])
+        return Fit(separable, others, np.asarray(sizes), min(error + dropped[terms - 1], tolerance), invalid)
+
+    def _interpolate(
+        self, program: Program, counts: Ints, samples: Floats, t: float, length: float
+    ) -> tuple[Floats, Floats]:
+        """Chebyshev coefficients and their error. Where a factor is not analytic, its mean stands for it."""
+        variation, reaches = enclose(program, counts, self._values, t, t + length, _RADII * length / 2)
+        errors = (reaches * _FIT_ERROR[:, None, None]).min(axis=0)
+        coefficients = _TO_CHEBYSHEV @ samples
+        coefficients[:, 1:] *= (errors < variation)[:, None]
+        return coefficients, np.minimum(errors, variation)
+
+    def _clear_invalid(self, samples: list[Floats], times: Floats) -> tuple[Ints, float]:
+        """Find the rates that are negative or not finite, and zero their factors where that is possible."""
+        separable, others = samples
+        bases, wrong, when = self.bases, self._broken.any(axis=0), times[0]
+        for base, factor in zip(bases[: self._split], separable[:, :, 0], strict=True):
+            for sign in (1, -1):
+                bad_times = ~np.isfinite(factor) | (sign * factor < 0)
+                if bad_times.any() and (hit := sign * base > 0).any():
+                    wrong, when = wrong | hit, times[bad_times.argmax()]
+            if not np.isfinite(factor).all():
+                factor[:] = 0.0
+        for base, factor in zip(bases[self._split :], others, strict=True):
+            bad = ~((factor >= 0) & (factor < np.inf))
+            factor[:, bad.any(axis=0)] = 0.0
+            if (bad := bad & (base > 0)).any():
+                wrong, when = wrong | bad.any(axis=0), times[bad.any(axis=1).argmax()]
+        return np.flatnonzero(wrong), float(when)

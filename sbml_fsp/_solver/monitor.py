@@ -1,0 +1,112 @@
+"""Limits on a run's size and duration, and the reports of its progress."""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from .._errors import LimitError
+from .._network.network import Network
+from .keys import count_ranges
+from .states import StateSet
+
+_USABLE = 0.7  # of the memory that is available at the start
+_MOST_STATES = 2**30  # indices have 32 bits
+_CGROUP_FILES = (
+    ("memory.max", "memory.current"),
+    ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes"),
+)
+
+
+def available_memory() -> float:
+    """Bytes that this process can still take: the least that the machine, its container and ulimit allow."""
+    limits, process = [float(psutil.virtual_memory().available)], psutil.Process()
+    root = Path("/sys/fs/cgroup")
+    with suppress(OSError):
+        own = root / Path("/proc/self/cgroup").read_text().rsplit(":", 1)[-1].strip().lstrip("/")
+        for folder in {root, own, *(parent for parent in own.parents if root in parent.parents)}:
+            for limit, usage in _CGROUP_FILES:
+                with suppress(OSError, ValueError):  # absent, or "max"
+                    allowed, used = (int((folder / name).read_text()) for name in (limit, usage))
+                    limits.append(allowed - used + _reclaimable((folder / usage).with_name("memory.stat")))
+    if hasattr(process, "rlimit"):
+        usage_now = process.memory_info()
+        for resource, taken in ((psutil.RLIMIT_AS, usage_now.vms), (psutil.RLIMIT_DATA, usage_now.data)):
+            if (soft := process.rlimit(resource)[0]) != psutil.RLIM_INFINITY:
+                limits.append(soft - taken)
+    return max(0.0, min(limits))
+
+
+def _reclaimable(statistics: Path) -> int:
+    """The file cache that a container counts as used, but gives up on demand."""
+    fields = dict(line.split() for line in statistics.read_text().splitlines())
+    return int(fields.get("inactive_file", 0))
+
+
+class Monitor:
+    def __init__(
+        self,
+        network: Network,
+        max_states: int | None,
+        timeout: float | None,
+        *,
+        result_size: Callable[[], float] = lambda: 0.0,
+        progress: Callable[[float, int, float], None] = lambda t, n_states, error: None,
+        memory_share: float = 1.0,
+    ) -> None:
+        self._species, self._max_states, self._timeout = list(network.species), max_states, timeout
+        self._result_size, self._progress = result_size, progress
+        self._deadline = time.monotonic() + (timeout or float("inf"))
+        self._memory = _USABLE * memory_share * available_memory()
+        # The basis and the vectors; counts and rates with their copies during growth; the generator.
+        self.bytes_per_state = 640 + 32 * len(network.species) + 40 * len(network.channels)
+        self._states: StateSet | None = None
+        self._t = 0.0
+
+    def update(self, t: float, states: StateSet, error: float) -> None:
+        self._t, self._states = t, states
+        self._progress(t, len(states), error)
+
+    def checkpoint(self) -> None:
+        if time.monotonic() > self._deadline:
+            raise self.limit_error(f"the timeout of {self._timeout:g} s", "timeout")
+
+    def spare_memory(self) -> float:
+        return self._memory - self._result_size() - self.bytes_per_state * len(self._states or ())
+
+    def most_states(self) -> int:
+        fitting = int((self._memory - self._result_size()) / self.bytes_per_state)
+        return min(fitting if self._max_states is None else self._max_states, _MOST_STATES)
+
+    def require(self, n_states: int) -> None:
+        if n_states <= self.most_states():
+            return
+        if self._max_states is not None:
+            raise self.limit_error(f"max_states = {self._max_states:,}", "max_states")
+        raise self.out_of_memory()
+
+    def out_of_memory(self) -> LimitError:
+        result = self._result_size()
+        taken = f", of which the result takes {result / 1e9:.2g} GB" if result > self._memory / 10 else ""
+        limit = f"max_states = {max(self.most_states(), 0):,}, all that fits in {self._memory / 1e9:.2g} GB{taken}"
+        return self.limit_error(limit, "machine", *(["fewer output times", "joint=False"] if taken else []))
+
+    def limit_error(self, limit: str, larger: str, *remedies: str) -> LimitError:
+        advice = ", ".join([*remedies, "an earlier end time", "a larger tol", "a smaller system_size"])
+        return LimitError(
+            f"Stopped at t = {self._t:.6g} by {limit}. {self.spread()}Try {advice} or a larger {larger}."
+        )
+
+    def spread(self) -> str:
+        """A sentence on which species make the set large."""
+        if self._states is None:
+            return ""
+        ranges = sorted(
+            zip(*count_ranges(self._states.counts), self._species, strict=True), key=lambda r: r[0] - r[1]
+        )
+        varying = [f"{name} ({low:,} to {high:,})" for low, high, name in ranges if high > low]
+        more = f", and {len(varying) - 4} more species" if len(varying) > 4 else ""
+        listed = ", ".join(varying[:4])
+        return f"Its {len(self._states):,} states spread most in {listed}{more}. " if varying else ""

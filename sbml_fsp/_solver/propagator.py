@@ -1,0 +1,51 @@
+"""The contract between the solver's loop and whatever advances the probabilities on a fixed set."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._jit import Floats, also_in_kernels
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+# Why a step is no longer than it is.
+HORIZON, ERROR, LEAK = 0, 1, 2
+
+
+class Allowance(NamedTuple):
+    """A step of length h may make the error `error + h*error_rate`, and lose `leak + h*leak_rate`."""
+
+    error: float
+    error_rate: float
+    leak: float
+    leak_rate: float
+
+
+@also_in_kernels
+def judge(allowance: Allowance, length: float, error: float, leak: float, rounding: float) -> int:
+    """`HORIZON` if a step is within its allowance, or else what it exceeds."""
+    if not error <= allowance.error + length * allowance.error_rate:
+        return ERROR
+    # The measured loss holds some of the error too, which no larger set would cure.
+    return HORIZON if leak <= allowance.leak + length * allowance.leak_rate + error + rounding else LEAK
+
+
+@dataclass(frozen=True)
+class Step:
+    """The solution over the offsets 0 to `length`. It is valid until the propagator's next step."""
+
+    length: float
+    at: Callable[[float], Floats]
+    # At least twice the positive part, in L1, of the difference from the exact solution on the set.
+    error: float
+    limit: int
+    # An offset at or a little past `length`. If the limit is `LEAK`, the leak can be seen there.
+    probe: float
+    work: float  # in units of one product with one state
+
+
+class Propagator(Protocol):
+    def step(self, p: Floats, t: float, horizon: float, allowance: Allowance) -> Step:
+        """Advance `p` from `t` by as much of `horizon` as the allowance permits, which may be nothing."""

@@ -1,0 +1,235 @@
+"""The propagator for stiff problems: a Krylov exponential in the resolvent B = (1 - A/shift)^-1.
+
+With B V = V H + h v e_m', the coefficients follow y' = shift (1 - H^-1) y, and the defect is
+f(s) (shift - A) v, where f = h e_m' H^-1 y. Integrating by parts removes A from the error's bound:
+|v| (|f(0)| + |f(s)| + the integral of |shift f - f'|). So fast rates enter neither the work nor the bound.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._jit import Floats, kernel, vector_kernel
+from .basis import combine
+from .dissection import dissect, size_and_operations
+from .krylov import Workspace
+from .propagator import EPSILON, ERROR, HORIZON, LEAK, Allowance, Step, judge
+from .resolvent import Resolvent
+from .states import StateSet
+
+_BASIS_SIZES = (2, 6, 12, 18, 24, 30)  # at which the reach of the basis is looked at
+_SHIFTS_PER_STEP = 12.0  # the best shift is about this many over the length of the step
+_STRIDES_PER_DOUBLING = 8
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_TERMS = 17  # of the Taylor series of a matrix with a norm of 1/2
+
+# Costs in products with one state.
+ORDERING_WORK = 150  # per state
+_FACTOR_WORK, _OPERATION_WORK, _SOLVE_WORK = 4.0, 0.15, 0.8  # per number, multiplication and number
+_SMALL_WORK = 700_000
+
+
+class RationalKrylov:
+    def __init__(self, states: StateSet, workspace: Workspace, checkpoint: Callable[[], None]) -> None:
+        self._states, self._workspace, self._checkpoint = states, workspace, checkpoint
+        self._fronts = dissect(states)
+        size, operations = size_and_operations(self._fronts)
+        self._factor_work = _FACTOR_WORK * size + _OPERATION_WORK * operations
+        self._solve_work = _SOLVE_WORK * size + 15 * len(states)
+        self._resolvent: Resolvent | None = None
+        self._shift = 0.0
+        self.memory = 16 * size
+        self.typical_work = self._factor_work + 20 * self._solve_work
+
+    def step(
+        self, p: Floats, t: float, horizon: float, allowance: Allowance, expected: float = math.inf
+    ) -> Step:
+        work, shift = float(_SMALL_WORK), _SHIFTS_PER_STEP / min(expected, horizon)
+        if self._resolvent is None or not 0.4 < shift / self._shift < 2.5:
+            self._resolvent = None  # free the old factors first
+            self._resolvent, self._shift = (
+                Resolvent(self._states, self._fronts, shift, self._checkpoint),
+                shift,
+            )
+            work += self._factor_work
+        vectors = self._workspace.vectors(_BASIS_SIZES[-1] + 1, len(p))
+        hessenberg, sums = np.zeros((len(vectors), len(vectors))), np.zeros(len(vectors))
+        norm = math.sqrt(np.einsum("i,i", p, p))
+        vectors[0], sums[0] = p / norm, p.sum() / norm
+        best = Step(0.0, lambda _: p.copy(), 0.0, ERROR, 0.0, work)
+        for m in range(1, len(vectors)):
+            self._checkpoint()
+            vectors[m] = self._resolvent.apply(vectors[m - 1])
+            sums[m], size = _orthonormalize(vectors, hessenberg, m)
+            work += self._solve_work
+            exhausted = hessenberg[m, m - 1] <= 4 * EPSILON
+            if m in _BASIS_SIZES or exhausted:
+                found = self._reach(
+                    vectors, hessenberg[: m + 1, :m], norm, sums[: m + 1], size, horizon, allowance
+                )
+                best = found if found and (found.length >= best.length or found.limit == LEAK) else best
+                if exhausted or best.limit != ERROR:
+                    break
+        return Step(best.length, best.at, best.error, best.limit, best.probe, work)
+
+    def _reach(
+        self,
+        vectors: Floats,
+        hessenberg: Floats,
+        norm: float,
+        sums: Floats,
+        size: float,
+        horizon: float,
+        allowance: Allowance,
+    ) -> Step | None:
+        """The longest step that this basis allows."""
+        m = hessenberg.shape[1]
+        try:
+            inverse = np.linalg.inv(hessenberg[:m])
+        except np.linalg.LinAlgError:
+            return None
+        rates = self._shift * (np.eye(m) - inverse)
+        defect = hessenberg[m, m - 1] * (size + abs(sums[m])) * inverse[m - 1]
+        if not np.isfinite(rates).all():
+            return None
+        start = np.zeros(m)
+        start[0] = norm
+        integrand = self._shift * defect @ inverse
+        length, error, limit, probe = _march(rates, start, defect, integrand, sums[:m], horizon, allowance)
+
+        def at(offset: float) -> Floats:
+            return combine(vectors, norm * _exponential(rates, offset)[:, 0])
+
+        return Step(length, at, error + m * EPSILON * (length > 0), limit, probe, 0.0)
+
+
+@vector_kernel
+def _orthonormalize(vectors: Floats, hessenberg: Floats, m: int) -> tuple[float, float]:
+    """Make vector m orthonormal to those before it. Returns its sum and its L1 norm."""
+    new = vectors[m]
+    for j in range(m):
+        old, overlap = vectors[j], 0.0
+        for i in range(len(new)):
+            overlap += old[i] * new[i]
+        for i in range(len(new)):
+            new[i] -= overlap * old[i]
+        hessenberg[j, m - 1] = overlap
+    squares = total = size = 0.0
+    for i in range(len(new)):
+        squares, total, size = squares + new[i] ** 2, total + new[i], size + abs(new[i])
+    hessenberg[m, m - 1] = math.sqrt(squares)
+    scale = 1 / math.sqrt(squares) if squares else 0.0
+    for i in range(len(new)):
+        new[i] *= scale
+    return total * scale, size * scale
+
+
+@kernel
+def _march(
+    rates: Floats,
+    y: Floats,
+    defect: Floats,
+    integrand: Floats,
+    sums: Floats,
+    horizon: float,
+    allowance: Allowance,
+) -> tuple[float, float, int, float]:
+    """Follow y' = rates y in strides that keep doubling. Returns the step's length, error, limit and probe.
+
+    Over a stride, |root y| is the L2 norm of the integrand, which bounds its L1 norm by Cauchy-Schwarz.
+    """
+    m, norm = len(y), _norm(rates)
+    doublings = max(0, math.ceil(math.log2(max(2 * norm * horizon / (2 * _STRIDES_PER_DOUBLING), 1.0))))
+    total = 2.0 * _STRIDES_PER_DOUBLING * 2.0**doublings  # the horizon, in first strides
+    unit = horizon / total
+    root = np.zeros((len(_NODES), m))
+    for node in range(len(_NODES)):
+        row = _series(rates, integrand.reshape(1, m), unit * (1 + _NODES[node]) / 2)
+        for j in range(m):
+            root[node, j] = math.sqrt(unit * _WEIGHTS[node] / 2) * row[0, j]
+    advance, stride, done = _series(rates, np.eye(m), unit), 1.0, 0.0
+    mass, so_far, error = _dot(sums, y), abs(_dot(defect, y)), 0.0
+    while done < total:
+        if done == 2 * _STRIDES_PER_DOUBLING * stride:
+            root = _triangularize(np.concatenate((root, _product(root, advance))))
+            advance, stride = _product(advance, advance), 2 * stride
+        squares, moved = 0.0, np.empty(m)
+        for i in range(len(root)):
+            squares += _dot(root[i], y) ** 2
+        for i in range(m):
+            moved[i] = _dot(advance[i], y)
+        so_far, y, reached = so_far + math.sqrt(stride * unit * squares), moved, (done + stride) * unit
+        # This covers earlier offsets too: there |f| is at most its value here plus the integral in between.
+        bound = so_far + abs(_dot(defect, y)) + EPSILON * norm * reached
+        verdict = judge(allowance, reached, bound, mass - _dot(sums, y), m * EPSILON)
+        if verdict != HORIZON:
+            return done * unit, error, verdict, reached
+        done, error = done + stride, bound
+    return horizon, error, HORIZON, horizon
+
+
+@kernel
+def _exponential(rates: Floats, length: float) -> Floats:
+    squarings = math.ceil(math.log2(max(2 * _norm(rates) * length, 1.0)))
+    power = _series(rates, np.eye(len(rates)), length / 2.0**squarings)
+    for _ in range(squarings):
+        power = _product(power, power)
+    return power
+
+
+@kernel
+def _series(rates: Floats, rows: Floats, length: float) -> Floats:
+    """rows exp(length rates), for a short length."""
+    total = rows
+    for k in range(_TERMS, 0, -1):
+        total = _product(total, rates)
+        for i in range(total.shape[0]):
+            for j in range(total.shape[1]):
+                total[i, j] = rows[i, j] + length / k * total[i, j]
+    return total
+
+
+# These matrices are tiny. Kernels that called BLAS would make every stiff run import SciPy's.
+
+
+@vector_kernel
+def _product(left: Floats, right: Floats) -> Floats:
+    out, columns = np.empty((len(left), right.shape[1])), right.T.copy()
+    for i in range(len(left)):
+        for j in range(len(columns)):
+            total = 0.0
+            for k in range(len(right)):
+                total += left[i, k] * columns[j, k]
+            out[i, j] = total
+    return out
+
+
+@vector_kernel
+def _dot(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@kernel
+def _norm(matrix: Floats) -> float:
+    return math.sqrt(_dot(matrix.ravel(), matrix.ravel()))
+
+
+@vector_kernel
+def _triangularize(matrix: Floats) -> Floats:
+    """The R of a QR factorization, by Householder reflections."""
+    columns = matrix.T.copy()
+    for k in range(min(matrix.shape)):
+        mirror = columns[k, k:].copy()
+        length = math.copysign(math.sqrt(_dot(mirror, mirror)), mirror[0])
+        mirror[0] += length
+        if length * mirror[0] > 1e-300:
+            for j in range(k, len(columns)):
+                column = columns[j, k:]
+                weight = _dot(mirror, column) / (length * mirror[0])
+                for i in range(len(mirror)):
+                    column[i] -= weight * mirror[i]
+    return columns.T[: min(matrix.shape)].copy()

@@ -1,0 +1,169 @@
+"""A distribution on its way through a model's timeline. How to step is left to a method."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._jit import Floats, Ints, kernel
+from .._network.binding import Binding
+from .._network.events import ENDLESS, NO_COUNT, ROUNDED, EventRules, compile_events, fire, read_triggers
+from .._network.laws import LawCompiler
+from .._network.program import load_registers
+from .._network.timeline import Segment, Timeline
+from .faults import Faults
+from .jumps import Jumps
+from .ledger import Ledger
+from .monitor import Monitor
+from .propagator import Step
+from .states import gather_states
+
+_REACHED = 1e-3  # of tol: the probability from which an odd state is reported
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    t: float
+    counts: Ints  # the same array for as long as the set stays the same
+    p: Floats
+    ledger: Ledger
+
+
+@dataclass(frozen=True)
+class Problem:
+    timeline: Timeline
+    binding: Binding
+    start: Snapshot
+    resumed: bool  # whether the start has had the events of its instant already
+    times: Floats
+    tol: float
+
+
+class Run:
+    def __init__(self, problem: Problem, monitor: Monitor, record: Callable[[Snapshot, Jumps], None]) -> None:
+        self.problem, self.monitor, self._record = problem, monitor, record
+        timeline = problem.timeline
+        self.faults = Faults(timeline.network, _REACHED * problem.tol)
+        self.p, self.ledger = problem.start.p, problem.start.ledger
+        # Time is kept as an offset, so that a fast transient late in a run is still resolved.
+        self._entered, self.elapsed, self._span = problem.start.t, 0.0, 0.0
+        self._n_recorded = 0
+        self._state_events = [event for event in timeline.events if event.trigger.uses_counts]
+
+    @property
+    def t(self) -> float:
+        return self._entered + self.elapsed
+
+    @property
+    def remaining(self) -> float:
+        """The time to the end of the segment or of the run."""
+        return self._span - self.elapsed
+
+    def segments(self) -> Iterator[Segment]:
+        """Enter each segment in turn. The caller steps until nothing of it remains."""
+        problem, timeline = self.problem, self.problem.timeline
+        layout = list(timeline.network.species), timeline.parameters
+        all_events, state_events = (
+            compile_events(events, *layout) for events in (timeline.events, self._state_events)
+        )
+        compiler, counts, last = LawCompiler(timeline), problem.start.counts, float(problem.times[-1])
+        for segment in timeline.segments(problem.binding.values, problem.start.t, last):
+            self.monitor.checkpoint()
+            self._segment, self.laws = segment, compiler.laws(segment)
+            self._entered, self.elapsed = max(segment.start, problem.start.t), 0.0
+            self._span = min(segment.end, last) - self._entered
+            if timeline.events and not (problem.resumed and self.t == problem.start.t):
+                counts = self._fire_events(all_events, segment, counts)
+            times = np.array([self.t] if len(self.laws.varying) else [], np.float64)
+            self.jumps = Jumps(
+                self.laws.rates,
+                problem.binding.changes,
+                segment.values,
+                self.t,
+                self.laws.varying,
+                times,
+                state_events,
+            )
+            self.states, self.p = gather_states(self.jumps, counts, self.p)
+            self.monitor.update(self.t, self.states, self.ledger.bound)
+            self.monitor.require(len(self.states))
+            self.faults.check(self.jumps, self._state_events, self.states, self.p, self.t)
+            self.record_now()
+            yield segment
+            counts = self.states.counts
+
+    def advance(self, step: Step) -> None:
+        """Move to the end of `step`, and record the output times before it."""
+        if step.length == 0:
+            return
+        end = self._span if step.length >= self.remaining else self.elapsed + step.length
+        arrived = step.at(step.length)
+        self.faults.check(self.jumps, self._state_events, self.states, arrived, self._entered + end)
+        while (offset := self._next_output()) < end:
+            p = step.at(offset - self.elapsed)
+            self._save(p, self.ledger.after_step(p, self.states.traps, step.error))
+        self.p, self.ledger = arrived, self.ledger.after_step(arrived, self.states.traps, step.error)
+        self.elapsed = end
+        self.monitor.update(self.t, self.states, self.ledger.bound)
+
+    def until_output(self) -> float:
+        return self._next_output() - self.elapsed
+
+    def record_now(self) -> None:
+        while self._next_output() <= self.elapsed:
+            self._save(self.p, self.ledger)
+
+    def _next_output(self) -> float:
+        """Its offset. An output at the very end of a segment belongs to the next one, after its events."""
+        times = self.problem.times
+        due = self._n_recorded < len(times) and times[self._n_recorded] < self._segment.end
+        return float(times[self._n_recorded] - self._entered) if due else np.inf
+
+    def _save(self, p: Floats, ledger: Ledger) -> None:
+        self._record(
+            Snapshot(float(self.problem.times[self._n_recorded]), self.states.counts, p, ledger), self.jumps
+        )
+        self._n_recorded += 1
+        self.monitor.checkpoint()
+        self.monitor.require(len(self.states))
+
+    def _fire_events(self, rules: EventRules, segment: Segment, counts: Ints) -> Ints:
+        """The counts after the events of the present instant."""
+        events, on_time = self.problem.timeline.events, self.t == segment.start
+        arrival = segment.arrival.values if on_time else segment.values
+        before = (
+            (segment.before.t, segment.before.values) if on_time and segment.before else (self.t, arrival)
+        )
+        # Before the start a trigger has its initial value, unless the timeline has seen it earlier.
+        starting = self.t == self.problem.start.t
+        is_new = [starting and (e.trigger.uses_counts or (on_time and not segment.before)) for e in events]
+        assumed = np.where(is_new, [event.initial_value for event in events], -1)
+        after, reports = _fire_in_each(rules, counts, *before, self.t, arrival, assumed)
+        failed = reports[:, 0] & (NO_COUNT | ENDLESS) != 0
+        for wrong in (failed, reports[:, 0] & ROUNDED != 0):
+            if self.p[wrong].sum() > _REACHED * self.problem.tol:
+                i = np.flatnonzero(wrong)[self.p[wrong].argmax()]
+                self.faults.check_event(events[reports[i, 1]], reports[i, 0], counts[i], self.t)
+        if failed.any():
+            self.p = self.p.copy()
+            self.ledger = self.ledger.after_step(self.p, np.flatnonzero(failed), 0.0)
+        return after
+
+
+@kernel
+def _fire_in_each(
+    rules: EventRules, counts: Ints, t_before: float, before: Floats, t: float, values: Floats, assumed: Ints
+) -> tuple[Ints, Ints]:
+    after, reports = counts.copy(), np.empty((len(counts), 2), np.int64)
+    earlier, registers = (
+        load_registers(rules.program, t_before, before, 1),
+        load_registers(rules.program, t, values, 1),
+    )
+    for i in range(len(counts)):
+        were_true = read_triggers(rules, earlier, after[i : i + 1])
+        for e in range(len(assumed)):
+            were_true[e] = were_true[e] if assumed[e] < 0 else assumed[e] > 0
+        for j in range(len(values)):
+            registers[counts.shape[1] + 1 + j, 0] = values[j]
+        reports[i, 0], reports[i, 1] = fire(rules, registers, after[i : i + 1], were_true)
+    return after, reports
