@@ -21,7 +21,7 @@ from ._importer.translation import translate
 from ._jit import Floats, Ints
 from ._network.binding import Binding, bind, round_amounts
 from ._network.network import Network
-from ._network.program import Program, evaluate
+from ._network.program import Program
 from ._network.text import formula
 from ._network.timeline import Timeline
 from ._solver.states import possible_jumps
@@ -86,8 +86,7 @@ class Model:
         if not math.isfinite(t):
             raise ValueError(f"t must be finite, not {t}.")
         counts, (timeline, program) = given.astype(np.int64), self._compiled
-        segment = next(timeline.segments(self._binding.values, float(t), float(t)))
-        rates = evaluate(program, counts, t, segment.values)
+        rates = next(timeline.evaluate(program, counts, self._binding.values, np.array([t], np.float64)))
         return np.where(possible_jumps(counts, self._binding.changes), rates, 0.0).T
 
     @cached_property

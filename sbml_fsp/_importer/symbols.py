@@ -34,7 +34,7 @@ def counted_species(elements: Elements) -> list[str]:
 class Symbols:
     def __init__(self, elements: Elements, system_size: float, report: Report) -> None:
         self._elements, self._size, self._report = elements, system_size, report
-        self.counted = counted_species(elements)
+        self.counted = dict.fromkeys(counted_species(elements))  # ordered, and quick to search
         assigned = {target for event in elements.events for target in event.assignments}
         self._changing = {*assigned, *elements.rules, *elements.rate_rules}
         # A boundary species keeps its amount, not its concentration, when its compartment changes.
@@ -43,7 +43,7 @@ class Symbols:
             for name, species in elements.species.items()
             if species.is_concentration
             and species.compartment in self._changing
-            and name not in {*self.counted, *elements.rules, *elements.rate_rules}
+            and not (name in self.counted or name in elements.rules or name in elements.rate_rules)
         }
         shared = {**elements.rules, **{reaction.id: reaction.law for reaction in elements.reactions}}
         given = {

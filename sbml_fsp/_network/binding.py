@@ -49,18 +49,18 @@ def is_whole(amount: float) -> bool:
 def round_amounts(amounts: Mapping[str, float]) -> tuple[Ints, str | None]:
     """The initial counts, and a remark if rounding changed any of them."""
     for species, amount in amounts.items():
-        if not -0.5 <= amount < LARGEST_COUNT:
+        if not abs(amount) < LARGEST_COUNT:
             raise ModelError(
                 f"The initial amount of {species} is {amount:g} molecules, which is no count between 0 and "
                 f"{LARGEST_COUNT:.0e}. Check its value and system_size."
             )
-    counts = {species: math.floor(amount + 0.5) for species, amount in amounts.items()}
+    counts = {species: max(0, math.floor(amount + 0.5)) for species, amount in amounts.items()}
     rounded = [
-        f"{s} from {amount:.8g} to {counts[s]}" for s, amount in amounts.items() if not is_whole(amount)
+        f"{s} from {amount:.8g} to {counts[s]}" for s, amount in amounts.items() if not is_whole(amount) or amount < -0.5
     ]
     listed = ", ".join(rounded[:8]) + (f" and {len(rounded) - 8} more" if len(rounded) > 8 else "")
     remark = (
-        f"Initial amounts were rounded to whole molecules: {listed}. A larger system_size keeps more detail."
+        f"Initial amounts were rounded to whole, non-negative counts: {listed}. A larger system_size keeps more detail."
     )
     return np.array(list(counts.values()), np.int64), remark if rounded else None
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._errors import ModelError, UnsupportedModelError
-from .._jit import Floats
+from .._jit import Floats, Ints
 from .drivers import Drivers, polynomials
 from .events import ENDLESS, compile_events, fire, read_triggers
 from .expressions import TIME, Expr, Op, substitute
 from .network import Network
-from .program import Program, compile_program, load_registers
+from .program import Program, compile_program, evaluate, load_registers
 from .switches import Switches, next_switch, set_switches, widen_equalities
 
 _CHATTER = 1000  # this many segments in a row that take next to no time mean that time is stuck
@@ -81,6 +81,12 @@ class Timeline:
                 )
             previous = float(np.nextafter(end, -np.inf))
             start, before = end, Moment(previous, self._drivers.restart(previous, values))
+
+    def evaluate(self, program: Program, counts: Ints, initial_values: Floats, times: Floats) -> Iterator[Floats]:
+        """What a compiled program gives in the states at each of the increasing times."""
+        for segment in self.segments(initial_values, float(times[0]), float(times[-1])):
+            for t in times[(segment.start <= times) & (times < segment.end)]:
+                yield evaluate(program, counts, t, segment.values)
 
     def _open_segment(self, start: float, horizon: float, values: Floats) -> float:
         if not len(self._guards.outputs):

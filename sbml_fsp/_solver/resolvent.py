@@ -6,6 +6,7 @@ A general sparse LU would lose the slow rates in the rounding of the fast ones.
 """
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
@@ -31,7 +32,7 @@ class Resolvent:
         cuts = [0, *(np.flatnonzero(np.diff(calls)) + 1), len(pivots)]
         jumps = _sort_jumps(fronts, states.rates, states.targets)
         factors = (self._first_factor, self._shares, self._inflows)
-        for start, stop in zip(cuts, cuts[1:], strict=False):
+        for start, stop in pairwise(cuts):
             checkpoint()
             _factorize(fronts, *jumps, shift, *factors, first_update, updates, start, stop)
 

@@ -1,0 +1,149 @@
+"""The distribution over time."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, Protocol
+
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from .._errors import AccuracyWarning, LimitError, warn
+from .._model import Model, Source, as_model, visible_parameters
+from .._network.binding import Binding, bind
+from .._network.timeline import Timeline
+from .._result.files import label
+from .._result.recorder import Recorder
+from .._solver.adaptive import solve_adaptively
+from .._solver.fixed import FixedStep, a_priori_bound, solve_with_fixed_step
+from .._solver.jumps import Jumps
+from .._solver.monitor import Monitor
+from .._solver.run import Problem, Run, Snapshot
+from .arguments import Initial, Settings, check_times, starting_point, usable_cores
+from .progress import progress_bar
+
+
+class Collector(Protocol):
+    """Takes a run's snapshots, and makes a dataset of those that it has."""
+
+    def record(self, snapshot: Snapshot, jumps: Jumps) -> None: ...
+    def size(self) -> float: ...
+    def dataset(self) -> xr.Dataset: ...
+
+
+def solve(
+    model: Model | Source,
+    times: ArrayLike,
+    *,
+    tol: float = 1e-6,
+    t0: float = 0.0,
+    parameters: Mapping[str, float] | None = None,
+    initial: Initial = None,
+    method: FixedStep | None = None,
+    joint: bool = True,
+    max_states: int | None = None,
+    timeout: float | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """The probability distribution of a model's counts at the given times, with a proven error bound.
+
+    Args:
+        model: A `Model`, or anything that `load` takes.
+        times: One time, or an increasing sequence.
+        tol: The largest L1 error allowed at any output time.
+        t0: The time at which the initial counts hold.
+        parameters: New values by id. Initial assignments, rules and triggers see them.
+        initial: Counts by species id, or an earlier result whose distribution, time and bound carry on.
+        method: None adapts to `tol`; `FixedStep` is the published algorithm.
+        joint: Whether to keep the joint distribution, which is most of a result's size.
+        max_states: The largest state set allowed; by default, what fits in the available memory.
+        timeout: In seconds.
+        threads: For large sets; by default, one for each core.
+        progress: Whether to show a bar; by default, in a terminal or a notebook.
+
+    Raises:
+        LimitError: `max_states` or `timeout` was reached. Its `partial` holds the finished output times, as
+            does that of a `KeyboardInterrupt`.
+    """
+    settings = Settings(tol, t0, parameters, initial, method, joint, max_states, timeout, threads, progress)
+    return time_course(as_model(model), times, settings)
+
+
+def time_course(model: Model, times: ArrayLike, settings: Settings) -> xr.Dataset:
+    model, problem = pose(model, times, settings)
+    return run_problem(problem, settings, Recorder(problem.timeline, settings.joint), labeller(model, problem, settings, "time_course"))
+
+
+def pose(model: Model, times: ArrayLike, settings: Settings) -> tuple[Model, Problem]:
+    """Check the arguments against the model. The model comes back on the clock of the result that it continues."""
+    binding = bind(model._network, settings.parameters)
+    start = starting_point(model._network, binding, settings, model.notes)
+    resumed = isinstance(settings.initial, xr.Dataset) and "time" in settings.initial.coords
+    origin = json.loads(settings.initial.attrs["settings"])["origin"] if resumed else min(model._network.origin, start.t)  # type: ignore[union-attr]
+    model = replace(model, _network=replace(model._network, origin=origin))
+    return model, Problem(Timeline(model._network), binding, start, resumed, check_times(times, start.t), settings.tol)
+
+
+def labeller(model: Model, problem: Problem, settings: Settings, kind: str, **more: Any) -> Callable[[xr.Dataset, list[str]], xr.Dataset]:
+    """A function that gives a dataset its provenance, with the notes that the run has added."""
+    record = settings.to_record(problem.start.t) | model._options | {"origin": model._network.origin} | more
+    parameters = visible_parameters(model._network, problem.binding)
+    return lambda ds, notes: label(ds, kind, model._sbml, record, parameters, [*model.notes, *notes])
+
+
+def run_problem(
+    problem: Problem, settings: Settings, collector: Collector, finish: Callable[[xr.Dataset, list[str]], xr.Dataset]
+) -> xr.Dataset:
+    start, span, method = problem.start.t, float(problem.times[-1]) - problem.start.t, settings.method
+
+    def result() -> xr.Dataset:
+        ds = finish(collector.dataset(), run.faults.notes)
+        if method:
+            figure = a_priori_bound(method, ds["time"].values - start, problem.tol, span)
+            ds["a_priori_bound"] = ("time", figure, {"long_name": "the published error figure, which is no bound"})
+        return ds
+
+    with progress_bar(settings.progress, span) as report:
+        monitor = Monitor(
+            problem.timeline.network,
+            settings.state_limit,
+            settings.timeout,
+            result_size=collector.size,
+            progress=lambda t, n, error: report(t - start, f"t = {t:.4g}, {n:,} states, error {error:.1e}"),
+            memory_share=settings.memory_share,
+        )
+        run = Run(problem, monitor, collector.record)
+        stop = _drive(run, method, settings.threads or usable_cores())
+    if stop:
+        stop.partial = result()  # type: ignore[union-attr]
+        raise stop
+    ds = result()
+    if run.ledger.bound > problem.tol:
+        warn(f"The error bound is {run.ledger.bound:.2g}, above tol = {problem.tol:g}. {_advice(run, method)}", AccuracyWarning)
+    return ds
+
+
+def _drive(run: Run, method: FixedStep | None, threads: int) -> LimitError | KeyboardInterrupt | None:
+    """Returns what stopped the run early, without the traceback that would keep its arrays alive."""
+    try:
+        if method:
+            solve_with_fixed_step(run, method, threads)
+        else:
+            solve_adaptively(run, threads)
+    except (LimitError, KeyboardInterrupt) as stop:
+        return stop.with_traceback(None)
+    except MemoryError:
+        return run.monitor.out_of_memory()
+    return None
+
+
+def _advice(run: Run, method: FixedStep | None) -> str:
+    carried, spent = run.problem.start.ledger, run.ledger
+    if carried.bound > spent.bound / 3:
+        return f"The earlier result brought {carried.bound:.2g} of it. Solve that part with a smaller tol."
+    if method is None:
+        return "Rounding errors allow no better for this model. Ask for a larger tol."
+    if spent.leaked > spent.pruned:
+        return "Most of it is flow blocked at the edge of the set. Raise expansion or lower dt, or use method=None."
+    return "Most of it is pruned mass. Lower alpha or raise dt, or use method=None."

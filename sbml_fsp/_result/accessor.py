@@ -1,0 +1,127 @@
+"""`ds.fsp`: questions to a result. Each works at all times at once, or at the one that `sel` has left."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from .._errors import unknown_name
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LARGEST_TABLE = 2**29  # entries of a dense joint distribution: 4 GB
+
+
+@xr.register_dataset_accessor("fsp")  # type: ignore[no-untyped-call]
+class FspAccessor:
+    # Methods import what they need, so that registering the accessor loads neither numba nor matplotlib.
+
+    def __init__(self, ds: xr.Dataset) -> None:
+        self._ds = ds
+
+    def marginal(self, species: str) -> xr.DataArray:
+        """The distribution of one counted species, along `count_<species>`."""
+        if f"marginal_{species}" in self._ds:
+            return self._ds[f"marginal_{species}"]
+        known = [name.removeprefix("marginal_") for name in map(str, self._ds) if name.startswith("marginal_")]
+        if not known:
+            raise ValueError("This dataset holds no distributions of counts.")
+        if "species" in self._ds.coords and species in np.atleast_1d(self._ds["species"]):
+            raise ValueError(
+                f"{species} is a boundary species or is defined by a rule, so it has no marginal. Its mean is in "
+                f"`means`, and ds.fsp.probability('{species} > 1') gives a probability."
+            )
+        raise ValueError(unknown_name("counted species", species, known))
+
+    def joint(self, *species: str) -> xr.DataArray:
+        """The joint distribution of some counted species, with one `count_<id>` dimension for each."""
+        from .formulas import joint_probability
+
+        if not species or len(set(species)) < len(species):
+            raise ValueError(f"Name each species once, as in joint('U', 'V'), not {species}.")
+        levels = {f"count_{name}": self.marginal(name)[f"count_{name}"].values for name in species}
+        p = joint_probability(self._ds).transpose(..., "state")
+        shape = tuple(map(len, levels.values()))
+        if np.prod([*p.shape[:-1], *shape], dtype=np.float64) > _LARGEST_TABLE:
+            raise ValueError(f"A table of shape {(*p.shape[:-1], *shape)} is too large. Pick a time first, with sel.")
+        counts = [self._ds["counts"].sel(counted=name).values for name in species]
+        inside = np.all([np.isin(c, axis) for c, axis in zip(counts, levels.values(), strict=True)], axis=0)
+        places = [np.searchsorted(axis, c[inside]) for c, axis in zip(counts, levels.values(), strict=True)]
+        cells, table = np.ravel_multi_index(places, shape), np.empty((*p.shape[:-1], *shape))
+        for index in np.ndindex(p.shape[:-1]):
+            table[index] = np.bincount(cells, p.values[index][inside], int(np.prod(shape))).reshape(shape)
+        return xr.DataArray(table, {**p.coords, **levels}, (*p.dims[:-1], *levels), name="probability")
+
+    def probability(self, condition: str) -> xr.DataArray:
+        """The probability of a condition such as "U > V".
+
+        Its coordinate `error_bound` is the most that it can be off by: half the bound on the L1 error. For a
+        steady state the coordinate is `error_estimate`.
+        """
+        from .formulas import average
+
+        result = average(self._ds, condition, condition=True).clip(0.0, 1.0)
+        errors = [name for name in ("error_bound", "error_estimate") if name in self._ds]
+        return result.assign_coords({name: (self._ds[name] / 2).drop_attrs() for name in errors})
+
+    def expectation(self, expression: str) -> xr.DataArray:
+        """The mean of an expression such as "U*V". The error bound does not cover it unless it is bounded."""
+        from .formulas import average
+
+        return average(self._ds, expression, condition=False)
+
+    def quantile(self, species: str, q: float | Sequence[float]) -> xr.DataArray:
+        """The smallest count at which the cumulative probability reaches `q`."""
+        levels = np.asarray(q, np.float64)
+        if levels.ndim > 1 or not np.all((levels >= 0) & (levels <= 1)):
+            raise ValueError(f"q must be one or more numbers from 0 to 1, not {q!r}.")
+        marginal, dimension = self.marginal(species), f"count_{species}"
+        wanted = xr.DataArray(levels, {"quantile": levels}, ("quantile",) * levels.ndim)
+        total = marginal.sum(dimension, skipna=False)
+        reached = (marginal.cumsum(dimension) >= wanted * total * (1 - 1e-14)) & (marginal > 0)
+        index = reached.argmax(dimension)
+        assert isinstance(index, xr.DataArray)
+        result = index.copy(data=marginal[dimension].values[index.values]).drop_attrs().rename(species)
+        return result.where(total.notnull()) if total.isnull().any() else result
+
+    def sample(self, n: int, seed: int | np.random.Generator | None = None) -> xr.DataArray:
+        """`n` independent states from each time's joint distribution. They are not trajectories."""
+        from .formulas import joint_probability
+
+        if not isinstance(n, Integral) or n < 0:
+            raise ValueError(f"n must be a whole number from 0 up, not {n!r}.")
+        p, random = joint_probability(self._ds).transpose(..., "state"), np.random.default_rng(seed)
+        drawn = np.empty((*p.shape[:-1], n), np.int64)
+        for index in np.ndindex(p.shape[:-1]):
+            drawn[index] = random.choice(p.shape[-1], n, p=p.values[index] / p.values[index].sum())
+        chosen = xr.DataArray(drawn, p.coords, (*p.dims[:-1], "sample"))
+        return self._ds["counts"].isel(state=chosen).drop_attrs()
+
+    def plot(self, species: str | Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
+        """The main picture of any result; for a time course, means with their 50% and 90% bands."""
+        from .plots import plot_main
+
+        return plot_main(self._ds, species, ax)
+
+    def plot_marginal(self, species: str, time: float | None = None, *, ax: Axes | None = None) -> Axes:
+        """One species' distribution at the output time `time`, or else as a heat map over all times."""
+        from .plots import plot_marginal
+
+        return plot_marginal(self._ds, species, time, ax)
+
+    def plot_joint(self, x: str, y: str, time: float | None = None, *, ax: Axes | None = None) -> Axes:
+        """Two species' joint distribution on a log scale, at the output time `time` or else at the last."""
+        from .plots import plot_joint
+
+        return plot_joint(self._ds, x, y, time, ax)
+
+    def plot_diagnostics(self, *, ax: Axes | None = None) -> Axes:
+        """The error bound, its sources and the size of the state set over time."""
+        from .plots import plot_diagnostics
+
+        return plot_diagnostics(self._ds, ax)

@@ -1,0 +1,93 @@
+"""What makes a dataset a result that stands alone in a file, and opening such a file."""
+
+import json
+import os
+import platform
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from .._version import __version__
+
+FORMAT_VERSION = 1
+_LIBRARIES = ("libsbml", "antimony", "numba", "numpy", "xarray")
+_MEANINGS = {
+    "means": "mean number of molecules",
+    "variances": "variance of the number of molecules",
+    "covariances": "covariance of the counts",
+    "probability": "joint probability of the state",
+    "counts": "molecule counts of the state",
+    "error_bound": "proven bound on the L1 error",
+    "error_estimate": "estimate of the L1 error",
+    "pruned_mass": "probability removed by pruning so far",
+    "leaked_mass": "probability that has left the state set so far",
+    "integration_error": "bound on the error of time stepping so far",
+    "n_states": "size of the working set",
+    "cdf": "probability that the condition has held",
+    "density": "probability density of the first-passage time",
+    "failure": "why the point was not finished; empty if it was",
+}
+_COMPRESSED_FROM = 1000  # values
+
+
+def label(
+    ds: xr.Dataset,
+    kind: str,
+    sbml: str,
+    settings: Mapping[str, Any],
+    parameters: Mapping[str, float],
+    notes: Sequence[str],
+) -> xr.Dataset:
+    """Add the provenance, the variables' meanings and their compression."""
+    versions = {name: getattr(sys.modules[name], "__version__", "") for name in _LIBRARIES if name in sys.modules}
+    ds.attrs = {
+        "format": "sbml-fsp",
+        "format_version": FORMAT_VERSION,
+        "kind": kind,
+        "tol": settings["tol"],
+        "settings": json.dumps(settings),
+        "parameters": json.dumps(parameters),
+        "notes": json.dumps(list(notes)),
+        "versions": json.dumps({"sbml_fsp": __version__, "python": platform.python_version(), **versions}),
+        "sbml": sbml,
+    }
+    for name in map(str, ds.data_vars):
+        variable = ds.variables[name]
+        variable.attrs["long_name"] = _MEANINGS.get(name) or f"probability of each count of {name.partition('_')[2]}"
+        if variable.dtype.kind in "fi" and variable.ndim > 0 and (variable.size >= _COMPRESSED_FROM or name == "probability"):
+            variable.encoding = {"zlib": True, "complevel": 1, "shuffle": True}
+    return ds
+
+
+def check_result(ds: xr.Dataset, name: str) -> None:
+    version = ds.attrs.get("format_version")
+    if ds.attrs.get("format") != "sbml-fsp" or not str(version).isdigit():
+        raise ValueError(f"{name} is not a result of sbml-fsp: it lacks the attributes format and format_version.")
+    if int(str(version)) > FORMAT_VERSION:
+        raise ValueError(
+            f"{name} has format version {version}, which is newer than the version {FORMAT_VERSION} that sbml-fsp "
+            f"{__version__} reads. Upgrade sbml-fsp."
+        )
+
+
+def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
+    """Read a saved result into memory, after checking its format version.
+
+    Raises:
+        FileNotFoundError: There is no such file.
+        ValueError: It is no result of this package, or one in a newer format.
+    """
+    file = Path(path).expanduser()
+    if not file.exists():
+        raise FileNotFoundError(f"No such file: {file}")
+    try:
+        with xr.open_dataset(file, engine="netcdf4", decode_times=False, decode_timedelta=False) as ds:
+            check_result(ds, str(file))
+            return ds.load()
+    except PermissionError:
+        raise
+    except (OSError, RuntimeError) as error:
+        raise ValueError(f"{file} is not a NetCDF file, or is damaged: {error}") from None
