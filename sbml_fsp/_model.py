@@ -6,7 +6,7 @@ import html
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from types import MappingProxyType
@@ -45,7 +45,7 @@ class Model:
     _network: Network
     _sbml: str
     _options: dict[str, Any]  # the keywords with which `load` makes this model from `_sbml`
-    notes: tuple[str, ...] = field(default=())
+    notes: tuple[str, ...] = ()
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -85,8 +85,10 @@ class Model:
             raise ValueError("states must be molecule counts: whole numbers from 0 up.")
         if not math.isfinite(t):
             raise ValueError(f"t must be finite, not {t}.")
-        counts, (timeline, program) = given.astype(np.int64), self._compiled
-        rates = next(timeline.evaluate(program, counts, self._binding.values, np.array([t], np.float64)))
+        counts = given.astype(np.int64)
+        rates = next(
+            self._timeline.evaluate(self._rates, counts, self._binding.values, np.array([t], np.float64))
+        )
         return np.where(possible_jumps(counts, self._binding.changes), rates, 0.0).T
 
     @cached_property
@@ -94,9 +96,19 @@ class Model:
         return bind(self._network)
 
     @cached_property
-    def _compiled(self) -> tuple[Timeline, Program]:
-        timeline = Timeline(self._network)
-        return timeline, timeline.compile([channel.rate for channel in self._network.channels])
+    def _timeline(self) -> Timeline:
+        return Timeline(self._network)
+
+    @cached_property
+    def _rates(self) -> Program:
+        return self._timeline.compile([channel.rate for channel in self._network.channels])
+
+    def _with_origin(self, origin: float) -> Model:
+        return (
+            self
+            if origin == self._network.origin
+            else replace(self, _network=replace(self._network, origin=origin))
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Model, (self._network, self._sbml, self._options, self.notes)

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any, Protocol
 
 import xarray as xr
@@ -10,8 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import AccuracyWarning, LimitError, warn
 from .._model import Model, Source, as_model, visible_parameters
-from .._network.binding import Binding, bind
-from .._network.timeline import Timeline
+from .._network.binding import bind
 from .._result.files import label
 from .._result.recorder import Recorder
 from .._solver.adaptive import solve_adaptively
@@ -72,20 +70,28 @@ def solve(
 
 def time_course(model: Model, times: ArrayLike, settings: Settings) -> xr.Dataset:
     model, problem = pose(model, times, settings)
-    return run_problem(problem, settings, Recorder(problem.timeline, settings.joint), labeller(model, problem, settings, "time_course"))
+    return run_problem(
+        problem,
+        settings,
+        Recorder(problem.timeline, settings.joint),
+        labeller(model, problem, settings, "time_course"),
+    )
 
 
 def pose(model: Model, times: ArrayLike, settings: Settings) -> tuple[Model, Problem]:
     """Check the arguments against the model. The model comes back on the clock of the result that it continues."""
     binding = bind(model._network, settings.parameters)
     start = starting_point(model._network, binding, settings, model.notes)
-    resumed = isinstance(settings.initial, xr.Dataset) and "time" in settings.initial.coords
-    origin = json.loads(settings.initial.attrs["settings"])["origin"] if resumed else min(model._network.origin, start.t)  # type: ignore[union-attr]
-    model = replace(model, _network=replace(model._network, origin=origin))
-    return model, Problem(Timeline(model._network), binding, start, resumed, check_times(times, start.t), settings.tol)
+    resumed, origin = False, min(model._network.origin, start.t)
+    if isinstance(settings.initial, xr.Dataset) and "time" in settings.initial.coords:
+        resumed, origin = True, json.loads(settings.initial.attrs["settings"])["origin"]
+    model = model._with_origin(origin)
+    return model, Problem(model._timeline, binding, start, resumed, check_times(times, start.t), settings.tol)
 
 
-def labeller(model: Model, problem: Problem, settings: Settings, kind: str, **more: Any) -> Callable[[xr.Dataset, list[str]], xr.Dataset]:
+def labeller(
+    model: Model, problem: Problem, settings: Settings, kind: str, **more: Any
+) -> Callable[[xr.Dataset, list[str]], xr.Dataset]:
     """A function that gives a dataset its provenance, with the notes that the run has added."""
     record = settings.to_record(problem.start.t) | model._options | {"origin": model._network.origin} | more
     parameters = visible_parameters(model._network, problem.binding)
@@ -93,15 +99,23 @@ def labeller(model: Model, problem: Problem, settings: Settings, kind: str, **mo
 
 
 def run_problem(
-    problem: Problem, settings: Settings, collector: Collector, finish: Callable[[xr.Dataset, list[str]], xr.Dataset]
+    problem: Problem,
+    settings: Settings,
+    collector: Collector,
+    finish: Callable[[xr.Dataset, list[str]], xr.Dataset],
 ) -> xr.Dataset:
     start, span, method = problem.start.t, float(problem.times[-1]) - problem.start.t, settings.method
 
     def result() -> xr.Dataset:
         ds = finish(collector.dataset(), run.faults.notes)
+        ds.attrs["peak_states"] = run.monitor.peak_states
         if method:
             figure = a_priori_bound(method, ds["time"].values - start, problem.tol, span)
-            ds["a_priori_bound"] = ("time", figure, {"long_name": "the published error figure, which is no bound"})
+            ds["a_priori_bound"] = (
+                "time",
+                figure,
+                {"long_name": "the published error figure, which is no bound"},
+            )
         return ds
 
     with progress_bar(settings.progress, span) as report:
@@ -113,14 +127,17 @@ def run_problem(
             progress=lambda t, n, error: report(t - start, f"t = {t:.4g}, {n:,} states, error {error:.1e}"),
             memory_share=settings.memory_share,
         )
-        run = Run(problem, monitor, collector.record)
+        run = Run(problem, monitor, collector.record, settings.warn)
         stop = _drive(run, method, settings.threads or usable_cores())
     if stop:
         stop.partial = result()  # type: ignore[union-attr]
         raise stop
     ds = result()
     if run.ledger.bound > problem.tol:
-        warn(f"The error bound is {run.ledger.bound:.2g}, above tol = {problem.tol:g}. {_advice(run, method)}", AccuracyWarning)
+        warn(
+            f"The error bound is {run.ledger.bound:.2g}, above tol = {problem.tol:g}. {_advice(run, method)}",
+            AccuracyWarning,
+        )
     return ds
 
 

@@ -15,7 +15,9 @@ def resolve_formula(text: str, network: Network, *, condition: bool) -> Expr:
     formula = parse_formula(text, list(meanings))
     for name in sorted(names([formula], Op.PARAMETER) - meanings.keys()):
         if name == DELAY.name or name.startswith((RATE_OF, UNKNOWN_OPERATOR)):
-            raise ValueError(f"The formula {text!r} calls {name.removeprefix(UNKNOWN_OPERATOR)}, which is not available.")
+            raise ValueError(
+                f"The formula {text!r} calls {name.removeprefix(UNKNOWN_OPERATOR)}, which is not available."
+            )
         raise ValueError(unknown_name("id", name, meanings))
     formula = substitute(formula, {parameter(name): meaning for name, meaning in meanings.items()})
     if condition and formula.op not in _TRUTH_VALUED and formula not in (ZERO, ONE):

@@ -170,6 +170,7 @@ def parse_formula(text: str, ids: Sequence[str]) -> Expr:
     settings.setModel(model)
     settings.setComparisonCaseSensitivity(True)
     settings.setParseUnits(False)
+    settings.setParseLog(libsbml.L3P_PARSE_LOG_AS_LN)
     try:
         check_formula_text(text, "The text")
         tree = libsbml.parseL3FormulaWithSettings(text, settings)

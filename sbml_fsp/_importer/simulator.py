@@ -34,6 +34,9 @@ def current_sbml(runner: Any) -> str:
         if name not in ruled:
             species.unsetInitialConcentration()
             species.setInitialAmount(runner[name])
+    for event in (model.getEvent(i) for i in range(model.getNumEvents())):
+        if event.isSetTrigger() and not event.isSetDelay():  # RoadRunner has run those of the start already
+            event.getTrigger().setInitialValue(True)
     definitions = (model.getFunctionDefinition(i) for i in range(model.getNumFunctionDefinitions()))
     functions = read_functions({f.getId(): f.getMath() for f in definitions if f.isSetMath()})
     for name in present:

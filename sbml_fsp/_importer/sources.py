@@ -14,9 +14,13 @@ DEEPEST_NESTING = 1000  # libsbml and antimony recurse, and would crash on much 
 _antimony_lock = threading.Lock()  # its loads are process-wide
 
 
+def is_roadrunner(source: object) -> bool:
+    return hasattr(source, "getCurrentSBML")
+
+
 def sbml_text(source: Any) -> tuple[str, Path | None]:
     """The source as SBML, and the file that it came from."""
-    if hasattr(source, "getCurrentSBML"):
+    if is_roadrunner(source):
         from .simulator import current_sbml
 
         return current_sbml(source), None

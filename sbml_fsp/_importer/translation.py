@@ -16,7 +16,7 @@ from .events import EventMaker, check_dependence_on_time, count_random_parameter
 from .probing import Probe
 from .reactions import ChannelMaker
 from .report import Report
-from .sources import sbml_text
+from .sources import is_roadrunner, sbml_text
 from .symbols import Symbols, counted_species
 from .units import declared_size, extent_has_own_unit, refuse_macroscopic
 
@@ -71,6 +71,7 @@ def translate(
         },
         _definitions(elements, symbols),
         frozenset({*symbols.internal, *event_maker.memories}),
+        source.model.getTime() if is_roadrunner(source) else 0.0,
     )
     symbols.refuse_unset(_formulas(network))
     network = count_random_parameters(network, is_constant, report)

@@ -56,17 +56,17 @@ def round_amounts(amounts: Mapping[str, float]) -> tuple[Ints, str | None]:
             )
     counts = {species: max(0, math.floor(amount + 0.5)) for species, amount in amounts.items()}
     rounded = [
-        f"{s} from {amount:.8g} to {counts[s]}" for s, amount in amounts.items() if not is_whole(amount) or amount < -0.5
+        f"{s} from {amount:.8g} to {counts[s]}"
+        for s, amount in amounts.items()
+        if not is_whole(amount) or amount < -0.5
     ]
     listed = ", ".join(rounded[:8]) + (f" and {len(rounded) - 8} more" if len(rounded) > 8 else "")
-    remark = (
-        f"Initial amounts were rounded to whole, non-negative counts: {listed}. A larger system_size keeps more detail."
-    )
+    remark = f"Initial amounts were rounded to whole, non-negative counts: {listed}. A larger system_size keeps more detail."
     return np.array(list(counts.values()), np.int64), remark if rounded else None
 
 
 def _parameter_values(network: Network, overrides: Mapping[str, float]) -> Floats:
-    _check_overrides(network, overrides)
+    check_overrides(network, overrides)
     given = np.zeros(len(network.parameters))
     written_out: dict[Expr, Expr] = {}
     for i, (name, initial) in enumerate(network.parameters.items()):
@@ -78,7 +78,7 @@ def _parameter_values(network: Network, overrides: Mapping[str, float]) -> Float
     return evaluate_once(compile_program(roots, (), list(network.parameters)), network.origin, given).copy()
 
 
-def _check_overrides(network: Network, overrides: Mapping[str, float]) -> None:
+def check_overrides(network: Network, overrides: Mapping[str, float]) -> None:
     if not isinstance(overrides, Mapping):
         raise TypeError(f"parameters must map ids to numbers, such as {{'k': 2.0}}, not {overrides!r}.")
     for name, value in overrides.items():

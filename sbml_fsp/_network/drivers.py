@@ -41,7 +41,6 @@ class Drivers:
         self._polynomials = compile_program(list(polynomials(self._names)[0].values()), (), parameters)
         self._driven = [parameters.index(name) for name in derivatives]
         self._piece = parameters.index(_START)
-        self._step = np.inf
 
     def restart(self, t: float, values: Floats) -> Floats:
         """`values` with each driven parameter at its value for `t`, and an empty piece that starts there."""
@@ -51,7 +50,7 @@ class Drivers:
         restarted[self._piece : self._piece + 2] = t, 1.0
         return restarted
 
-    def fit(self, start: float, end: float, values: Floats) -> float:
+    def fit(self, start: float, end: float, longest: float, values: Floats) -> float:
         """Write the next piece into `values`, and return the time at which it ends."""
         if not self._names or end - start < 16 * np.spacing(end):
             return end
@@ -63,7 +62,7 @@ class Drivers:
             return evaluate_once(self._derivatives, t, current)
 
         initial = values[self._driven]
-        step = self._featureless_step(start, min(4 * self._step, end - start), values)
+        step = self._featureless_step(start, min(longest, end - start), values)
         with np.errstate(all="ignore"):
             solver = DOP853(
                 derivatives,
@@ -81,10 +80,10 @@ class Drivers:
             )
         if failure:
             raise ModelError(f"The rate rule for {', '.join(self._names)} fails at t = {start:g}: {failure}")
-        self._step = solver.t - start
-        rises = solver.dense_output()(start + self._step * _NODES).T - initial
+        step = solver.t - start
+        rises = solver.dense_output()(start + step * _NODES).T - initial
         coefficients = np.linalg.solve(_NODES[:, None] ** np.arange(1, _DEGREE + 1), rises).T.ravel()
-        values[self._piece + 1 : self._piece + 2 + len(coefficients)] = self._step, *coefficients
+        values[self._piece + 1 : self._piece + 2 + len(coefficients)] = step, *coefficients
         return float(solver.t)
 
     def _featureless_step(self, start: float, step: float, values: Floats) -> float:

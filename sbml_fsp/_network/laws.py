@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._jit import Ints
+from .._jit import Floats, Ints
 from .expressions import ONE, ZERO, Expr, Op, apply, fold, nodes
 from .program import Program, compile_program, evaluate_once
-from .timeline import Segment, Timeline
 
 
 @dataclass(frozen=True)
@@ -26,9 +25,8 @@ class Laws:
 
 
 class LawCompiler:
-    def __init__(self, timeline: Timeline) -> None:
-        self._rates, self._parameters = timeline.rates, timeline.parameters
-        self._species = list(timeline.network.species)
+    def __init__(self, rates: Sequence[Expr], species: Sequence[str], parameters: Sequence[str]) -> None:
+        self._rates, self._species, self._parameters = rates, species, parameters
         # A branch that is off for a whole segment must not make its rate count as varying.
         timed = nodes(rate for rate in self._rates if rate.uses_time)
         conditions = dict.fromkeys(node.args[0] for node in timed if node.op is Op.SELECT and node.uses_time)
@@ -36,8 +34,8 @@ class LawCompiler:
         self._condition_program = self._compile(self._conditions)
         self._compiled: dict[tuple[bool, ...], Laws] = {}
 
-    def laws(self, segment: Segment) -> Laws:
-        truth = tuple(evaluate_once(self._condition_program, segment.start, segment.values) != 0)
+    def laws(self, t: float, values: Floats) -> Laws:
+        truth = tuple(evaluate_once(self._condition_program, t, values) != 0)
         if truth not in self._compiled:
             known = dict(zip(self._conditions, truth, strict=True))
             self._compiled[truth] = self._sort([_take_branches(rate, known) for rate in self._rates])

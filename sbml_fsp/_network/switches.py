@@ -75,7 +75,7 @@ def next_switch(guards: Program, start: float, end: float, values: Floats) -> fl
     registers = load_registers(guards, start, values, 1)
     low, high = np.empty(len(registers)), np.empty(len(registers))
     width, resolution, tries = end - start, 0.0, 0
-    while start < end:
+    while start < end and len(held):
         stop = min(max(start + width, np.nextafter(start, end)), end)
         find_ranges(guards, registers[:, 0], start, stop, low, high)
         registers[0, 0] = stop

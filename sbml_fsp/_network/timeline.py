@@ -10,6 +10,7 @@ from .._jit import Floats, Ints
 from .drivers import Drivers, polynomials
 from .events import ENDLESS, compile_events, fire, read_triggers
 from .expressions import TIME, Expr, Op, substitute
+from .laws import LawCompiler
 from .network import Network
 from .program import Program, compile_program, evaluate, load_registers
 from .switches import Switches, next_switch, set_switches, widen_equalities
@@ -35,6 +36,8 @@ class Segment:
 
 
 class Timeline:
+    """All that is compiled for a network. It holds nothing of any one run, so runs can share it."""
+
     def __init__(self, network: Network) -> None:
         self.network = network
         self._polynomials, coefficients = polynomials(list(network.rate_rules))
@@ -42,11 +45,18 @@ class Timeline:
         self.events = [replace(e, trigger=widen_equalities(e.trigger, moving)) for e in network.events]
         switches = Switches()
         rates = [widen_equalities(channel.rate, moving) for channel in network.channels]
-        self.rates = [switches.smooth(substitute(rate, self._polynomials)) for rate in rates]
+        rates = [switches.smooth(substitute(rate, self._polynomials)) for rate in rates]
         derivatives = {name: switches.smooth(rule) for name, rule in network.rate_rules.items()}
         for watched in [*(event.trigger for event in self.events), *network.rate_rules.values()]:
             switches.smooth(substitute(watched, self._polynomials))
         self.parameters = [*network.parameters, *coefficients, *switches.guards.values()]
+        layout = list(network.species), self.parameters
+        self.laws = LawCompiler(rates, *layout).laws
+        self.state_events = [event for event in self.events if event.trigger.uses_counts]
+        self.all_rules, self.state_rules = (
+            compile_events(self.events, *layout),
+            compile_events(self.state_events, *layout),
+        )
         self._guards = compile_program(list(switches.guards), (), self.parameters)
         self._drivers = Drivers(derivatives, self.parameters)
         self._timed = [
@@ -66,11 +76,13 @@ class Timeline:
         start, horizon = min(self.network.origin, first), float(np.nextafter(last, np.inf))
         values = np.zeros(len(self.parameters))
         values[: len(initial_values)] = initial_values
-        before, stuck = None, 0
+        before, stuck, piece = None, 0, np.inf
         while start <= last:
             arrival = Moment(start, self._drivers.restart(start, values))
             values = self._fire(before, arrival)
-            end = self._open_segment(start, horizon, values)
+            set_switches(self._guards, start, values)
+            piece_end = self._drivers.fit(start, horizon, 4 * piece, values)
+            piece, end = piece_end - start, next_switch(self._guards, start, piece_end, values)
             if end > first:
                 yield Segment(start, end, values, before, arrival)
             stuck = stuck + 1 if end - start <= 1e-12 * abs(end) else 0
@@ -82,17 +94,13 @@ class Timeline:
             previous = float(np.nextafter(end, -np.inf))
             start, before = end, Moment(previous, self._drivers.restart(previous, values))
 
-    def evaluate(self, program: Program, counts: Ints, initial_values: Floats, times: Floats) -> Iterator[Floats]:
+    def evaluate(
+        self, program: Program, counts: Ints, initial_values: Floats, times: Floats
+    ) -> Iterator[Floats]:
         """What a compiled program gives in the states at each of the increasing times."""
         for segment in self.segments(initial_values, float(times[0]), float(times[-1])):
             for t in times[(segment.start <= times) & (times < segment.end)]:
                 yield evaluate(program, counts, t, segment.values)
-
-    def _open_segment(self, start: float, horizon: float, values: Floats) -> float:
-        if not len(self._guards.outputs):
-            return self._drivers.fit(start, horizon, values)
-        set_switches(self._guards, start, values)
-        return next_switch(self._guards, start, self._drivers.fit(start, horizon, values), values)
 
     def _fire(self, before: Moment | None, arrival: Moment) -> Floats:
         """The parameters after the events of this instant."""

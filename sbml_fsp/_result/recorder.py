@@ -52,14 +52,19 @@ class Recorder:
         summary = self._summarizer.summarize(p)
         self._held += self._joint * p.nbytes + sum(3 * mass.nbytes for _, mass in summary.marginals)
         joint = (len(self._sets) - 1, p) if self._joint else None
-        self._rows.append(_Row(snapshot.t, snapshot.ledger, len(p), summary, self._derive(snapshot, jumps), joint))
+        self._rows.append(
+            _Row(snapshot.t, snapshot.ledger, len(p), summary, self._derive(snapshot, jumps), joint)
+        )
 
     def _derive(self, snapshot: Snapshot, jumps: Jumps) -> tuple[Floats, Floats]:
         if not self._derived_vary:
             amounts = evaluate(self._derived_program, snapshot.counts[:1], snapshot.t, jumps.values)[:, 0]
             return amounts, np.zeros(len(amounts))
         likely = snapshot.p > 0
-        amounts, p = evaluate(self._derived_program, snapshot.counts[likely], snapshot.t, jumps.values), snapshot.p[likely]
+        amounts, p = (
+            evaluate(self._derived_program, snapshot.counts[likely], snapshot.t, jumps.values),
+            snapshot.p[likely],
+        )
         with np.errstate(invalid="ignore", over="ignore"):  # a rule may be undefined in some states
             means = np.einsum("sn,n->s", amounts, p)
             return means, np.einsum("sn,n->s", (amounts - means[:, None]) ** 2, p)
@@ -77,7 +82,9 @@ class Recorder:
         position = {name: i for i, name in enumerate([*self._counted, *self._derived])}
         columns, shape = [position[name] for name in self._species], (len(rows), len(position))
         means = np.reshape([[*row.summary.means, *row.derived[0]] for row in rows], shape)
-        variances = np.reshape([[*row.summary.covariances.diagonal(), *row.derived[1]] for row in rows], shape)
+        variances = np.reshape(
+            [[*row.summary.covariances.diagonal(), *row.derived[1]] for row in rows], shape
+        )
         coordinates = {
             "time": np.array([row.t for row in rows], np.float64),
             "species": np.array(self._species, np.str_),
@@ -92,7 +99,9 @@ class Recorder:
         for species, name in enumerate(self._counted):
             coordinates[f"count_{name}"], table = _align([row.summary.marginals[species] for row in rows])
             variables[f"marginal_{name}"] = (("time", f"count_{name}"), table)
-        return xr.Dataset(variables | (self._joint_variables() if self._joint else {}) | self._diagnostics(), coordinates)
+        return xr.Dataset(
+            variables | (self._joint_variables() if self._joint else {}) | self._diagnostics(), coordinates
+        )
 
     def _joint_variables(self) -> dict[str, Any]:
         counts, positions = unique_rows(np.concatenate([self._union[:0], *self._sets]))

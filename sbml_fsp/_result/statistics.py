@@ -30,8 +30,13 @@ class Summarizer:
             self._levels.append(levels)
 
     def summarize(self, p: Floats) -> Summary:
-        marginals = [(levels, _add_up(codes, p, len(levels))) for codes, levels in zip(self._codes, self._levels, strict=True)]
-        means = np.array([levels[0] + ((levels - levels[0]) * mass).sum() for levels, mass in marginals], np.float64)
+        marginals = [
+            (levels, _add_up(codes, p, len(levels)))
+            for codes, levels in zip(self._codes, self._levels, strict=True)
+        ]
+        means = np.array(
+            [levels[0] + ((levels - levels[0]) * mass).sum() for levels, mass in marginals], np.float64
+        )
         return Summary(means, _covariances(self.counts, p, means), marginals)
 
 

@@ -1,12 +1,15 @@
 """What a run tells the user about the odd states that it reaches."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from .._errors import ModelError, warn
+from .._errors import ModelError
 from .._jit import Floats, Ints
 from .._network.events import ENDLESS, NO_COUNT, ROUNDED
-from .._network.network import Event, Network
+from .._network.network import Event
 from .._network.program import evaluate
+from .._network.timeline import Timeline
 from .jumps import BLOCKED, ROUNDING, Jumps, event_registers, land
 from .states import StateSet, possible_jumps
 
@@ -14,20 +17,21 @@ from .states import StateSet, possible_jumps
 class Faults:
     """The set reaches beyond where probability goes, so a state counts as reached once it has `enough`."""
 
-    def __init__(self, network: Network, enough: float) -> None:
-        self._network, self._enough = network, enough
+    def __init__(self, timeline: Timeline, enough: float, warn: Callable[[str], None]) -> None:
+        self._network, self._events = timeline.network, timeline.state_events
+        self._enough, self._issue = enough, warn
         self._trapped = 0.0
         self._explained = 0  # the flags that a warning has been issued for
         self.notes: list[str] = []
 
-    def check(self, jumps: Jumps, events: list[Event], states: StateSet, p: Floats, t: float) -> None:
+    def check(self, jumps: Jumps, states: StateSet, p: Floats, t: float) -> None:
         if not len(states.flagged):
             return
         self._trapped += float(np.maximum(p[states.traps], 0.0).sum())
         if self._trapped > self._enough:
             state = states.counts[states.traps[p[states.traps].argmax()]]
             self.check_rates(jumps, state, t)
-            self._check_landings(jumps, events, state, t)
+            self._check_landings(jumps, state, t)
         for flag in (BLOCKED, ROUNDING):
             having = states.flagged[states.flags[states.flagged] & flag & ~np.uint8(self._explained) != 0]
             reached = having[p[having] > self._enough]
@@ -36,7 +40,7 @@ class Faults:
                 if flag == BLOCKED:
                     self._explain_blocking(jumps, states.counts[reached], t)
                 else:
-                    self._check_landings(jumps, events, states.counts[reached[0]], t)
+                    self._check_landings(jumps, states.counts[reached[0]], t)
 
     def check_varying(self, jumps: Jumps, counts: Ints, p: Floats, t: float) -> None:
         """Given the states in which a varying rate is invalid around `t`, and their probabilities."""
@@ -73,12 +77,12 @@ class Faults:
                 f"Event {event.id} assigns a fraction of a molecule, which is rounded to the nearest count."
             )
 
-    def _check_landings(self, jumps: Jumps, events: list[Event], state: Ints, t: float) -> None:
+    def _check_landings(self, jumps: Jumps, state: Ints, t: float) -> None:
         counts = state[None].copy()
         rates = evaluate(jumps.rates, counts, t, jumps.values) * possible_jumps(counts, jumps.changes)
         for k in {*np.flatnonzero(rates > 0), *jumps.varying}:
             report, culprit = land(jumps, event_registers(jumps), counts, 0, k, counts.copy())
-            self.check_event(events[culprit], report, state, t)
+            self.check_event(self._events[culprit], report, state, t)
 
     def _explain_blocking(self, jumps: Jumps, counts: Ints, t: float) -> None:
         rates = np.fmax.reduce(
@@ -95,7 +99,7 @@ class Faults:
     def _warn(self, message: str) -> None:
         if message not in self.notes:
             self.notes.append(message)
-            warn(message)
+            self._issue(message)
 
     def _describe(self, state: Ints) -> str:
         return ", ".join(f"{species}={n}" for species, n in zip(self._network.species, state, strict=True))

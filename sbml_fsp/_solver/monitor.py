@@ -63,10 +63,11 @@ class Monitor:
         # The basis and the vectors; counts and rates with their copies during growth; the generator.
         self.bytes_per_state = 640 + 32 * len(network.species) + 40 * len(network.channels)
         self._states: StateSet | None = None
-        self._t = 0.0
+        self._t, self.peak_states = 0.0, 0
+        self.last_limit = ""
 
     def update(self, t: float, states: StateSet, error: float) -> None:
-        self._t, self._states = t, states
+        self._t, self._states, self.peak_states = t, states, max(self.peak_states, len(states))
         self._progress(t, len(states), error)
 
     def checkpoint(self) -> None:
@@ -94,6 +95,7 @@ class Monitor:
         return self.limit_error(limit, "machine", *(["fewer output times", "joint=False"] if taken else []))
 
     def limit_error(self, limit: str, larger: str, *remedies: str) -> LimitError:
+        self.last_limit = limit
         advice = ", ".join([*remedies, "an earlier end time", "a larger tol", "a smaller system_size"])
         return LimitError(
             f"Stopped at t = {self._t:.6g} by {limit}. {self.spread()}Try {advice} or a larger {larger}."

@@ -7,8 +7,7 @@ import numpy as np
 
 from .._jit import Floats, Ints, kernel
 from .._network.binding import Binding
-from .._network.events import ENDLESS, NO_COUNT, ROUNDED, EventRules, compile_events, fire, read_triggers
-from .._network.laws import LawCompiler
+from .._network.events import ENDLESS, NO_COUNT, ROUNDED, EventRules, fire, read_triggers
 from .._network.program import load_registers
 from .._network.timeline import Segment, Timeline
 from .faults import Faults
@@ -40,15 +39,20 @@ class Problem:
 
 
 class Run:
-    def __init__(self, problem: Problem, monitor: Monitor, record: Callable[[Snapshot, Jumps], None]) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        monitor: Monitor,
+        record: Callable[[Snapshot, Jumps], None],
+        warn: Callable[[str], None],
+    ) -> None:
         self.problem, self.monitor, self._record = problem, monitor, record
         timeline = problem.timeline
-        self.faults = Faults(timeline.network, _REACHED * problem.tol)
+        self.faults = Faults(timeline, _REACHED * problem.tol, warn)
         self.p, self.ledger = problem.start.p, problem.start.ledger
         # Time is kept as an offset, so that a fast transient late in a run is still resolved.
         self._entered, self.elapsed, self._span = problem.start.t, 0.0, 0.0
         self._n_recorded = 0
-        self._state_events = [event for event in timeline.events if event.trigger.uses_counts]
 
     @property
     def t(self) -> float:
@@ -62,18 +66,14 @@ class Run:
     def segments(self) -> Iterator[Segment]:
         """Enter each segment in turn. The caller steps until nothing of it remains."""
         problem, timeline = self.problem, self.problem.timeline
-        layout = list(timeline.network.species), timeline.parameters
-        all_events, state_events = (
-            compile_events(events, *layout) for events in (timeline.events, self._state_events)
-        )
-        compiler, counts, last = LawCompiler(timeline), problem.start.counts, float(problem.times[-1])
+        counts, last = problem.start.counts, float(problem.times[-1])
         for segment in timeline.segments(problem.binding.values, problem.start.t, last):
             self.monitor.checkpoint()
-            self._segment, self.laws = segment, compiler.laws(segment)
+            self._segment, self.laws = segment, timeline.laws(segment.start, segment.values)
             self._entered, self.elapsed = max(segment.start, problem.start.t), 0.0
             self._span = min(segment.end, last) - self._entered
             if timeline.events and not (problem.resumed and self.t == problem.start.t):
-                counts = self._fire_events(all_events, segment, counts)
+                counts = self._fire_events(timeline.all_rules, segment, counts)
             times = np.array([self.t] if len(self.laws.varying) else [], np.float64)
             self.jumps = Jumps(
                 self.laws.rates,
@@ -82,12 +82,12 @@ class Run:
                 self.t,
                 self.laws.varying,
                 times,
-                state_events,
+                timeline.state_rules,
             )
             self.states, self.p = gather_states(self.jumps, counts, self.p)
             self.monitor.update(self.t, self.states, self.ledger.bound)
             self.monitor.require(len(self.states))
-            self.faults.check(self.jumps, self._state_events, self.states, self.p, self.t)
+            self.faults.check(self.jumps, self.states, self.p, self.t)
             self.record_now()
             yield segment
             counts = self.states.counts
@@ -98,7 +98,7 @@ class Run:
             return
         end = self._span if step.length >= self.remaining else self.elapsed + step.length
         arrived = step.at(step.length)
-        self.faults.check(self.jumps, self._state_events, self.states, arrived, self._entered + end)
+        self.faults.check(self.jumps, self.states, arrived, self._entered + end)
         while (offset := self._next_output()) < end:
             p = step.at(offset - self.elapsed)
             self._save(p, self.ledger.after_step(p, self.states.traps, step.error))

@@ -1,0 +1,117 @@
+"""Importing this gives every RoadRunner the methods `fsp` and `fsp_simulate`."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import sbml_fsp
+
+try:
+    import roadrunner
+except ImportError as error:
+    raise ImportError(
+        "tellurium_fsp needs Tellurium. Install it with: pip install 'sbml-fsp[tellurium]'"
+    ) from error
+
+__all__ = ["fsp", "fsp_simulate"]
+
+_DEFAULT_END, _DEFAULT_POINTS = 5.0, 51  # as in RoadRunner
+
+
+def fsp(
+    self: Any,
+    start: float | None = None,
+    end: float | None = None,
+    points: int | Sequence[str] | None = None,
+    selections: Sequence[str] | None = None,
+    *,
+    steps: int | None = None,
+    times: Sequence[float] | None = None,
+    seed: int | None = None,
+    system_size: float | None = 1,
+    reversible: dict[str, str] | None = None,
+    combinatorial: bool = False,
+    **options: Any,
+) -> xr.Dataset:
+    """The distribution over time, from the present parameters and amounts, which stay as they are.
+
+    Times are given as to `simulate` and `gillespie`. `selections` and `seed` are accepted as there, but the
+    result holds every species and is not random. Amounts are counts unless `system_size` is given. Other
+    keywords go to `sbml_fsp.load` and `sbml_fsp.solve`.
+    """
+    grid = _output_times(start, end, None if _is_selection(points) else points, steps, times)
+    model = sbml_fsp.load(self, system_size=system_size, reversible=reversible, combinatorial=combinatorial)
+    if not isinstance(options.get("initial"), xr.Dataset):
+        options.setdefault("t0", grid[0])
+    return sbml_fsp.solve(model, grid, **options)
+
+
+def fsp_simulate(
+    self: Any,
+    start: float | None = None,
+    end: float | None = None,
+    points: int | Sequence[str] | None = None,
+    selections: Sequence[str] | None = None,
+    **options: Any,
+) -> Any:
+    """The exact means, as the named array that `simulate` returns and in its units. Takes what `fsp` takes."""
+    given: Any = points if _is_selection(points) else selections
+    columns = list(self.timeCourseSelections if given is None else given)
+    species = [*self.model.getFloatingSpeciesIds(), *self.model.getBoundarySpeciesIds()]
+    options.setdefault("joint", any(column.strip("[]") not in ("time", *species) for column in columns))
+    ds = fsp(self, start, end, points, **options)
+    array = roadrunner._roadrunner.NamedArray((ds.sizes["time"], len(columns)))
+    for i, column in enumerate(columns):
+        array[:, i] = _column(self, ds, column).values
+    array.colnames = columns
+    return array
+
+
+def _column(runner: Any, ds: xr.Dataset, selection: str) -> xr.DataArray:
+    name, system_size = selection.strip("[]"), json.loads(ds.attrs["settings"])["system_size"]
+    if name.lower() == "time":
+        return ds["time"]
+    if name not in ds["species"]:
+        mean: xr.DataArray = ds.fsp.expectation(selection)
+    elif name == selection:
+        mean = ds["means"].sel(species=name) / system_size
+    else:
+        mean = ds.fsp.expectation(f"{name} / {_compartment(runner, name)}") / system_size
+    return mean
+
+
+def _compartment(runner: Any, species: str) -> str:
+    from xml.etree import ElementTree
+
+    elements = ElementTree.fromstring(runner.getSBML()).iterfind(".//{*}species")
+    return next(element.attrib["compartment"] for element in elements if element.get("id") == species)
+
+
+def _is_selection(points: object) -> bool:
+    """`simulate(0, 10, ["time", "X"])` has its selections in the place of the points."""
+    return isinstance(points, list | tuple | np.ndarray)
+
+
+def _output_times(start: float | None, end: float | None, points: Any, steps: int | None, times: Any) -> Any:
+    if times is not None:
+        if any(value is not None for value in (start, end, points, steps)):
+            raise ValueError("Give either times, or start, end and points.")
+        if np.ndim(times) != 1 or not len(times):
+            raise ValueError(f"times must be a sequence that begins with the start time, not {times!r}.")
+        return np.asarray(times)
+    if points is not None and steps is not None:
+        raise ValueError("Give either points or steps.")
+    points = steps + 1 if steps is not None else _DEFAULT_POINTS if points is None else points
+    start, end = start or 0.0, _DEFAULT_END if end is None else end
+    if points < 2 or not end > start:
+        raise ValueError(
+            f"There must be at least 2 points, and end after start, not {points} from {start} to {end}."
+        )
+    return np.linspace(start, end, points)
+
+
+roadrunner.RoadRunner.fsp = fsp
+roadrunner.RoadRunner.fsp_simulate = fsp_simulate

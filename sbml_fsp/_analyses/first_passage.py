@@ -1,0 +1,125 @@
+"""When a condition first holds."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from .._errors import UnsupportedModelError
+from .._importer.events import check_dependence_on_time
+from .._importer.formulas import resolve_formula
+from .._importer.report import Report
+from .._jit import Ints
+from .._model import Model, Source, as_model
+from .._network.expressions import ONE, ZERO, Expr, Op, apply, count, number
+from .._network.network import Event
+from .._network.program import evaluate
+from .._network.timeline import Timeline
+from .._solver.jumps import REDIRECTED, Jumps, describe, destinations
+from .._solver.run import Problem, Snapshot
+from .._solver.states import possible_jumps
+from .arguments import Initial, Settings
+from .time_course import labeller, pose, run_problem
+
+_PASSED = "condition met"  # an id cannot hold a space
+
+
+def first_passage(
+    model: Model | Source,
+    condition: str,
+    times: ArrayLike,
+    *,
+    tol: float = 1e-6,
+    t0: float = 0.0,
+    parameters: Mapping[str, float] | None = None,
+    initial: Initial = None,
+    max_states: int | None = None,
+    timeout: float | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """The distribution of the first time at which a condition on counts, such as "U > 200", holds.
+
+    The result has `cdf`, the probability that it has held by each time, its derivative `density`, and
+    `error_bound`, the most that `cdf` can be off by. The keywords are those of `solve`.
+    """
+    settings = Settings(tol, t0, parameters, initial, None, False, max_states, timeout, threads, progress)
+    model, problem = pose(as_model(model), times, settings)
+    finish = labeller(model, problem, settings, "first_passage", condition=condition)
+    problem = _stop_when(resolve_formula(condition, model._network, condition=True), problem)
+    return run_problem(
+        problem, settings, _Passages(), lambda ds, notes: finish(ds, notes).assign_attrs(condition=condition)
+    )
+
+
+def _stop_when(condition: Expr, problem: Problem) -> Problem:
+    """The problem with one more count, which an event sets when the condition holds. Then nothing moves."""
+    network, start, waiting = problem.timeline.network, problem.start, ONE - count(_PASSED)
+    # All that has passed is gathered in one state. It comes last, so that it sees what other events leave.
+    gathered = [(count(name), number(n)) for name, n in zip(network.species, start.counts[0], strict=True)]
+    stop = Event("condition", condition, (*gathered, (count(_PASSED), ONE)), False, number(-np.inf), False)
+    events = [
+        replace(event, trigger=apply(Op.AND, event.trigger, waiting))
+        if event is stop or event.trigger.uses_counts
+        else event
+        for event in (*network.events, stop)
+    ]
+    network = replace(
+        network,
+        species={**network.species, _PASSED: ZERO},
+        channels=tuple(replace(channel, rate=channel.rate * waiting) for channel in network.channels),
+        events=tuple(events),
+    )
+    report = Report()
+    check_dependence_on_time(network, report)
+    try:
+        report.raise_refusals()
+    except UnsupportedModelError:
+        raise ValueError(
+            "The condition compares counts with something that changes continuously in time. Use a fixed "
+            "threshold, joined to conditions on time with &&."
+        ) from None
+    timeline, counts = Timeline(network), np.pad(start.counts, ((0, 0), (0, 1)))
+    if problem.resumed:  # no event fires at the start of a run that continues another
+        program, values = timeline.compile([condition]), problem.binding.values
+        counts[next(timeline.evaluate(program, counts, values, np.array([start.t])))[0] != 0] = (
+            *start.counts[0],
+            1,
+        )
+    binding = replace(problem.binding, changes=np.pad(problem.binding.changes, ((0, 0), (0, 1))))
+    return replace(problem, timeline=timeline, binding=binding, start=replace(start, counts=counts))
+
+
+class _Passages:
+    def __init__(self) -> None:
+        self._rows: list[tuple[float, float, float, float, int]] = []
+        self._counts: Ints | None = None
+        self._sources = self._channels = np.empty(0, np.int64)  # of the jumps that make the condition hold
+
+    def record(self, snapshot: Snapshot, jumps: Jumps) -> None:
+        counts, p = snapshot.counts, snapshot.p
+        if counts is not self._counts:
+            near = np.flatnonzero(describe(jumps, counts)[1] & REDIRECTED)
+            channels, which = np.nonzero(possible_jumps(counts[near], jumps.changes))
+            passing = destinations(jumps, counts, near[which], channels.copy())[:, -1] == 1
+            self._counts, self._sources, self._channels = counts, near[which[passing]], channels[passing]
+        rates = evaluate(jumps.rates, counts[self._sources], snapshot.t, jumps.values)
+        density = float((rates[self._channels, np.arange(len(self._sources))] * p[self._sources]).sum())
+        cdf = min(float(p[counts[:, -1] == 1].sum()), 1.0)
+        self._rows.append((snapshot.t, cdf, density, snapshot.ledger.bound / 2, len(p)))
+
+    def size(self) -> float:
+        return 0.0
+
+    def dataset(self) -> xr.Dataset:
+        times, cdf, density, bound, n_states = np.reshape(self._rows, (-1, 5)).T.copy()
+        # The true cdf never falls, so its running maximum is within the running maximum of the bound.
+        variables = {
+            "cdf": np.maximum.accumulate(cdf),
+            "density": density,
+            "error_bound": np.maximum.accumulate(bound),
+            "n_states": n_states.astype(np.int64),
+        }
+        return xr.Dataset({name: ("time", values) for name, values in variables.items()}, {"time": times})

@@ -1,0 +1,176 @@
+"""The time course over a grid of parameter values."""
+
+import itertools
+import pickle
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from .._errors import FspError, warn
+from .._jit import Floats
+from .._model import Model, Source, as_model
+from .._network.binding import check_overrides
+from .._result.recorder import Recorder
+from .._result.statistics import common_levels
+from .._solver.fixed import FixedStep
+from .arguments import Initial, Settings, usable_cores
+from .progress import progress_bar
+from .time_course import labeller, pose, time_course
+from .workers import on_cluster, on_this_machine, workers_per_machine
+
+# Names that a swept parameter's dimension must leave to the result.
+_TAKEN = re.compile(
+    r"time|species|counted(_2)?|means|(co)?variances|(error|a_priori)_bound|(pruned|leaked)_mass|integration_error"
+    r"|n_states|failure|quantile|(count|marginal|parameter)_.*"
+)
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    result: xr.Dataset | None
+    failure: str
+    remarks: tuple[str, ...] = ()
+
+
+def sweep(
+    model: Model | Source,
+    times: ArrayLike,
+    over: Mapping[str, ArrayLike],
+    *,
+    client: Any = None,
+    tol: float = 1e-6,
+    t0: float = 0.0,
+    parameters: Mapping[str, float] | None = None,
+    initial: Initial = None,
+    method: FixedStep | None = None,
+    max_states: int | None = None,
+    timeout: float | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """`solve` at every combination of the values under `over`, with one dimension for each parameter.
+
+    The result has no joint distributions. Where a point stops early, `failure` says why and the times that
+    it did not reach are NaN. A `KeyboardInterrupt` has the finished points as its `partial`.
+
+    Args:
+        over: The values of each swept parameter, by id.
+        client: A `dask.distributed.Client` to run on. By default the points share this machine's cores.
+        max_states, timeout: For each point.
+        threads: How many points this machine solves at once; by default, one for each core.
+
+    The other arguments are those of `solve`.
+    """
+    settings = Settings(tol, t0, parameters, initial, method, False, max_states, timeout, threads, progress)
+    model, problem = pose(as_model(model), times, settings)
+    axes = _check_axes(model, over, parameters or {})
+    points = [
+        dict(zip(axes, values, strict=True))
+        for values in itertools.product(*map(np.ndarray.tolist, axes.values()))
+    ]
+    n_workers = (
+        workers_per_machine(client) if client is not None else min(threads or usable_cores(), len(points))
+    )
+    each = replace(settings, threads=1, progress=False, memory_share=1 / n_workers)
+    task = partial(_solve_point, pickle.dumps(model), problem.times, each)
+    outcomes = [_Outcome(None, "The sweep was interrupted before this point.")] * len(points)
+    dimensions = {name: f"parameter_{name}" if _TAKEN.fullmatch(name) else name for name in axes}
+
+    def result() -> xr.Dataset:
+        coordinates = {dimensions[name]: values for name, values in axes.items()}
+        template = Recorder(problem.timeline, joint=False).dataset()
+        finish = labeller(model, problem, settings, "sweep", swept=dimensions)
+        return finish(_assemble(outcomes, template, coordinates, problem.times), remarks())
+
+    def remarks() -> list[str]:
+        return list(dict.fromkeys(remark for outcome in outcomes for remark in outcome.remarks))
+
+    finished = (
+        on_cluster(client, task, points) if client is not None else on_this_machine(n_workers, task, points)
+    )
+    try:
+        with progress_bar(progress, len(points)) as report:
+            for done, (index, outcome) in enumerate(finished, 1):
+                outcomes[index] = outcome or _Outcome(
+                    None, "The worker died each time that it was given this point."
+                )
+                report(done, f"{done} of {len(points)} points")
+    except KeyboardInterrupt as interrupt:
+        interrupt.partial = result()  # type: ignore[attr-defined]
+        raise
+    finally:
+        finished.close()
+    for remark in remarks()[:3]:  # the notes have them all
+        warn(remark)
+    return result()
+
+
+def _check_axes(model: Model, over: Mapping[str, ArrayLike], fixed: Mapping[str, float]) -> dict[str, Floats]:
+    if not isinstance(over, Mapping):
+        raise TypeError(
+            f"over must map parameter ids to their values, such as {{'k': [1, 2, 4]}}, not {over!r}."
+        )
+    if not over:
+        raise ValueError("over names no parameter. Give at least one, such as {'k': [1, 2, 4]}.")
+    axes = {name: np.asarray(values) for name, values in over.items()}
+    for name, values in axes.items():
+        if values.dtype.kind not in "iuf" or values.ndim != 1:
+            raise TypeError(f"over[{name!r}] must be a flat sequence of numbers, not {over[name]!r}.")
+        if not len(values) or len(np.unique(values)) < len(values) or not np.isfinite(values).all():
+            raise ValueError(f"over[{name!r}] must hold at least one value, each finite and each once.")
+        if name in fixed:
+            raise ValueError(f"{name!r} is both swept and set. Give it once.")
+    check_overrides(model._network, dict.fromkeys(axes, 0.0))
+    return {name: values.astype(np.float64) for name, values in axes.items()}
+
+
+@lru_cache(maxsize=2)
+def _unpickle(model: bytes) -> Model:
+    """Keeps a model, and so all that it has compiled, from one of a worker's points to the next."""
+    return pickle.loads(model)  # type: ignore[no-any-return]
+
+
+def _solve_point(model: bytes, times: Floats, settings: Settings, point: dict[str, float]) -> _Outcome:
+    remarks: list[str] = []
+    settings = replace(settings, parameters={**(settings.parameters or {}), **point}, warn=remarks.append)
+    try:
+        result, failure = time_course(_unpickle(model), times, settings), ""
+    except FspError as error:
+        result, failure = getattr(error, "partial", None), str(error)
+    if result is not None:
+        result.attrs = {}
+    return _Outcome(result, failure, tuple(remarks))
+
+
+def _assemble(
+    outcomes: list[_Outcome], template: xr.Dataset, axes: dict[str, Floats], times: Floats
+) -> xr.Dataset:
+    results = [outcome.result for outcome in outcomes if outcome.result is not None]
+    template, grid = results[0] if results else template, tuple(map(len, axes.values()))
+    coordinates = {str(name): values.values for name, values in template.coords.items()} | {"time": times}
+    for name in coordinates:
+        if name.startswith("count_"):
+            coordinates[name] = common_levels([result[name].values for result in results])
+    variables: dict[str, Any] = {
+        "failure": (tuple(axes), np.reshape([outcome.failure for outcome in outcomes], grid))
+    }
+    for name, variable in template.data_vars.items():
+        dimensions = tuple(map(str, variable.dims))
+        table = np.full((len(outcomes), *(len(coordinates[dimension]) for dimension in dimensions)), np.nan)
+        for row, outcome in zip(table, outcomes, strict=True):
+            if outcome.result is not None:
+                reached, own = row[: outcome.result.sizes["time"]], outcome.result.variables
+                reached[:] = 0.0
+                last = dimensions[-1]
+                places = (
+                    np.searchsorted(coordinates[last], own[last].values) if last.startswith("count_") else ...
+                )
+                reached.T[places] = own[name].values.T
+        variables[str(name)] = ((*axes, *dimensions), table.reshape(*grid, *table.shape[1:]))
+    return xr.Dataset(variables, axes | coordinates)

@@ -1,0 +1,91 @@
+"""Running one function on many inputs, in other processes, without losing any to a worker that dies.
+
+Both runners yield (the input's index, its result) as results come in. The result is None for an input
+that keeps killing its worker. Closing the generator stops the work.
+"""
+
+import signal
+import time
+from collections import Counter
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_WORTH_WORKERS = 3.0  # seconds of work left; less is done here before workers would have started
+_ATTEMPTS = 2  # alone in the pool
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def on_this_machine(
+    n_workers: int, task: Callable[[T], R], inputs: Sequence[T]
+) -> Generator[tuple[int, R | None], None, None]:
+    waiting, began, latest = list(range(len(inputs))), time.monotonic(), 0.0
+    # The first input is done here. That also fills the cache of kernels before the workers look for it.
+    while waiting and (n_workers == 1 or len(waiting) == 1 or latest * len(waiting) < _WORTH_WORKERS):
+        yield waiting[0], task(inputs[waiting.pop(0)])
+        latest, began = time.monotonic() - began, time.monotonic()
+    suspects = []
+    while waiting:
+        suspects += yield from _in_pool(n_workers, task, inputs, waiting)
+    for index in suspects:
+        for _ in range(_ATTEMPTS):
+            if not (yield from _in_pool(1, task, inputs, [index])):
+                break
+        else:
+            yield index, None
+
+
+def _in_pool(
+    n_workers: int, task: Callable[[T], R], inputs: Sequence[T], waiting: list[int]
+) -> Generator[tuple[int, R | None], None, list[int]]:
+    """Works off `waiting`. If a worker dies, which ends the pool, returns the inputs that were running."""
+    # Unlike the standard library's pools, loky's neither forks nor runs the user's script again.
+    from loky import get_reusable_executor
+
+    ignore_ctrl_c = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
+    pool = get_reusable_executor(n_workers, timeout=60, env=_ONE_THREAD, **ignore_ctrl_c)
+    running: dict[Future[R], int] = {}
+    try:
+        while waiting or running:
+            while waiting and len(running) < n_workers:
+                future = pool.submit(task, inputs[waiting[0]])
+                running[future] = waiting.pop(0)
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                result = future.result()
+                yield running.pop(future), result
+    except BrokenExecutor:
+        return list(running.values())
+    finally:
+        if running:
+            pool.shutdown(wait=True, kill_workers=True)
+    return []
+
+
+def on_cluster(
+    client: Any, task: Callable[[T], R], inputs: Sequence[T]
+) -> Generator[tuple[int, R | None], None, None]:
+    from distributed import KilledWorker, as_completed
+
+    futures = client.map(task, inputs, pure=False)
+    indices = {future.key: index for index, future in enumerate(futures)}
+    try:
+        for future in as_completed(futures, loop=client.loop):
+            try:
+                yield indices[future.key], future.result()
+            except KilledWorker:
+                yield indices[future.key], None
+    finally:
+        client.cancel(futures)
+
+
+def workers_per_machine(client: Any) -> int:
+    """The most tasks that run at once on one machine of a Dask cluster, and so share its memory."""
+    if not hasattr(client, "nthreads"):
+        raise TypeError(f"client must be a dask.distributed.Client, not {client!r}.")
+    slots: Counter[str] = Counter()
+    for address, threads in client.nthreads().items():
+        slots[address.rpartition(":")[0]] += threads
+    return max(slots.values(), default=1)

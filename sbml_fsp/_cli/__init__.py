@@ -1,0 +1,43 @@
+"""The command `sbml-fsp`."""
+
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Sequence
+
+from .._errors import FspError
+from .parser import build_parser
+
+_FAILED, _WRONG_CALL, _INTERRUPTED = 1, 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # a job that is cancelled saves too
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            from .commands import COMMANDS  # after parsing, so that --help waits for no import
+
+            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            COMMANDS[arguments.command](arguments)
+            sys.stdout.flush()
+    except BrokenPipeError:  # the reader has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except KeyboardInterrupt:
+        return _fail("Interrupted.", _INTERRUPTED)
+    except (FspError, OSError, MemoryError) as error:
+        return _fail(str(error) or "Out of memory.", _FAILED)
+    except (ValueError, TypeError) as error:
+        return _fail(str(error), _WRONG_CALL)
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    printable = "".join(c if c.isprintable() or c == "\n" else " " for c in message)
+    print(f"error: {printable}", file=sys.stderr)
+    return status

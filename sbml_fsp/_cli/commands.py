@@ -1,0 +1,196 @@
+"""What each command does."""
+
+import json
+import math
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._analyses.first_passage import first_passage
+from .._analyses.steady_state import steady_state
+from .._analyses.sweep import sweep
+from .._analyses.time_course import solve
+from .._errors import LimitError
+from .._jit import Floats
+from .._model import Model, load, load_quietly
+from .._result.files import open_result
+from .._result.joining import join_in_time
+from .._solver.fixed import FixedStep
+from .output import check_writable, summary, table, write
+
+_MOST_POINTS = 1_000_000
+_CONNECTION_TIMEOUT = 10  # seconds
+
+
+def _solve(arguments: Namespace) -> None:
+    earlier = _open(arguments.resume) if arguments.resume else None
+    if earlier is None and arguments.model is None:
+        raise ValueError("Name a MODEL, or a result to --resume.")
+    if earlier is not None and not earlier.sizes.get("time"):
+        raise ValueError(f"{arguments.resume} holds no finished output time to continue from.")
+    stored = json.loads(earlier.attrs["settings"]) if earlier is not None else {}
+    model, options = _prepare(arguments, stored, earlier)
+    options["joint"] = not arguments.no_joint
+    if arguments.fixed_step:
+        dt, alpha, expansion = arguments.fixed_step
+        options["method"] = FixedStep(dt, alpha, int(expansion) if expansion.is_integer() else expansion)
+    if earlier is None:
+        _run(arguments, lambda: solve(model, _times(arguments), **options))
+        return
+    if options["initial"]:
+        raise ValueError("--resume brings its own counts, so --set can change parameters only.")
+    options |= {"initial": earlier, "parameters": stored["parameters"] | options["parameters"]}
+    # The earlier run's error carries on, so by default this one may add as much again.
+    options.setdefault("tol", min(stored["tol"] + float(earlier["error_bound"].max()), 0.999))
+    in_place = arguments.output and arguments.output.resolve() == arguments.resume.resolve()
+    if in_place and arguments.no_joint:
+        raise ValueError(
+            "--no-joint would drop the joint distribution from the file that is resumed. Write another."
+        )
+    times = _times(arguments, float(earlier["time"][-1]))
+    _run(arguments, lambda: solve(model, times, **options), earlier if in_place else None)
+
+
+def _steady_state(arguments: Namespace) -> None:
+    model, options = _prepare(arguments)
+    _run(arguments, lambda: steady_state(model, joint=not arguments.no_joint, **options))
+
+
+def _first_passage(arguments: Namespace) -> None:
+    model, options = _prepare(arguments)
+    _run(arguments, lambda: first_passage(model, arguments.condition, _times(arguments), **options))
+
+
+def _sweep(arguments: Namespace) -> None:
+    (model, options), over = _prepare(arguments), _once_each(arguments.over, "--over")
+    with _connect(arguments.scheduler) as client:
+        ds = _run(arguments, lambda: sweep(model, _times(arguments), over, client=client, **options))
+    if failures := int((ds["failure"] != "").sum()):
+        raise LimitError(
+            f"{failures} of {ds['failure'].size} points stopped early. The variable `failure` says why."
+        )
+
+
+def _check(arguments: Namespace) -> None:
+    readings = _once_each(arguments.reversible, "--reversible")
+    print(load_quietly(arguments.model, arguments.system_size, readings, arguments.combinatorial)[0])
+
+
+def _plot(arguments: Namespace) -> None:
+    from .._result.plots import overview
+
+    path = arguments.output or arguments.result.with_suffix(".png")
+    check_writable([path], [arguments.result])
+    figure = overview(_open(arguments.result))
+    write(path, lambda temporary: figure.savefig(temporary, format=path.suffix[1:] or "png", dpi=130))
+    print(f"Wrote {path}.")
+
+
+COMMANDS: dict[str, Callable[[Namespace], None]] = {
+    "solve": _solve,
+    "check": _check,
+    "plot": _plot,
+    "steady-state": _steady_state,
+    "first-passage": _first_passage,
+    "sweep": _sweep,
+}
+
+
+def _prepare(
+    arguments: Namespace, stored: dict[str, Any] | None = None, earlier: xr.Dataset | None = None
+) -> tuple[Model, dict[str, Any]]:
+    """The model, and the keywords that every analysis takes. `stored` are the settings of an earlier run."""
+    stored = stored or {}
+    check_writable([arguments.output, arguments.csv], [Path(arguments.model)] if arguments.model else [])
+    if earlier is not None:
+        check_writable([arguments.csv], [arguments.resume])
+    reading = {
+        "system_size": stored.get("system_size") if arguments.system_size is None else arguments.system_size,
+        "reversible": _once_each(arguments.reversible, "--reversible") or stored.get("reversible"),
+        "combinatorial": arguments.combinatorial or stored.get("combinatorial", False),
+    }
+    model = load(
+        earlier.attrs["sbml"] if earlier is not None and not arguments.model else arguments.model, **reading
+    )
+    values = _once_each(arguments.set, "--set")
+    options = {
+        "parameters": {name: value for name, value in values.items() if name not in model.species},
+        "initial": {name: value for name, value in values.items() if name in model.species},
+    }
+    limits = {name: getattr(arguments, name) for name in ("tol", "max_states", "timeout", "threads")}
+    return model, options | {name: value for name, value in limits.items() if value is not None}
+
+
+def _run(
+    arguments: Namespace, compute: Callable[[], xr.Dataset], earlier: xr.Dataset | None = None
+) -> xr.Dataset:
+    """Compute a result and deliver it, or as much of it as there is when the run is stopped."""
+    began = time.monotonic()
+
+    def deliver(ds: xr.Dataset) -> None:
+        lines, paths = (
+            [summary(ds, time.monotonic() - began)],
+            [p for p in (arguments.output, arguments.csv) if p],
+        )
+        ds = ds if earlier is None else join_in_time(earlier, ds)
+        if arguments.output:
+            write(arguments.output, lambda path: ds.to_netcdf(path, engine="netcdf4"))
+        if arguments.csv:
+            write(arguments.csv, lambda path: table(ds).to_csv(path, index=False))
+        print(
+            *lines,
+            f"Wrote {' and '.join(map(str, paths))}." if paths else "Add -o FILE to save the result.",
+            sep="\n",
+        )
+
+    try:
+        result = compute()
+    except (LimitError, KeyboardInterrupt) as stop:
+        partial = getattr(stop, "partial", None)
+        if partial is not None and partial["error_bound"].notnull().any():  # nothing must not replace a file
+            deliver(partial)
+        raise
+    deliver(result)
+    return result
+
+
+def _times(arguments: Namespace, start: float = 0.0) -> Floats:
+    if not start < arguments.t_end < math.inf:
+        raise ValueError(
+            f"--t-end must be finite and after the start at t = {start:g}, not {arguments.t_end:g}."
+        )
+    if not 1 <= arguments.points <= _MOST_POINTS:
+        raise ValueError(f"--points must be from 1 to {_MOST_POINTS:,}, not {arguments.points}.")
+    return np.linspace(start if arguments.points > 1 else arguments.t_end, arguments.t_end, arguments.points)
+
+
+def _once_each(pairs: list[tuple[str, Any]], flag: str) -> dict[str, Any]:
+    if len(dict(pairs)) < len(pairs):
+        raise ValueError(f"{flag} names an id twice: {', '.join(name for name, _ in pairs)}.")
+    return dict(pairs)
+
+
+def _open(path: Path) -> xr.Dataset:
+    try:
+        return open_result(path)
+    except OSError as error:
+        raise ValueError(str(error)) from None
+
+
+def _connect(address: str | None) -> AbstractContextManager[Any]:
+    if address is None:
+        return nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError("--scheduler needs Dask. Install it with: pip install 'sbml-fsp[dask]'") from None
+    try:
+        return Client(address, timeout=_CONNECTION_TIMEOUT, set_as_default=False)  # type: ignore[no-untyped-call]
+    except OSError as error:
+        raise OSError(f"No Dask scheduler answers at {address}: {error}") from None

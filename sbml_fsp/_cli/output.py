@@ -1,0 +1,103 @@
+"""What the commands print and write."""
+
+import json
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._writing import atomically
+
+_MOST_ROWS = 40
+
+
+def check_writable(outputs: list[Path | None], inputs: list[Path]) -> None:
+    """Find out before a long run that its result would have nowhere to go."""
+    paths = [path for path in outputs if path]
+    for path in paths:
+        if sum(path.resolve() == other.resolve() for other in paths + inputs) > 1:
+            raise ValueError(
+                f"Writing {path} would overwrite another file of this call. Choose another name."
+            )
+        if path.is_dir():
+            raise ValueError(f"Cannot write {path}: it is a folder. Name a file.")
+        if path.exists() and not os.access(path, os.W_OK):
+            raise ValueError(f"Cannot write {path}: it is read-only.")
+        try:
+            if path.is_file() or not path.exists():
+                tempfile.TemporaryFile(dir=path.resolve().parent).close()
+        except OSError as error:
+            raise ValueError(f"Cannot write {path}: {error.strerror} ({path.parent}).") from None
+
+
+def write(path: Path, writer: Callable[[Path], Any]) -> None:
+    try:
+        with atomically(path) as temporary:
+            writer(temporary)
+    except (OSError, RuntimeError) as error:  # netCDF4 reports a full disk as the second
+        raise OSError(
+            f"Could not write {path}: {error}. Any earlier file of that name is unchanged."
+        ) from None
+
+
+def table(ds: xr.Dataset) -> Any:
+    """A pandas table with a row for each time and point, and a column for each mean and deviation."""
+    if "cdf" in ds:
+        columns = {name: ds[name] for name in ("cdf", "density")}
+    else:
+        statistics = {"mean": ds["means"], "sd": ds["variances"] ** 0.5}
+        columns = {
+            f"{name}_{statistic}": values.sel(species=name, drop=True)
+            for name in ds["species"].values.tolist()
+            for statistic, values in statistics.items()
+        }
+    error = ds["error_bound" if "error_bound" in ds else "error_estimate"]
+    flat = xr.Dataset({**columns, str(error.name): error})
+    return (
+        flat.to_dataframe(error.dims).reset_index() if error.dims else flat.expand_dims("row").to_dataframe()
+    )
+
+
+def summary(ds: xr.Dataset, seconds: float) -> str:
+    if ds.sizes.get("time") == 0:
+        return "No output time was reached."
+    last = ds.isel(time=-1) if "time" in ds.dims else ds
+    heading = f"At t = {float(last['time']):g}:" if "time" in ds.dims else "At steady state:"
+    if "cdf" in ds:
+        rows = [f"  P({ds.attrs['condition']} has held) = {float(last['cdf']):.8g}"]
+    elif "failure" in ds:
+        rows = _sweep_rows(last)
+    else:
+        width = max(map(len, ["species", *ds["species"].values]))
+        moments = zip(
+            ds["species"].values, last["means"].values, last["variances"].values ** 0.5, strict=True
+        )
+        rows = [f"  {'species':{width}} {'mean':>12} {'sd':>12}"]
+        rows += [f"  {name:{width}} {mean:12.6g} {deviation:12.6g}" for name, mean, deviation in moments]
+    if len(rows) > _MOST_ROWS:
+        rows[_MOST_ROWS:] = [f"  ... and {len(rows) - _MOST_ROWS} more rows"]
+    error = "error_bound" if "error_bound" in ds else "error_estimate"
+    worst, peak = (np.nan_to_num(ds[name].values).max() for name in (error, "n_states"))
+    peak = max(peak, ds.attrs.get("peak_states", 0))
+    closing = f"{error.replace('_', ' ').capitalize()} {worst:.2g} (tol {ds.attrs['tol']:g}), peak {peak:,.0f} states, {seconds:.2g} s."
+    return "\n".join([heading, *rows, closing])
+
+
+def _sweep_rows(last: xr.Dataset) -> list[str]:
+    swept = json.loads(last.attrs["settings"])["swept"]
+    rows = []
+    for index in np.ndindex(last["failure"].shape):
+        point = last.isel(dict(zip(last["failure"].dims, index, strict=True)))
+        values = ", ".join(f"{name} = {float(point[dimension]):g}" for name, dimension in swept.items())
+        moments = zip(
+            point["species"].values[:4], point["means"].values, point["variances"].values ** 0.5, strict=False
+        )
+        outcome = point["failure"].item() or ", ".join(
+            f"{name} {mean:.6g} (sd {sd:.4g})" for name, mean, sd in moments
+        )
+        rows.append(f"  {values}: {outcome}")
+    return rows

@@ -1,0 +1,139 @@
+"""The command line's grammar. It imports nothing heavy."""
+
+import argparse
+from pathlib import Path
+
+from .._version import __version__
+
+_MODEL_HELP = "an SBML or Antimony file, an archive that holds one, or a BioModels id"
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="sbml-fsp",
+        description="Solve the chemical master equation of an SBML or Antimony model, with a proven error bound.",
+        epilog="Exit status: 0 on success, 1 for a refused model, a limit or a failed write, 2 for a wrong call.",
+    )
+    parser.add_argument("--version", action="version", version=f"sbml-fsp {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False
+        )
+
+    solve = command("solve", "compute the distribution over time")
+    _add_model(solve, optional=True)
+    _add_times(solve)
+    _add_run(solve, "the means and deviations", joint=True)
+    solve.add_argument(
+        "--resume", type=_path, metavar="FILE", help="continue this result; MODEL may then be left out"
+    )
+    solve.add_argument(
+        "--fixed-step",
+        nargs=3,
+        type=float,
+        metavar=("DT", "ALPHA", "EXPANSION"),
+        help="use the published algorithm",
+    )
+
+    _add_model(command("check", "show the jump process that a model means, or why it is refused"))
+
+    plot = command("plot", "draw an overview of a saved result")
+    plot.add_argument("result", type=_path, metavar="RESULT", help="a NetCDF file from this command")
+    plot.add_argument(
+        "-o", "--output", type=_path, metavar="FILE", help="a PNG, PDF or SVG (default: RESULT as .png)"
+    )
+
+    steady = command("steady-state", "compute the stationary distribution")
+    _add_model(steady)
+    _add_run(steady, "the means and deviations", joint=True)
+
+    passage = command("first-passage", "compute when a condition first holds")
+    _add_model(passage)
+    passage.add_argument("condition", metavar="CONDITION", help="on counts, such as 'U > 200'")
+    _add_times(passage)
+    _add_run(passage, "the cdf, the density and the bound")
+
+    sweep = command("sweep", "solve over a grid of parameter values")
+    _add_model(sweep)
+    sweep.add_argument(
+        "--over",
+        type=_axis,
+        action="append",
+        required=True,
+        metavar="ID=V1,V2,...",
+        help="a swept parameter; repeatable",
+    )
+    sweep.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    _add_times(sweep)
+    _add_run(sweep, "the means and deviations")
+    return parser
+
+
+def _add_model(parser: argparse.ArgumentParser, optional: bool = False) -> None:
+    parser.add_argument("model", nargs="?" if optional else None, metavar="MODEL", help=_MODEL_HELP)
+    group = parser.add_argument_group("reading the model")
+    group.add_argument("--system-size", type=float, metavar="N", help="molecules per unit of substance")
+    group.add_argument(
+        "--reversible",
+        type=_pair,
+        action="append",
+        default=[],
+        metavar="ID=HOW",
+        help="split, net or forward; repeatable",
+    )
+    group.add_argument("--combinatorial", action="store_true", help="read mass-action X^2 as X*(X-1)")
+
+
+def _add_times(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--t-end", type=float, required=True, metavar="T", help="the last output time")
+    parser.add_argument(
+        "--points", type=int, default=31, metavar="N", help="evenly spaced output times (default: 31)"
+    )
+
+
+def _add_run(parser: argparse.ArgumentParser, table: str, joint: bool = False) -> None:
+    parser.add_argument("--tol", type=float, help="the largest L1 error allowed (default: 1e-6)")
+    parser.add_argument(
+        "--set",
+        type=_setting,
+        action="append",
+        default=[],
+        metavar="ID=VALUE",
+        help="a parameter or an initial count; repeatable",
+    )
+    parser.add_argument("-o", "--output", type=_path, metavar="FILE", help="write the result here, as NetCDF")
+    parser.add_argument("--csv", type=_path, metavar="FILE", help=f"write {table} here")
+    if joint:
+        parser.add_argument("--no-joint", action="store_true", help="leave out the joint distribution")
+    limits = parser.add_argument_group("limits")
+    limits.add_argument("--max-states", type=float, metavar="N", help="default: what fits in memory")
+    limits.add_argument("--timeout", type=float, metavar="SECONDS")
+    limits.add_argument("--threads", type=int, metavar="N", help="default: one for each core")
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, _, value = (part.strip() for part in text.partition("="))
+    if not (name and value):
+        raise argparse.ArgumentTypeError(f"expected ID=VALUE, not {text!r}")
+    return name, value
+
+
+def _axis(text: str) -> tuple[str, list[float]]:
+    name, values = _pair(text)
+    try:
+        return name, [float(value) for value in values.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected numbers after the = in {text!r}") from None
+
+
+def _setting(text: str) -> tuple[str, float]:
+    name, values = _axis(text)
+    if len(values) > 1:
+        raise argparse.ArgumentTypeError(f"expected one number after the = in {text!r}")
+    return name, values[0]

@@ -1,0 +1,255 @@
+"""Pictures of results. Each draws on the axes given, or on new ones, returns them and shows nothing."""
+
+import json
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, PowerNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from .._errors import unknown_name
+from .._jit import Floats
+
+_MOST_SPECIES = 10  # drawn unless others are named
+_HIDDEN_TAIL = 1e-5  # probability beyond the axes of a marginal
+_MOST_DECADES = 12
+_MOST_CELLS = 1000  # along a count axis; more are pooled
+
+
+def plot_main(ds: xr.Dataset, species: str | Sequence[str] | None, ax: Axes | None) -> Axes:
+    if "cdf" in ds:
+        return _plot_passage(ds, ax)
+    names = _chosen(ds, species)
+    if _swept(ds):
+        return _plot_sweep(ds, names, ax)
+    return (
+        _plot_bands(ds, names, ax)
+        if ds.sizes.get("time", 0) > 1
+        else _plot_distributions(_at(ds, None), names, ax)
+    )
+
+
+def plot_marginal(ds: xr.Dataset, species: str, time: float | None, ax: Axes | None) -> Axes:
+    if time is not None or ds.sizes.get("time", 0) <= 1:
+        return _plot_distributions(_at(ds, time), [species], ax)
+    marginal, count = _visible(_single(ds).fsp.marginal(species), species), f"count_{species}"
+    marginal, ax = _pooled(marginal.transpose(count, "time")), _axes(ax)
+    # A sharp start would leave the rest dark.
+    scale = PowerNorm(0.5, 0.0, float(marginal.max(count).quantile(0.8)))
+    mesh = ax.pcolormesh(marginal["time"], marginal[count], marginal, norm=scale, rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label="probability", extend="max")
+    ax.set(xlabel="time", ylabel=f"{species} (molecules)")
+    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    return ax
+
+
+def plot_joint(ds: xr.Dataset, x: str, y: str, time: float | None, ax: Axes | None) -> Axes:
+    ds = _at(ds, time)
+    joint = _pooled(ds.fsp.joint(y, x))
+    # What lies far below the error is noise, and would use up the colours.
+    peak, error = float(joint.max()), float(ds.get("error_bound", ds.get("error_estimate", 0.0)))  # type: ignore[arg-type]
+    floor = min(max(error * 1e-3, peak * 10.0**-_MOST_DECADES), peak * 1e-3)
+    joint = joint.where(joint >= floor)
+    for dimension in joint.dims:
+        shown = np.flatnonzero(joint.notnull().any([other for other in joint.dims if other != dimension]))
+        joint = joint.isel({dimension: slice(shown[0], shown[-1] + 1)})
+    ax, edges = _axes(ax), [_edges(joint[f"count_{name}"].values) for name in (x, y)]
+    mesh = ax.pcolormesh(*edges, joint, norm=LogNorm(floor, peak), rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label="probability")
+    ax.set(xlabel=f"{x} (molecules)", ylabel=f"{y} (molecules)", title=_when(ds))
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(MaxNLocator("auto", integer=True))
+    return ax
+
+
+def plot_diagnostics(ds: xr.Dataset, ax: Axes | None) -> Axes:
+    if "time" not in _single(ds).coords:
+        raise ValueError(
+            "A steady state has no course in time to diagnose. See its error_estimate and n_states."
+        )
+    ax, times = _axes(ax), np.atleast_1d(ds["time"])
+    marker = "o" if len(times) == 1 else ""
+    for name in ("error_bound", "pruned_mass", "leaked_mass", "integration_error"):
+        if name in ds and (ds[name] > 0).any():
+            values, width = np.atleast_1d(ds[name].where(ds[name] > 0)), 2.2 if name == "error_bound" else 1.0
+            ax.plot(times, values, marker=marker, linewidth=width, label=name.replace("_", " "))
+    ax.axhline(ds.attrs["tol"], color="black", linestyle=":", linewidth=1, label="tol")
+    ax.set(xlabel="time", ylabel="L1 error", yscale="log")
+    sizes = ax.twinx()
+    lines = sizes.plot(
+        times, np.atleast_1d(ds["n_states"]), "--", marker=marker, color="grey", label="states"
+    )
+    sizes.set(ylabel="states", ylim=(0, None))
+    sizes.legend(handles=[*ax.get_lines(), *lines], loc="lower right", fontsize="small")
+    return ax
+
+
+def overview(ds: xr.Dataset) -> Figure:
+    """The pictures that suit a result, in a figure that needs no screen."""
+    if ds.sizes.get("time") == 0:
+        raise ValueError("This result holds no finished output time, so there is nothing to draw.")
+    if _swept(ds):
+        figure = Figure((7, 4.5), layout="constrained")
+        plot_main(ds, None, figure.subplots())
+        return figure
+    counted = (
+        [] if "cdf" in ds else sorted(ds["counted"].values.tolist(), key=lambda name: -_spread(ds, name))
+    )
+    first = [name for name in ds.get("counted", xr.DataArray([])).values.tolist() if name in counted[:2]]
+    panels = [lambda ax: plot_main(ds, None, ax)]
+    if first and ds.sizes.get("time", 0) > 1:
+        panels.append(lambda ax: plot_marginal(ds, counted[0], None, ax))
+    if len(first) == 2 and "probability" in ds:
+        panels.append(lambda ax: plot_joint(ds, first[0], first[1], None, ax))
+    if "time" in ds.dims:
+        panels.append(lambda ax: plot_diagnostics(ds, ax))
+    rows, columns = (2, 2) if len(panels) == 4 else (1, len(panels))
+    figure = Figure((5.5 * columns, 4 * rows), layout="constrained")
+    for draw, ax in zip(panels, figure.subplots(rows, columns, squeeze=False).flat, strict=True):
+        draw(ax)  # type: ignore[no-untyped-call]
+    return figure
+
+
+def _plot_bands(ds: xr.Dataset, names: list[str], ax: Axes | None) -> Axes:
+    ax, lines = _axes(ax), []
+    for name in names:
+        lines += ax.plot(ds["time"], _mean(ds, name), label=name)
+        if f"marginal_{name}" in ds:
+            for levels in ([0.05, 0.95], [0.25, 0.75]):
+                low, high = ds.fsp.quantile(name, levels).transpose("quantile", "time")
+                ax.fill_between(ds["time"], low, high, color=lines[-1].get_color(), alpha=0.17, linewidth=0)
+    ax.set(xlabel="time", ylabel="molecules", title="mean, with the central 50% and 90%")
+    ax.legend(handles=lines)
+    return ax
+
+
+def _plot_distributions(ds: xr.Dataset, names: list[str], ax: Axes | None) -> Axes:
+    marginals = [_visible(ds.fsp.marginal(name), name) for name in names]
+    ax, steps = _axes(ax), []
+    for name, marginal in zip(names, marginals, strict=True):
+        counts = marginal[f"count_{name}"].values
+        # Each bar is one count wide, also where the coordinate has gaps.
+        edges = np.union1d(counts - 0.5, counts + 0.5)
+        heights = np.zeros(len(edges) - 1)
+        heights[np.searchsorted(edges, counts - 0.5)] = marginal.values
+        steps.append(ax.stairs(heights, edges, fill=True, alpha=0.6, label=name))
+    ax.set(
+        xlabel=f"{names[0]} (molecules)" if len(names) == 1 else "molecules",
+        ylabel="probability",
+        title=_when(ds),
+    )
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    if len(names) > 1:
+        ax.legend(handles=steps)
+    return ax
+
+
+def _plot_passage(ds: xr.Dataset, ax: Axes | None) -> Axes:
+    ax, (times, cdf, bound) = _axes(ax), np.atleast_1d(ds["time"], ds["cdf"], ds["error_bound"])
+    (line,) = ax.plot(times, cdf, marker="o" if len(times) == 1 else "")
+    ax.fill_between(
+        times, (cdf - bound).clip(0), (cdf + bound).clip(max=1), color=line.get_color(), alpha=0.2
+    )
+    ax.set(xlabel="time", ylabel="probability that it has held")
+    ax.set_title(ds.attrs.get("condition", ""), parse_math=False)
+    return ax
+
+
+def _plot_sweep(ds: xr.Dataset, names: list[str], ax: Axes | None) -> Axes:
+    along, *others = _swept(ds)
+    ds, ax, lines = (ds.isel(time=-1) if "time" in ds.dims else ds).sortby(along), _axes(ax), []
+    for index in np.ndindex(*(ds.sizes[other] for other in others)):
+        part = ds.isel(dict(zip(others, index, strict=True)))
+        for name in names:
+            mean, deviation = _mean(part, name), part["variances"].sel(species=name) ** 0.5
+            label = ", ".join([name, *(f"{other} = {float(part[other]):g}" for other in others)])
+            lines += ax.plot(part[along], mean, marker="o", markersize=4, label=label)
+            low = (mean - deviation).clip(0)
+            ax.fill_between(
+                part[along], low, mean + deviation, color=lines[-1].get_color(), alpha=0.17, linewidth=0
+            )
+    ax.set(xlabel=along, ylabel="molecules", title=f"mean and standard deviation at {_when(ds)}")
+    if ds[along].min() > 0 and ds[along].max() / ds[along].min() >= 100:
+        ax.set_xscale("log")
+    ax.legend(handles=lines, fontsize="small")
+    return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        return pyplot.subplots(layout="constrained")[1]
+    return ax
+
+
+def _swept(ds: xr.Dataset) -> list[str]:
+    swept = json.loads(ds.attrs.get("settings", "{}")).get("swept", {})
+    return [dimension for dimension in swept.values() if dimension in ds.dims]
+
+
+def _single(ds: xr.Dataset) -> xr.Dataset:
+    if swept := _swept(ds):
+        raise ValueError(f"This picture shows one point of a sweep. Pick it first, with sel({swept[0]}=...).")
+    return ds
+
+
+def _at(ds: xr.Dataset, time: float | None) -> xr.Dataset:
+    """The result at an output time, by default the last."""
+    if time is not None:
+        times = np.atleast_1d(ds["time"]) if "time" in ds.coords else np.empty(0)
+        nearest = np.argsort(np.abs(times - time))[:2]
+        if not len(times) or not np.isclose(times[nearest[0]], time, rtol=1e-9, atol=0):
+            raise ValueError(
+                f"{time:g} is no output time of this result. The nearest are {sorted(times[nearest].tolist())}."
+            )
+    return _single(ds).isel(time=-1 if time is None else nearest[0]) if "time" in ds.dims else _single(ds)
+
+
+def _when(ds: xr.Dataset) -> str:
+    return f"t = {float(ds['time']):g}" if "time" in ds.coords else "steady state"
+
+
+def _chosen(ds: xr.Dataset, species: str | Sequence[str] | None) -> list[str]:
+    known = np.atleast_1d(ds["species"]).tolist()
+    if species is None:
+        return [name for name in known if f"marginal_{name}" in ds][:_MOST_SPECIES] or known[:_MOST_SPECIES]
+    names = [species] if isinstance(species, str) else list(species)
+    for name in set(names) - set(known):
+        raise ValueError(unknown_name("species", name, known))
+    return names
+
+
+def _mean(ds: xr.Dataset, name: str) -> xr.DataArray:
+    return ds["means"].sel(species=name)
+
+
+def _spread(ds: xr.Dataset, name: str) -> float:
+    return float(ds["covariances"].sel(counted=name, counted_2=name).max())
+
+
+def _visible(marginal: xr.DataArray, name: str) -> xr.DataArray:
+    """Without the tails that are too thin to see."""
+    values = np.atleast_2d(marginal.transpose(..., f"count_{name}").values)
+    below = values.cumsum(axis=1)
+    shown = np.flatnonzero(((below > _HIDDEN_TAIL) & (below - values < 1 - _HIDDEN_TAIL)).any(axis=0))
+    if not len(shown):
+        raise ValueError("This result holds no distribution here: its run stopped earlier.")
+    return marginal.isel({f"count_{name}": slice(max(shown[0] - 1, 0), shown[-1] + 2)})
+
+
+def _pooled(table: xr.DataArray) -> xr.DataArray:
+    """With no more cells along a count than a picture has pixels. Each holds the mean of its counts."""
+    widths = {
+        name: -(-size // _MOST_CELLS) for name, size in table.sizes.items() if str(name).startswith("count_")
+    }
+    if all(width == 1 for width in widths.values()):
+        return table
+    return table.coarsen(widths, boundary="pad").mean()  # type: ignore[attr-defined,no-any-return]
+
+
+def _edges(centres: Floats) -> Floats:
+    return np.concatenate([centres[:1] - 0.5, (centres[1:] + centres[:-1]) / 2, centres[-1:] + 0.5])
