@@ -18,43 +18,62 @@ from .stepper import Stepper
 _MARGIN = math.log(1000.0)  # room is made for a rising probability to gain this much in its logarithm
 _EXIT_SHARE = 0.3  # of the permitted leak, for the exits that stay just under the threshold
 
-# Work between two reshapings, in products per state: aimed at, and after which the set is trimmed anyway.
-_EPOCH_WORK, _LONGEST_EPOCH = 120, 1000
-_FIXED_EPOCH_WORK = 600_000
+_FIRST_JUMPS = 30  # that the first forecast looks ahead
+_NOTABLE_GROWTH = 0.1
+_LONGEST_EPOCH = 8  # times the work that is aimed at between two reshapings
 _FREE_STATES = 2000  # so few new states always cost less than one more reshaping
 
 
 def solve_adaptively(run: Run, threads: int) -> None:
     problem = run.problem
     budget = Budget(problem.tol, problem.start.t, float(problem.times[-1]), problem.start.ledger)
-    stepper, reshaper = Stepper(run, threads), Reshaper(run, budget)
+    stepper = Stepper(run, threads)
+    reshaper = Reshaper(run, budget, stepper)
     for _ in run.segments():
+        reshaper.open_segment()
         while run.remaining > 0:
             step = stepper.step(run.states, run.p, run.remaining, budget.next_step(run.t, run.ledger))
             run.advance(step)
             run.record_now()
-            if reshaper.is_due(step):
-                stepper.release()
-                reshaper.reshape(step)
+            reshaper.follow(step)
 
 
 class Reshaper:
     """Fits the set to the time ahead, looking as far as makes reshaping cheap beside propagating."""
 
-    def __init__(self, run: Run, budget: Budget) -> None:
-        self._run, self._budget = run, budget
+    def __init__(self, run: Run, budget: Budget, stepper: Stepper) -> None:
+        self._run, self._budget, self._stepper = run, budget, stepper
         self._lookahead = math.inf
-        self._work = self._duration = 0.0  # since the last reshaping
+        self._work = 0.0  # since the last reshaping
+        self._added = 0.0  # by the last reshaping, as a share of the set
 
-    def is_due(self, step: Step) -> bool:
-        self._work, self._duration = self._work + step.work, self._duration + step.length
-        overdue = self._work > _LONGEST_EPOCH * len(self._run.states) + 50 * _FIXED_EPOCH_WORK
-        return self._run.remaining > 0 and (step.limit == LEAK or (overdue and step.length > 0))
-
-    def reshape(self, step: Step) -> None:
+    def open_segment(self) -> None:
+        """Make room at once if the first step would only find that the set leaks."""
         run = self._run
-        self._adjust_lookahead(step)
-        jumps, growth = self._expand(step)
+        channels, sources = run.states.exits()
+        outflow = float((run.states.rates[channels, sources] * run.p[sources]).sum())
+        if run.remaining > 0 and outflow > 100 * self._budget.leak_rate:
+            self._lookahead = math.inf
+            self._reshape(run.p, np.zeros(len(run.p)), 0.0)
+
+    def follow(self, step: Step) -> None:
+        """Reshape if the step was cut short by a leak, or if the set has not been trimmed for long."""
+        self._work += step.work
+        wanted = self._stepper.epoch_work()
+        if self._run.remaining > 0 and (step.limit == LEAK or (self._work > _LONGEST_EPOCH * wanted and step.length)):
+            # Looking less far ahead saves nothing while few states are added.
+            least = 0.7 if self._added > _NOTABLE_GROWTH else 1.2
+            self._lookahead *= min(max(math.sqrt(wanted / self._work), least), 2.0) if step.limit == LEAK else 1
+            self._reshape(*_trend(self._run.p, step), step.probe - step.length)
+
+    def _reshape(self, latest: Floats, rise: Floats, probe: float) -> None:
+        run = self._run
+        self._stepper.release()
+        if self._lookahead == math.inf:
+            pace = float(np.einsum("ki,i->", run.states.rates, run.p))
+            self._lookahead = max(_FIRST_JUMPS / pace if pace else 0.0, probe)
+        self._lookahead = min(self._lookahead, 1e3 * run.remaining)
+        jumps, growth = self._expand(latest, rise, probe)
         n_old, keep = len(run.states), growth.needed.copy()
         spare = np.flatnonzero(~keep[:n_old])
         pruned = bottom_quantile(run.p[spare], self._budget.prunable(run.t, run.ledger))
@@ -64,28 +83,17 @@ class Reshaper:
         p = np.concatenate([run.p, np.zeros(len(keep) - n_old)])
         run.states, run.p = arrange(jumps, growth.counts, growth.rates, growth.flags, np.flatnonzero(keep), p)
         run.p /= run.p.sum()
-        self._work = self._duration = 0.0
+        self._work, self._added = 0.0, len(keep) / n_old - 1
 
-    def _adjust_lookahead(self, step: Step) -> None:
-        run = self._run
-        if self._lookahead == math.inf:
-            pace = float(run.states.rates.sum(axis=0) @ run.p)
-            self._lookahead = max(10 / pace if pace else 0.0, step.probe)
-        elif step.limit == LEAK:
-            wanted = _EPOCH_WORK * len(run.states) + _FIXED_EPOCH_WORK
-            self._lookahead *= min(max(math.sqrt(wanted / self._work), 0.7), 2.0)
-        self._lookahead = min(self._lookahead, 1e3 * run.remaining)
-
-    def _expand(self, step: Step) -> tuple[Jumps, Growth]:
+    def _expand(self, latest: Floats, rise: Floats, probe: float) -> tuple[Jumps, Growth]:
         run, states, jumps = self._run, self._run.states, self._run.jumps
         if len(jumps.varying):
-            ahead = np.array([0.0, step.probe - step.length, self._lookahead / 2, self._lookahead])
+            ahead = np.array([0.0, probe, self._lookahead / 2, self._lookahead])
             jumps = run.jumps = jumps._replace(times=run.t + np.minimum(ahead, run.remaining * (1 - 1e-9)))
             rates, flags = describe(jumps, states.counts)
             states = replace(states, rates=rates, flags=flags)
         n_exits = np.count_nonzero((states.targets == OUTSIDE) & (states.rates > 0))
         threshold = _EXIT_SHARE * self._budget.leak_rate / max(n_exits, 1)
-        latest, rise = _trend(run.p, step)
         room = len(states) + _FREE_STATES
         for attempt in range(40):
             run.monitor.checkpoint()

@@ -9,8 +9,8 @@ import numpy as np
 from .._jit import Floats, Ints
 from .propagator import Allowance
 
-# Shares of the tolerance. What they leave is for rounding.
-_INTEGRATION, _LEAK, _PRUNING = 0.15, 0.55, 0.2
+# Shares of the tolerance. They leave room for rounding, and for an integration error that shows as a leak too.
+_INTEGRATION, _LEAK, _PRUNING = 0.12, 0.5, 0.2
 # Most of each share is released in proportion to model time. The rest is released step by step, ever more
 # slowly, so that a transient which is over in no time has something to spend too.
 _BY_TIME, _EARLY_STEPS = 0.7, 100

@@ -29,7 +29,7 @@ def judge(allowance: Allowance, length: float, error: float, leak: float, roundi
     if not error <= allowance.error + length * allowance.error_rate:
         return ERROR
     # The measured loss holds some of the error too, which no larger set would cure.
-    return HORIZON if leak <= allowance.leak + length * allowance.leak_rate + error + rounding else LEAK
+    return HORIZON if leak <= allowance.leak + length * allowance.leak_rate + error / 2 + rounding else LEAK
 
 
 @dataclass(frozen=True)

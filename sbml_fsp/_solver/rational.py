@@ -149,7 +149,8 @@ def _march(
         for j in range(m):
             root[node, j] = math.sqrt(unit * _WEIGHTS[node] / 2) * row[0, j]
     advance, stride, done = _series(rates, np.eye(m), unit), 1.0, 0.0
-    mass, so_far, error = _dot(sums, y), abs(_dot(defect, y)), 0.0
+    mass, so_far = _dot(sums, y), abs(_dot(defect, y))
+    length, error, limit, probe = 0.0, 0.0, HORIZON, 0.0
     while done < total:
         if done == 2 * _STRIDES_PER_DOUBLING * stride:
             root = _triangularize(np.concatenate((root, _product(root, advance))))
@@ -163,10 +164,15 @@ def _march(
         # This covers earlier offsets too: there |f| is at most its value here plus the integral in between.
         bound = so_far + abs(_dot(defect, y)) + EPSILON * norm * reached
         verdict = judge(allowance, reached, bound, mass - _dot(sums, y), m * EPSILON)
-        if verdict != HORIZON:
-            return done * unit, error, verdict, reached
-        done, error = done + stride, bound
-    return horizon, error, HORIZON, horizon
+        done += stride
+        # Much of the error is made at once, so a long step can be within its allowance where a short one is not.
+        if verdict == HORIZON:
+            length, error, limit, probe = min(reached, horizon), bound, HORIZON, reached
+        elif limit == HORIZON:
+            limit, probe = verdict, reached
+        if judge(allowance, horizon, so_far, 0.0, 0.0) == ERROR:
+            break
+    return horizon if limit == HORIZON else length, error, limit, probe
 
 
 @kernel

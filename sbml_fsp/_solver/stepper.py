@@ -14,6 +14,7 @@ from .taylor import Taylor
 
 _CHEAPEST_IMPLICIT_STEP = 500  # products per state
 _FIXED_IMPLICIT_WORK = 1_000_000
+_EPOCH_WORK, _FIXED_EPOCH_WORK = 150, 1_000_000
 _CLEAR_GAIN = 2.0
 
 
@@ -24,6 +25,7 @@ class Stepper:
         self._run, self._threads, self._workspace = run, threads, Workspace()
         self._expected = math.inf  # the next implicit or Taylor step
         self._stiff = False
+        self._recent = np.zeros(2)  # work per state, and time
         self._explicit_pace = 0.0  # work per state and unit of time
         self._implicit_work: float = _CHEAPEST_IMPLICIT_STEP  # per state and step
         self._savings = 0.0  # of the implicit steps over explicit ones
@@ -37,8 +39,12 @@ class Stepper:
         """Let go of the set and its matrices."""
         self._states = self._krylov = self._rational = self._taylor = None
 
-    def step(
-        self, states: StateSet, p: Floats, horizon: float, allowance: Allowance, ahead: float = 0.0
+    def epoch_work(self) -> float:
+        """How much stepping makes up for the cost of a new set."""
+        n = len(self._states or ())
+        return 2 * (self._implicit_work * n + _FIXED_IMPLICIT_WORK) if self._stiff else _EPOCH_WORK * n + _FIXED_EPOCH_WORK
+
+    def step(self, states: StateSet, p: Floats, horizon: float, allowance: Allowance, ahead: float = 0.0
     ) -> Step:
         """A step from the time that is `ahead` of the run's."""
         self._t, self._elapsed = self._run.t + ahead, self._run.elapsed + ahead
@@ -70,12 +76,14 @@ class Stepper:
         step = self._krylov.step(p, self._t, horizon, allowance)
         self._wait -= step.work
         self._stiff = False
+        # The reach of a basis varies widely from step to step, so the pace is that of the last few.
+        self._recent = 0.8 * self._recent + (step.work / len(p), step.length)
         if step.limit == ERROR and step.length > 0 and self._wait <= 0:
             # An implicit step goes about as far as the distribution takes to change altogether.
             change = float(np.abs(step.at(step.length) - p).sum())
             lasting = step.length / max(change, 1e-12)
             self._expected = min(horizon - step.length, lasting, 100 * (self._elapsed + step.length))
-            self._explicit_pace = step.work / step.length / len(p)
+            self._explicit_pace = float(self._recent[0] / self._recent[1])
             self._stiff, self._savings = self._pays(len(p)), 0.0
         return step
 
