@@ -6,18 +6,23 @@ from collections.abc import Callable, Mapping
 from .._network.expressions import NAN, ONE, ZERO, Expr, Op, apply, combine, count, fold, nodes, number
 
 _DEEPEST_SEARCH = 30  # alternations of sums and products
-_MOST_PARTS = 2000
+_LARGEST_LAW = 100_000  # nodes, with every rule written out each time that it is used
 
 Parts = tuple[Expr, Expr]
+
+
+def is_readable(law: Expr) -> bool:
+    """Whether the law is small enough for the functions here."""
+    return fold(law, lambda _, sizes: 1 + sum(sizes)) <= _LARGEST_LAW
 
 
 def _terms(root: Expr, opaque: frozenset[Expr] = frozenset()) -> tuple[list[Expr], list[Expr]]:
     """What a sum adds, and what it subtracts."""
     sides: tuple[list[Expr], list[Expr]] = [], []
-    stack, budget = [(root, False)], _MOST_PARTS
+    stack = [(root, False)]
     while stack:
-        (node, negated), budget = stack.pop(), budget - 1
-        if node.op in (Op.ADD, Op.SUB) and node not in opaque and budget > 0:
+        node, negated = stack.pop()
+        if node.op in (Op.ADD, Op.SUB) and node not in opaque:
             stack += [(node.args[1], negated != (node.op is Op.SUB)), (node.args[0], negated)]
         elif node is not ZERO:
             powers, negative = _factors(node, opaque)
@@ -28,10 +33,10 @@ def _terms(root: Expr, opaque: frozenset[Expr] = frozenset()) -> tuple[list[Expr
 def _factors(root: Expr, opaque: frozenset[Expr] = frozenset()) -> tuple[Counter[Expr], bool]:
     """The whole power of each factor of a product, and whether a minus sign stands before it all."""
     powers: Counter[Expr] = Counter()
-    stack, negative, budget = [(root, 1)], False, _MOST_PARTS
+    stack, negative = [(root, 1)], False
     while stack:
-        (node, power), budget = stack.pop(), budget - 1
-        if node in opaque or budget < 0:
+        node, power = stack.pop()
+        if node in opaque:
             powers[node] += power
         elif node.op in (Op.MUL, Op.DIV):
             stack += [(node.args[1], power if node.op is Op.MUL else -power), (node.args[0], power)]

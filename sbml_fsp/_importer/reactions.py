@@ -8,7 +8,7 @@ from .._errors import unknown_name
 from .._network.binding import LARGEST_COUNT, is_whole
 from .._network.expressions import ONE, ZERO, Expr, Op, apply, count, number, parameter
 from .._network.network import Channel
-from .algebra import split_any_difference, split_law, with_falling_factorials
+from .algebra import is_readable, split_any_difference, split_law, with_falling_factorials
 from .elements import Elements, Reaction
 from .probing import Probe
 from .report import Report, listed
@@ -38,7 +38,11 @@ class ChannelMaker:
         read_as: dict[str, list[str]] = {reading: [] for reading in READINGS}
         for reaction, law, is_signed in zip(reactions, laws, can_be_negative, strict=True):
             reading = chosen.get(reaction.id, "split" if reaction.reversible else "forward")
-            parts = self._split(reaction, law, forced=reaction.id in chosen) if reading == "split" else None
+            parts = (
+                self._split(reaction, law, forced=reaction.id in chosen)
+                if reading == "split" and is_readable(law)
+                else None
+            )
             if reading == "split" and parts is None:
                 reading = "net" if is_signed else "forward"
             if reaction.reversible or reaction.id in chosen:
@@ -51,6 +55,11 @@ class ChannelMaker:
         self, reaction: Reaction, law: Expr, reading: str, parts: tuple[Expr, Expr] | None
     ) -> list[Channel]:
         change, scale = self._change(reaction)
+        if self.combinatorial and not is_readable(law):
+            self.report.unsupported(
+                f"The law of {reaction.id} is too large for combinatorial=True. Write its falling factorials out."
+            )
+            return []
         if parts and self.combinatorial:
             parts = (
                 self._count_pairs(reaction, parts[0], reaction.reactants),

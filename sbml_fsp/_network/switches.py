@@ -9,7 +9,9 @@ from .program import Program, execute, load_registers
 
 _STEP_FUNCTIONS = (Op.LT, Op.LE, Op.FLOOR)
 _EQUALITY_WIDTH = 2.0**-46  # 64 roundings
-_PATIENCE = 20_000  # spans that are tried before the search settles for a coarser resolution
+# Ranges cannot decide a guard that runs along its threshold. After this many halvings for one guard, with
+# as many spans still ahead, the search settles for a coarser resolution for that guard.
+_PATIENCE = 50_000
 
 
 def widen_equalities(root: Expr, moving: frozenset[Expr]) -> Expr:
@@ -21,7 +23,7 @@ def widen_equalities(root: Expr, moving: frozenset[Expr]) -> Expr:
     def visit(node: Expr, args: list[tuple[Expr, bool]]) -> tuple[Expr, bool]:
         operands, moves = [arg for arg, _ in args], node in moving or any(moves for _, moves in args)
         if node.op is Op.EQ and moves:
-            scale = apply(Op.MAX, apply(Op.ABS, operands[0]), apply(Op.ABS, TIME))
+            scale = apply(Op.ABS, operands[0]) + apply(Op.ABS, TIME)
             return apply(Op.LE, apply(Op.ABS, operands[0] - operands[1]), scale * _EQUALITY_WIDTH), False
         return apply(node.op, *operands) if operands else node, moves and node.op not in _STEP_FUNCTIONS
 
@@ -74,24 +76,21 @@ def next_switch(guards: Program, start: float, end: float, values: Floats) -> fl
     held, no_state = values[len(values) - len(guards.outputs) :], np.zeros((1, 0), np.int64)
     registers = load_registers(guards, start, values, 1)
     low, high = np.empty(len(registers)), np.empty(len(registers))
-    width, resolution, tries = end - start, 0.0, 0
+    width, resolution, halvings = end - start, np.zeros(len(held)), np.zeros(len(held), np.int64)
     while start < end and len(held):
         stop = min(max(start + width, np.nextafter(start, end)), end)
         find_ranges(guards, registers[:, 0], start, stop, low, high)
         registers[0, 0] = stop
         execute(guards, registers, no_state)
-        may_change = changed = False
+        indivisible, halve = stop == np.nextafter(start, end), False
         for i, register in enumerate(guards.outputs):
-            may_change |= not low[register] == high[register] == held[i]
-            changed |= registers[register, 0] != held[i]
-        indivisible = stop == np.nextafter(start, end)
-        if changed and indivisible:
-            return stop
-        if changed or (may_change and not indivisible and width > resolution):
-            width = (stop - start) / 2
-        else:
-            start, width = stop, 2 * (stop - start)
-        tries += 1
-        if tries % _PATIENCE == 0:  # ranges cannot decide a guard that runs along its threshold
-            resolution = 8 * max(resolution, width)
+            if registers[register, 0] != held[i]:
+                if indivisible:
+                    return float(stop)
+                halve = True
+            elif not (indivisible or low[register] == high[register] == held[i]) and width > resolution[i]:
+                halve, halvings[i] = True, halvings[i] + 1
+                if halvings[i] % _PATIENCE == 0 and _PATIENCE * width < end - start:
+                    resolution[i] = 64 * width
+        start, width = (start, (stop - start) / 2) if halve else (stop, 2 * (stop - start))
     return end

@@ -60,10 +60,14 @@ class Reshaper:
         """Reshape if the step was cut short by a leak, or if the set has not been trimmed for long."""
         self._work += step.work
         wanted = self._stepper.epoch_work()
-        if self._run.remaining > 0 and (step.limit == LEAK or (self._work > _LONGEST_EPOCH * wanted and step.length)):
+        if self._run.remaining > 0 and (
+            step.limit == LEAK or (self._work > _LONGEST_EPOCH * wanted and step.length)
+        ):
             # Looking less far ahead saves nothing while few states are added.
             least = 0.7 if self._added > _NOTABLE_GROWTH else 1.2
-            self._lookahead *= min(max(math.sqrt(wanted / self._work), least), 2.0) if step.limit == LEAK else 1
+            self._lookahead *= (
+                min(max(math.sqrt(wanted / self._work), least), 2.0) if step.limit == LEAK else 1
+            )
             self._reshape(*_trend(self._run.p, step), step.probe - step.length)
 
     def _reshape(self, latest: Floats, rise: Floats, probe: float) -> None:

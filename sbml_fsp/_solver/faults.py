@@ -13,13 +13,20 @@ from .._network.timeline import Timeline
 from .jumps import BLOCKED, ROUNDING, Jumps, event_registers, land
 from .states import StateSet, possible_jumps
 
+_REACHED = 1e-3  # of tol
+_NEGLIGIBLE_JUMPS = 1e-8  # in a whole run
+
 
 class Faults:
     """The set reaches beyond where probability goes, so a state counts as reached once it has `enough`."""
 
-    def __init__(self, timeline: Timeline, enough: float, warn: Callable[[str], None]) -> None:
+    def __init__(self, timeline: Timeline, tol: float, span: float, warn: Callable[[str], None]) -> None:
         self._network, self._events = timeline.network, timeline.state_events
-        self._enough, self._issue = enough, warn
+        self.enough, self.negligible_rate, self._issue = (
+            _REACHED * tol,
+            _NEGLIGIBLE_JUMPS / max(span, 1e-300),
+            warn,
+        )
         self._trapped = 0.0
         self._explained = 0  # the flags that a warning has been issued for
         self.notes: list[str] = []
@@ -28,13 +35,13 @@ class Faults:
         if not len(states.flagged):
             return
         self._trapped += float(np.maximum(p[states.traps], 0.0).sum())
-        if self._trapped > self._enough:
+        if self._trapped > self.enough:
             state = states.counts[states.traps[p[states.traps].argmax()]]
             self.check_rates(jumps, state, t)
             self._check_landings(jumps, state, t)
         for flag in (BLOCKED, ROUNDING):
             having = states.flagged[states.flags[states.flagged] & flag & ~np.uint8(self._explained) != 0]
-            reached = having[p[having] > self._enough]
+            reached = having[p[having] > self.enough]
             if len(reached):
                 self._explained |= flag
                 if flag == BLOCKED:
@@ -42,10 +49,10 @@ class Faults:
                 else:
                     self._check_landings(jumps, states.counts[reached[0]], t)
 
-    def check_varying(self, jumps: Jumps, counts: Ints, p: Floats, t: float) -> None:
-        """Given the states in which a varying rate is invalid around `t`, and their probabilities."""
-        if p.max() > self._enough:
-            self.check_rates(jumps, counts[p.argmax()], t)
+    def check_varying(self, jumps: Jumps, counts: Ints, p: Floats, times: Floats) -> None:
+        """Given the states in which a varying rate is invalid, their probabilities and the times."""
+        if p.max() > self.enough:
+            self.check_rates(jumps, counts[p.argmax()], times[p.argmax()])
 
     def check_rates(self, jumps: Jumps, state: Ints, t: float) -> None:
         rates = evaluate(jumps.rates, state[None], t, jumps.values)[:, 0]

@@ -35,11 +35,13 @@ class Fit:
     others: Floats  # (channels, powers, states)
     sizes: Floats  # for each power, a bound on the sum of the rates' coefficients in any state
     error: float  # bounds the sum of the rates' errors in any state at any time
-    invalid: tuple[Ints, float]  # states in which a rate is negative or not finite, and a time when it is
+    invalid_at: Floats  # for each state, a time at which a rate is negative or not finite, or else NaN
 
 
 class RateFitter:
-    def __init__(self, laws: Laws, jumps: Jumps, states: StateSet) -> None:
+    def __init__(self, laws: Laws, jumps: Jumps, states: StateSet, negligible: float) -> None:
+        """A rate may fall below zero by `negligible`, as one from a rate rule does where it touches zero."""
+        self._negligible = negligible
         self._laws, self._values, self._counts = laws, jumps.values, states.counts
         possible = possible_jumps(states.counts, jumps.changes[laws.varying])
         bases = evaluate(laws.bases, states.counts, jumps.start, jumps.values)
@@ -62,7 +64,7 @@ class RateFitter:
         error, tails, series = 0.0, np.zeros(_DEGREE + 1), []
         for (program, counts), weight, sampled in zip(programs, weights, samples, strict=True):
             coefficients, errors = self._interpolate(program, counts, sampled, t, length)
-            counted = (weight != 0) & sampled.any(axis=1) if len(invalid[0]) else weight != 0
+            counted = (weight != 0) & sampled.any(axis=1) if np.isfinite(invalid).any() else weight != 0
             error += (np.where(counted, errors, 0.0) * weight).max(axis=1).sum()
             tails += (np.abs(coefficients) * weight[:, None]).max(axis=2).sum(axis=0)
             series.append(coefficients)
@@ -88,20 +90,17 @@ class RateFitter:
         coefficients[:, 1:] *= (errors < variation)[:, None]
         return coefficients, np.minimum(errors, variation)
 
-    def _clear_invalid(self, samples: list[Floats], times: Floats) -> tuple[Ints, float]:
-        """Find the rates that are negative or not finite, and zero their factors where that is possible."""
-        separable, others = samples
-        bases, wrong, when = self.bases, self._broken.any(axis=0), times[0]
-        for base, factor in zip(bases[: self._split], separable[:, :, 0], strict=True):
-            for sign in (1, -1):
-                bad_times = ~np.isfinite(factor) | (sign * factor < 0)
-                if bad_times.any() and (hit := sign * base > 0).any():
-                    wrong, when = wrong | hit, times[bad_times.argmax()]
-            if not np.isfinite(factor).all():
-                factor[:] = 0.0
-        for base, factor in zip(bases[self._split :], others, strict=True):
-            bad = ~((factor >= 0) & (factor < np.inf))
-            factor[:, bad.any(axis=0)] = 0.0
-            if (bad := bad & (base > 0)).any():
-                wrong, when = wrong | bad.any(axis=0), times[bad.any(axis=1).argmax()]
-        return np.flatnonzero(wrong), float(when)
+    def _clear_invalid(self, samples: list[Floats], times: Floats) -> Floats:
+        """For each state, a time at which a rate is negative or not finite, or else NaN. Zeroes such factors."""
+        when = np.where(self._broken.any(axis=0), times[0], np.nan)
+        for base, factor in zip(self.bases, [*samples[0], *samples[1]], strict=True):
+            finite = np.isfinite(factor)
+            lowest = np.where(finite, factor, -np.inf)
+            with np.errstate(invalid="ignore"):
+                wrong = np.minimum(base * lowest.min(axis=0), base * lowest.max(axis=0)) < -self._negligible
+                wrong |= ~finite.all(axis=0) & (base != 0)
+                if wrong.any():
+                    rates = np.where(finite, base * factor, -np.inf)
+                    when[wrong] = times[rates[:, wrong].argmin(axis=0)]
+            factor[:, ~finite.all(axis=0) | (wrong if factor.shape[1] == len(base) else wrong.all())] = 0.0
+        return when

@@ -104,7 +104,9 @@ def _exponential(
     p, left, error, steps = run.p, length, 0.0, 0
     while left > 0 and p.any():
         steps += 1
-        allowance = Allowance(error_rate * length / (4 * steps**2), error_rate / 2, math.inf, 0.0)
+        allowance = Allowance(
+            error_rate * length / (4 * steps**2), error_rate / 2, math.inf, 0.0, error_rate * length / steps
+        )
         step = stepper.step(states, p, left, allowance, length - left)
         p, left, error = np.maximum(step.at(step.length), 0.0), left - step.length, error + step.error
     return p, error

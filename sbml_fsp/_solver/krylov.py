@@ -8,7 +8,7 @@ import numpy as np
 from .._jit import Floats, vector_kernel
 from .basis import ABOVE, DIAGONAL, NORM, SIZE, SUM, combine, extend
 from .generator import WIDTH, assemble, padded_length
-from .propagator import EPSILON, ERROR, HORIZON, Allowance, Step, judge
+from .propagator import EPSILON, ERROR, HORIZON, STEP_ROUNDING, Allowance, Step, judge
 from .states import StateSet
 
 LARGEST_BASIS = 48
@@ -69,7 +69,7 @@ class Krylov:
             mix = weights if offset == length else _march(table, m, offset, _UNLIMITED)[0]
             return combine(vectors, mix)[WIDTH : WIDTH + n]
 
-        return Step(length, at, error + m * EPSILON * (length > 0), limit, probe, work)
+        return Step(length, at, error + STEP_ROUNDING, limit, probe, work)
 
 
 @vector_kernel

@@ -46,7 +46,7 @@ class Budget:
         # An earlier run may have spent all of `tol`. Then this one spends as much again, and says so.
         self._tol = tol - carried.bound if carried.bound < 0.999 * tol else tol
         self._start, self._span, self._carried = start, max(end - start, 1e-300), carried
-        self._steps = 0
+        self._end, self._steps = end, 0
 
     @property
     def leak_rate(self) -> float:
@@ -56,11 +56,18 @@ class Budget:
         before = self._released(t)
         self._steps += 1
         released = self._released(t)
-        error = released * _INTEGRATION - (spent.integration - self._carried.integration)
-        leak = released * _LEAK / 2 - (spent.leaked - self._carried.leaked)
-        least = (released - before) * _INTEGRATION / 4  # should rounding have overdrawn an account
-        error_rate = self._tol * _INTEGRATION * _BY_TIME / self._span
-        return Allowance(max(error, least), error_rate, max(leak, least), self.leak_rate)
+        # Each account keeps a little, should rounding have overdrawn it.
+        leak = max(
+            released * _LEAK / 2 - (spent.leaked - self._carried.leaked), (released - before) * _LEAK / 20
+        )
+        unspent = max(
+            self._tol * _INTEGRATION - (spent.integration - self._carried.integration), self._tol / 1000
+        )
+        error, error_rate = (
+            0.15 * unspent / (_EARLY_STEPS + self._steps),
+            _BY_TIME * unspent / max(self._end - t, 1e-300),
+        )
+        return Allowance(error, error_rate, leak, self.leak_rate, unspent)
 
     def prunable(self, t: float, spent: Ledger) -> float:
         return max(0.0, self._released(t) * _PRUNING / 2 - (spent.pruned - self._carried.pruned))

@@ -10,6 +10,8 @@ from .._jit import Floats, also_in_kernels
 
 EPSILON = float(np.finfo(np.float64).eps)
 
+STEP_ROUNDING = 8 * EPSILON  # entered with each step, so that no bound claims to be exact
+
 # Why a step is no longer than it is.
 HORIZON, ERROR, LEAK = 0, 1, 2
 
@@ -21,6 +23,7 @@ class Allowance(NamedTuple):
     error_rate: float
     leak: float
     leak_rate: float
+    unspent: float = 0.0  # the error that all further steps together may make
 
 
 @also_in_kernels

@@ -14,7 +14,7 @@ from .._jit import Floats, kernel, vector_kernel
 from .basis import combine
 from .dissection import dissect, size_and_operations
 from .krylov import Workspace
-from .propagator import EPSILON, ERROR, HORIZON, LEAK, Allowance, Step, judge
+from .propagator import EPSILON, ERROR, HORIZON, LEAK, STEP_ROUNDING, Allowance, Step, judge
 from .resolvent import Resolvent
 from .states import StateSet
 
@@ -99,22 +99,22 @@ class RationalKrylov:
         length, error, limit, probe = _march(rates, start, defect, integrand, sums[:m], horizon, allowance)
 
         def at(offset: float) -> Floats:
-            return combine(vectors, norm * _exponential(rates, offset)[:, 0])
+            return combine(vectors, start + norm * _change(rates, offset)[:, 0])
 
-        return Step(length, at, error + m * EPSILON * (length > 0), limit, probe, 0.0)
+        return Step(length, at, error + STEP_ROUNDING, limit, probe, 0.0)
 
 
 @vector_kernel
 def _orthonormalize(vectors: Floats, hessenberg: Floats, m: int) -> tuple[float, float]:
     """Make vector m orthonormal to those before it. Returns its sum and its L1 norm."""
     new = vectors[m]
-    for j in range(m):
-        old, overlap = vectors[j], 0.0
+    for turn in range(2 * m):  # twice over, because the new part can be as small as a rounding
+        old, overlap = vectors[turn % m], 0.0
         for i in range(len(new)):
             overlap += old[i] * new[i]
         for i in range(len(new)):
             new[i] -= overlap * old[i]
-        hessenberg[j, m - 1] = overlap
+        hessenberg[turn % m, m - 1] += overlap
     squares = total = size = 0.0
     for i in range(len(new)):
         squares, total, size = squares + new[i] ** 2, total + new[i], size + abs(new[i])
@@ -147,22 +147,24 @@ def _march(
     for node in range(len(_NODES)):
         row = _series(rates, integrand.reshape(1, m), unit * (1 + _NODES[node]) / 2)
         for j in range(m):
-            root[node, j] = math.sqrt(unit * _WEIGHTS[node] / 2) * row[0, j]
-    advance, stride, done = _series(rates, np.eye(m), unit), 1.0, 0.0
+            root[node, j] = math.sqrt(unit * _WEIGHTS[node] / 2) * (integrand[j] + row[0, j])
+    change, stride, done = _series(rates, np.eye(m), unit), 1.0, 0.0
     mass, so_far = _dot(sums, y), abs(_dot(defect, y))
+    weight = np.abs(rates).sum(axis=0)
     length, error, limit, probe = 0.0, 0.0, HORIZON, 0.0
     while done < total:
         if done == 2 * _STRIDES_PER_DOUBLING * stride:
-            root = _triangularize(np.concatenate((root, _product(root, advance))))
-            advance, stride = _product(advance, advance), 2 * stride
+            root = _triangularize(np.concatenate((root, root + _product(root, change))))
+            change, stride = _doubled(change), 2 * stride
         squares, moved = 0.0, np.empty(m)
         for i in range(len(root)):
             squares += _dot(root[i], y) ** 2
         for i in range(m):
-            moved[i] = _dot(advance[i], y)
+            moved[i] = y[i] + _dot(change[i], y)
+            so_far += EPSILON * stride * unit * weight[i] * abs(moved[i])  # the rounding of the small problem
         so_far, y, reached = so_far + math.sqrt(stride * unit * squares), moved, (done + stride) * unit
         # This covers earlier offsets too: there |f| is at most its value here plus the integral in between.
-        bound = so_far + abs(_dot(defect, y)) + EPSILON * norm * reached
+        bound = so_far + abs(_dot(defect, y))
         verdict = judge(allowance, reached, bound, mass - _dot(sums, y), m * EPSILON)
         done += stride
         # Much of the error is made at once, so a long step can be within its allowance where a short one is not.
@@ -176,23 +178,29 @@ def _march(
 
 
 @kernel
-def _exponential(rates: Floats, length: float) -> Floats:
+def _change(rates: Floats, length: float) -> Floats:
+    """exp(length rates) - 1. Squaring the exponential itself would round the slow modes away."""
     squarings = math.ceil(math.log2(max(2 * _norm(rates) * length, 1.0)))
-    power = _series(rates, np.eye(len(rates)), length / 2.0**squarings)
+    change = _series(rates, np.eye(len(rates)), length / 2.0**squarings)
     for _ in range(squarings):
-        power = _product(power, power)
-    return power
+        change = _doubled(change)
+    return change
+
+
+@kernel
+def _doubled(change: Floats) -> Floats:
+    return 2 * change + _product(change, change)
 
 
 @kernel
 def _series(rates: Floats, rows: Floats, length: float) -> Floats:
-    """rows exp(length rates), for a short length."""
+    """rows (exp(length rates) - 1), for a short length."""
     total = rows
     for k in range(_TERMS, 0, -1):
         total = _product(total, rates)
         for i in range(total.shape[0]):
             for j in range(total.shape[1]):
-                total[i, j] = rows[i, j] + length / k * total[i, j]
+                total[i, j] = length / k * total[i, j] + (rows[i, j] if k > 1 else 0.0)
     return total
 
 

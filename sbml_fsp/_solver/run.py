@@ -17,8 +17,6 @@ from .monitor import Monitor
 from .propagator import Step
 from .states import gather_states
 
-_REACHED = 1e-3  # of tol: the probability from which an odd state is reported
-
 
 @dataclass(frozen=True)
 class Snapshot:
@@ -48,7 +46,7 @@ class Run:
     ) -> None:
         self.problem, self.monitor, self._record = problem, monitor, record
         timeline = problem.timeline
-        self.faults = Faults(timeline, _REACHED * problem.tol, warn)
+        self.faults = Faults(timeline, problem.tol, problem.times[-1] - problem.start.t, warn)
         self.p, self.ledger = problem.start.p, problem.start.ledger
         # Time is kept as an offset, so that a fast transient late in a run is still resolved.
         self._entered, self.elapsed, self._span = problem.start.t, 0.0, 0.0
@@ -141,7 +139,7 @@ class Run:
         after, reports = _fire_in_each(rules, counts, *before, self.t, arrival, assumed)
         failed = reports[:, 0] & (NO_COUNT | ENDLESS) != 0
         for wrong in (failed, reports[:, 0] & ROUNDED != 0):
-            if self.p[wrong].sum() > _REACHED * self.problem.tol:
+            if self.p[wrong].sum() > self.faults.enough:
                 i = np.flatnonzero(wrong)[self.p[wrong].argmax()]
                 self.faults.check_event(events[reports[i, 1]], reports[i, 0], counts[i], self.t)
         if failed.any():

@@ -16,6 +16,7 @@ _CHEAPEST_IMPLICIT_STEP = 500  # products per state
 _FIXED_IMPLICIT_WORK = 1_000_000
 _EPOCH_WORK, _FIXED_EPOCH_WORK = 150, 1_000_000
 _CLEAR_GAIN = 2.0
+_IMPLICIT_ROUNDING = 3e-14  # no implicit step can certify less
 
 
 class Stepper:
@@ -24,7 +25,7 @@ class Stepper:
     def __init__(self, run: Run, threads: int) -> None:
         self._run, self._threads, self._workspace = run, threads, Workspace()
         self._expected = math.inf  # the next implicit or Taylor step
-        self._stiff = False
+        self._stiff, self._n_implicit = False, 0
         self._recent = np.zeros(2)  # work per state, and time
         self._explicit_pace = 0.0  # work per state and unit of time
         self._implicit_work: float = _CHEAPEST_IMPLICIT_STEP  # per state and step
@@ -42,9 +43,14 @@ class Stepper:
     def epoch_work(self) -> float:
         """How much stepping makes up for the cost of a new set."""
         n = len(self._states or ())
-        return 2 * (self._implicit_work * n + _FIXED_IMPLICIT_WORK) if self._stiff else _EPOCH_WORK * n + _FIXED_EPOCH_WORK
+        return (
+            2 * (self._implicit_work * n + _FIXED_IMPLICIT_WORK)
+            if self._stiff
+            else _EPOCH_WORK * n + _FIXED_EPOCH_WORK
+        )
 
-    def step(self, states: StateSet, p: Floats, horizon: float, allowance: Allowance, ahead: float = 0.0
+    def step(
+        self, states: StateSet, p: Floats, horizon: float, allowance: Allowance, ahead: float = 0.0
     ) -> Step:
         """A step from the time that is `ahead` of the run's."""
         self._t, self._elapsed = self._run.t + ahead, self._run.elapsed + ahead
@@ -108,7 +114,14 @@ class Stepper:
         self, rational: RationalKrylov, p: Floats, horizon: float, allowance: Allowance
     ) -> Step:
         self._krylov = None
+        # An implicit step pays at once for the noise that explicit ones left, but there are few such steps.
+        share, rounding = (
+            0.25 * allowance.unspent / (10 + self._n_implicit),
+            _IMPLICIT_ROUNDING * min(1 + self._failures, 30),
+        )
+        allowance = allowance._replace(error=max(allowance.error, share, rounding))
         step = rational.step(p, self._t, horizon, allowance, self._expected)
+        self._n_implicit += step.length > 0
         self._expected = max(2 * step.length, self._expected / (4 if step.limit == ERROR else 1.5))
         typical = self._implicit_work * len(p) + _FIXED_IMPLICIT_WORK
         self._savings = min(

@@ -17,7 +17,7 @@ from .fitting import Fit, RateFitter
 from .generator import WIDTH, Generator, assemble, multiply, padded_length
 from .jumps import Jumps
 from .krylov import Workspace
-from .propagator import EPSILON, ERROR, HORIZON, Allowance, Step, judge
+from .propagator import EPSILON, ERROR, HORIZON, STEP_ROUNDING, Allowance, Step, judge
 from .states import OUTSIDE, StateSet
 
 MOST_TERMS = 120
@@ -40,7 +40,10 @@ class Taylor:
         constant[laws.varying] = 0.0
         self._generator = assemble(constant, states.targets)
         self._fastest_constant = float(constant.sum(axis=0).max())
-        self._targets, self._fitter = states.targets[laws.varying], RateFitter(laws, jumps, states)
+        self._targets, self._fitter = (
+            states.targets[laws.varying],
+            RateFitter(laws, jumps, states, faults.negligible_rate),
+        )
         self._workspace, self._checkpoint, self._faults = workspace, checkpoint, faults
         self._jumps, self._counts = jumps, states.counts
         self.expected_length = math.inf
@@ -84,15 +87,11 @@ class Taylor:
             while probe - reached > probe / 8:
                 middle = (reached + probe) / 2
                 reached, probe = (middle, probe) if verdict(middle) == HORIZON else (reached, middle)
-        invalid, when = fit.invalid
-        if len(invalid):
-            self._faults.check_varying(
-                self._jumps, self._counts[invalid], np.maximum(p, at(reached))[invalid], when
-            )
+        if (invalid := np.isfinite(fit.invalid_at)).any():
+            reach = np.maximum(p, at(reached))[invalid]
+            self._faults.check_varying(self._jumps, self._counts[invalid], reach, fit.invalid_at[invalid])
         limit = ERROR if limit == HORIZON and length < horizon else limit
-        return Step(
-            reached, at, (error + fit_error + last * EPSILON) * (reached / length), limit, probe, work
-        )
+        return Step(reached, at, (error + fit_error) * (reached / length) + STEP_ROUNDING, limit, probe, work)
 
     def _choose_length(self, t: float, horizon: float, allowance: Allowance) -> tuple[float, Fit, float]:
         length = min(horizon, self.expected_length, _LARGEST_EXPONENT / max(self._fastest_constant, 1e-300))

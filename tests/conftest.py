@@ -1,0 +1,37 @@
+import os
+
+import numpy as np
+import pytest
+from truth import MODELS
+
+import sbml_fsp
+
+os.environ["MPLBACKEND"] = "Agg"
+
+
+@pytest.fixture(autouse=True)
+def _no_downloads(monkeypatch, tmp_path):
+    """No test may reach BioModels or the user's cache."""
+    monkeypatch.setenv("SBML_FSP_BIOMODELS_URL", "disabled")
+    monkeypatch.setenv("SBML_FSP_CACHE", str(tmp_path / "cache"))
+
+
+@pytest.fixture(scope="session")
+def toggle():
+    return sbml_fsp.solve(MODELS / "toggle_switch.xml", np.linspace(0, 28, 8))
+
+
+@pytest.fixture
+def work_done(monkeypatch):
+    """Counts the solver's steps, so that tests can cap the work and not the time."""
+    from sbml_fsp._solver.stepper import Stepper
+
+    counts, step = {"steps": 0}, Stepper.step
+
+    def counted(*args):
+        counts["steps"] += 1
+        assert counts["steps"] < 20_000, "the solver is stuck"
+        return step(*args)
+
+    monkeypatch.setattr(Stepper, "step", counted)
+    return counts

@@ -1,0 +1,113 @@
+"""Rates that change with time."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.integrate import quad
+from truth import Chain, assert_certified
+
+from sbml_fsp import FixedStep, ModelError, ModelWarning, UnsupportedModelError, load, solve
+
+# A birth rate, the end time, and the rate's integral: the mean of the Poisson law that results.
+BIRTH_RATES = [
+    ("3*time^2", 3, 27),
+    ("10*(1 + sin(5*time))", 4, 40 + 2 * (1 - math.cos(20))),
+    ("20*exp(-time)", 1000, 20),
+    ("piecewise(7000, time > 41.5 && time < 41.501, 0)", 100, 7),
+    ("1e4*exp(-((time - 37)/0.001)^2)", 100, 10 * math.sqrt(math.pi)),
+    ("1/(1e-4 + (time - 5)^2)/50", 9, 2 * (math.atan(400) + math.atan(500))),
+    ("sqrt(time)", 9, 18),
+    ("abs(time - 2) + max(0, time - 3)", 4, 4.5),
+    ("floor(time)", 5.5, 12.5),
+    ("piecewise(10, time % 1 < 0.1, 0)", 20, 20),
+    ("piecewise(2, sin(time) > 0.5, 0)", 2 * math.pi, 4 * math.pi / 3),
+    ("piecewise(2, sin(time) >= 1, 1)", 3, 3),
+    ("piecewise(1e3, time == 1, 1)", 3, 3),
+    ("piecewise(time, time < 2, 1)", 10, 10),
+    ("5*(1 + tanh(1000*(time - 2)))", 3, 10),
+    ("8/(1 + exp(-300*(time - 4)))", 6, 16),
+    ("k; k' = -k; k = 12", 2, 12 * -math.expm1(-2)),
+    ("k; k' = 3; k = 0", 4, 24),
+    ("2 + u; u' = v; v' = -u; u = 1; v = 0", 10, 20 + math.sin(10)),
+    ("k; k' = 100*exp(-((time - 7)/0.01)^2); k = 0", 10, 3 * math.sqrt(math.pi)),
+    ("k; k' = piecewise(1, k < 2, 0); k = 0", 5, 8),
+    ("piecewise(5, k > 1, 0); k' = 0.5; k = 0", 3, 5),
+    ("c; compartment c; c := 1 + time", 4, 12),
+]
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-9])
+@pytest.mark.parametrize(("rate", "t", "mean"), BIRTH_RATES)
+def test_inhomogeneous_poisson_process(rate, t, mean, tol, work_done):
+    # A switching time is off by a rounding, or by its square root where a condition only grazes its threshold.
+    rounding = 1e-7 if ">= 1" in rate else 1e-10
+    assert_certified(solve(f"X = 0; => X; {rate}", t, tol=tol), "X", stats.poisson(mean).pmf, rounding)
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-10])
+def test_a_driven_gene_at_every_output_time(tol):
+    ds = solve("=> X; 30*(1 + cos(2*time)); X => ; X; X = 0", np.linspace(0, 6, 25), tol=tol)
+    for t in ds["time"].values:
+        mean = quad(lambda s, t=t: 30 * (1 + math.cos(2 * s)) * math.exp(s - t), 0, t, epsabs=1e-13)[0]
+        assert_certified(ds.sel(time=t), "X", stats.poisson(mean).pmf)
+
+
+@pytest.mark.parametrize(
+    ("law", "rate", "breaks"),
+    [
+        ("A*time/(1 + A*time)", lambda a, t: a * t / (1 + a * t), [0, 3]),
+        ("A*(1.5 + sin(time + A))", lambda a, t: a * (1.5 + math.sin(t + a)), [0, 3]),
+        ("A*max(0, time - A/4)", lambda a, t: a * max(0, t - a / 4), [*np.arange(9) / 4, 3]),
+        ("A*exp(-time)/(2 + A)", lambda a, t: a * math.exp(-t) / (2 + a), [0, 3]),
+    ],
+)
+def test_rates_that_mix_time_and_counts(law, rate, breaks):
+    chain = Chain(
+        [8], lambda s, t: [((s[0] - 1,), rate(s[0], t))] * (s[0] > 0) + [((s[0] + 1,), 8 - s[0])] * (s[0] < 8)
+    )
+    ds = solve(f"A => B; {law}; B => A; B; A = 8; B = 0", 3.0, tol=1e-7).isel(time=0)
+    assert chain.distance(ds, chain.driven(breaks), ["A"]) <= ds["error_bound"] + 1e-11
+    assert ds["error_bound"] <= 1e-7
+
+
+def test_fixed_step_with_a_varying_rate():
+    ds = solve("=> X; 2*time; X = 0", 2.0, tol=1e-4, method=FixedStep(0.1, 1e-8, 8))
+    assert_certified(ds, "X", stats.poisson(4).pmf)
+
+
+def test_a_later_start_keeps_the_models_clock():
+    assert_certified(solve("=> X; 2*time; X = 0", 3.0, t0=1.0), "X", stats.poisson(8).pmf)
+    assert_certified(
+        solve("=> X; k; k = 0; X = 0; at (time > 1): k = 3", 4.0, t0=2.0), "X", stats.poisson(6).pmf
+    )
+    assert_certified(solve("=> X; 2; X = 0", 0.0, t0=-2.0), "X", stats.poisson(4).pmf)
+
+
+def test_propensities_follow_the_timeline():
+    model = load("=> X; k + g*time; X = 0; k' = 2; k = 0; g = 0; at (time >= 2): g = 10")
+    assert [model.propensities([[0]], t).item() for t in (0, 1, 2)] == pytest.approx([0, 2, 24])
+
+
+@pytest.mark.parametrize("law", ["2 - time", "(2 - time)*(1 + X)", "2 - time*(1 + X)", "sqrt(2 - time)"])
+def test_a_rate_that_goes_wrong_in_time_is_named(law, work_done):
+    with pytest.raises(ModelError, match="Reaction Fading has the rate"):
+        solve(f"Fading: => X; {law}; X = 0", 3.0)
+
+
+def test_a_rate_may_go_wrong_after_the_end():
+    assert_certified(solve("=> X; 2 - time; X = 0", 2.0), "X", stats.poisson(2).pmf)
+
+
+def test_a_varying_rate_is_blocked_at_zero_too():
+    with pytest.warns(ModelWarning, match="blocked"):
+        ds = solve("X => ; 2*time; X = 1", 1.0)
+    assert_certified(ds, "X", stats.bernoulli(math.exp(-1)).pmf)
+
+
+def test_a_rate_rule_that_blows_up_or_chatters_is_refused():
+    with pytest.raises(ModelError, match="rate rule for k"):
+        solve("=> X; 1/k; X = 0; k' = k^2; k = 1", 2.0)
+    with pytest.raises(UnsupportedModelError, match="back and forth"):
+        solve("=> X; k; X = 0; k' = piecewise(1, k < 1, -1); k = 0", 2.0)
