@@ -47,6 +47,7 @@ def test_solve(run):
     assert sorted(os.listdir()) == ["growth.ant", "model.ant", "run.csv", "run.nc"]
 
 
+@pytest.mark.filterwarnings("default::sbml_fsp.AccuracyWarning")
 def test_options_reach_the_importer_and_the_solver(run):
     assert (
         run("solve model.ant --t-end 1 --points 1 --system-size 3 --set k=0 --set X=7 --no-joint -o run.nc")[

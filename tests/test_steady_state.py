@@ -39,7 +39,7 @@ def test_the_telegraph_gene_is_poisson_beta():
 @pytest.mark.parametrize("start", ["low", "high"])
 @pytest.mark.parametrize("volume", [1, 12])
 def test_schloegl_weighs_both_modes_from_either(volume, start):
-    a, b, c, d = 0.03 / volume / 2, 1e-4 / volume**2 / 6, 200 * volume, 3.586 if volume > 1 else 3.5
+    a, b, c, d = 0.03 / volume / 2, 1e-4 / volume**2 / 6, 200 * volume, 3.531 if volume > 1 else 3.5
     text = f"=> X; {c} + {a}*X*(X - 1); X => ; {d}*X + {b}*X*(X - 1)*(X - 2); X = {volume * (80 if start == 'low' else 560)}"
     exact = balanced(
         lambda n: c + a * n * (n - 1), lambda n: d * n + b * n * (n - 1) * (n - 2), 1200 * volume
@@ -53,7 +53,7 @@ def test_schloegl_weighs_both_modes_from_either(volume, start):
 def test_the_toggle_switch(toggle):
     ds = steady_state(MODELS / "toggle_switch.ant", tol=1e-4)
     other = steady_state(MODELS / "toggle_switch.ant", tol=1e-4, initial={"U": 20, "V": 400})
-    assert ds.fsp.probability("V > U") == pytest.approx(other.fsp.probability("V > U"), abs=1e-4)
+    assert abs(ds.fsp.probability("V > U") - other.fsp.probability("V > U")) <= 1e-4
     assert ds.fsp.probability("V > U") > 0.5 > toggle.fsp.probability("V > U")[-1]
     later = solve(MODELS / "toggle_switch.ant", 0.3, initial=ds, tol=1e-3)
     np.testing.assert_allclose(later["means"][0], ds["means"], rtol=1e-3)

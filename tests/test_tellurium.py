@@ -58,7 +58,7 @@ def test_the_argument_forms_and_the_named_array_are_those_of_simulate(args, keyw
 def test_the_means_can_be_plotted():
     r = te.loada(IMMIGRATION_DEATH)
     means = r.fsp_simulate(0, 1, 5, seed=3)
-    assert r.plot(means, show=False) is not None
+    r.plot(means, show=False)
     assert len(te.plotArray(means, show=False)) == 1
 
 

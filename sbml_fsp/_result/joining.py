@@ -18,7 +18,7 @@ def join_in_time(earlier: xr.Dataset, later: xr.Dataset) -> xr.Dataset:
     aligned = [
         part.drop_vars("counts")
         .assign_coords(state=own)
-        .reindex(levels, state=np.arange(len(counts)), fill_value=0.0)
+        .reindex(levels | {"state": np.arange(len(counts))}, fill_value=0.0)
         for part, own in zip(parts, places, strict=True)
     ]
     joined = xr.concat(aligned, "time", data_vars="all", join="outer").drop_vars("state")

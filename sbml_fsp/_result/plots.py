@@ -42,7 +42,7 @@ def plot_marginal(ds: xr.Dataset, species: str, time: float | None, ax: Axes | N
     mesh = ax.pcolormesh(marginal["time"], marginal[count], marginal, norm=scale, rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="probability", extend="max")
     ax.set(xlabel="time", ylabel=f"{species} (molecules)")
-    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    ax.yaxis.set_major_locator(_count_ticks())
     return ax
 
 
@@ -51,7 +51,7 @@ def plot_joint(ds: xr.Dataset, x: str, y: str, time: float | None, ax: Axes | No
     joint = _pooled(ds.fsp.joint(y, x))
     # What lies far below the error is noise, and would use up the colours.
     peak, error = float(joint.max()), float(ds.get("error_bound", ds.get("error_estimate", 0.0)))  # type: ignore[arg-type]
-    floor = min(max(error * 1e-3, peak * 10.0**-_MOST_DECADES), peak * 1e-3)
+    floor = min(max(error * 1e-5, peak * 10.0**-_MOST_DECADES), peak * 1e-3)
     joint = joint.where(joint >= floor)
     for dimension in joint.dims:
         shown = np.flatnonzero(joint.notnull().any([other for other in joint.dims if other != dimension]))
@@ -61,7 +61,7 @@ def plot_joint(ds: xr.Dataset, x: str, y: str, time: float | None, ax: Axes | No
     ax.figure.colorbar(mesh, ax=ax, label="probability")
     ax.set(xlabel=f"{x} (molecules)", ylabel=f"{y} (molecules)", title=_when(ds))
     for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_locator(MaxNLocator("auto", integer=True))
+        axis.set_major_locator(_count_ticks())
     return ax
 
 
@@ -141,7 +141,7 @@ def _plot_distributions(ds: xr.Dataset, names: list[str], ax: Axes | None) -> Ax
         ylabel="probability",
         title=_when(ds),
     )
-    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    ax.xaxis.set_major_locator(_count_ticks())
     if len(names) > 1:
         ax.legend(handles=steps)
     return ax
@@ -184,6 +184,10 @@ def _axes(ax: Axes | None) -> Axes:
 
         return pyplot.subplots(layout="constrained")[1]
     return ax
+
+
+def _count_ticks() -> MaxNLocator:
+    return MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True)
 
 
 def _swept(ds: xr.Dataset) -> list[str]:

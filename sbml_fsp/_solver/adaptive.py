@@ -1,5 +1,6 @@
 """The adaptive method: propagate until the set leaks, then expand it, prune it and go on."""
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -20,6 +21,7 @@ _EXIT_SHARE = 0.3  # of the permitted leak, for the exits that stay just under t
 
 _FIRST_JUMPS = 30  # that the first forecast looks ahead
 _NOTABLE_GROWTH = 0.1
+_RETRIES = 3
 _LONGEST_EPOCH = 8  # times the work that is aimed at between two reshapings
 _FREE_STATES = 2000  # so few new states always cost less than one more reshaping
 
@@ -98,16 +100,20 @@ class Reshaper:
             states = replace(states, rates=rates, flags=flags)
         n_exits = np.count_nonzero((states.targets == OUTSIDE) & (states.rates > 0))
         threshold = _EXIT_SHARE * self._budget.leak_rate / max(n_exits, 1)
-        room = len(states) + _FREE_STATES
-        for attempt in range(40):
+        most, previous = run.monitor.most_states(), math.inf
+        room = min(len(states) + _FREE_STATES, max(most - len(states), most // 8, 1))
+        for attempt in itertools.count(1):
             run.monitor.checkpoint()
             lookahead = min(self._lookahead, 2 * run.remaining)
             forecast = latest * np.exp(np.minimum(rise * lookahead, _MARGIN))
             growth = grow(jumps, states, forecast, threshold, _MARGIN / lookahead, room)
-            fits = np.count_nonzero(growth.needed) <= run.monitor.most_states()
-            if (growth.complete and fits) or (attempt > 2 and not growth.complete) or attempt > 6:
+            size = np.count_nonzero(growth.needed)
+            # Looking less far ahead is tried a few times to save work, and for as long as it helps to fit.
+            if size <= 0.9 * most and (growth.complete or attempt > _RETRIES):
                 break
-            self._lookahead = lookahead / 2
+            if (growth.complete and size > 0.97 * previous) or attempt > 4 * _RETRIES:
+                break
+            self._lookahead, previous = lookahead / 2, size if growth.complete else math.inf
         return jumps, growth
 
 

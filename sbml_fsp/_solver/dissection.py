@@ -8,6 +8,7 @@ from .._jit import Floats, Indices, Ints, kernel
 from .states import OUTSIDE, StateSet
 
 _LEAF = 8  # states that are not divided further
+_MOST_PIVOTS = 64  # a longer cut becomes a chain of fronts, which fit the cache and can be interrupted
 
 
 class Fronts(NamedTuple):
@@ -86,7 +87,7 @@ def _order(counts: Ints, first_neighbour: Ints, neighbours: Indices) -> tuple[In
         place = np.array([start, start + sizes[0], start + sizes[0] + sizes[1]])
         parts.append((place[0], place[1]))
         parts.append((place[1], place[2]))
-        starts_front[place[2]] = True
+        starts_front[place[2] : stop : _MOST_PIVOTS] = True
         for i in order[start:stop]:
             group = 2 if on_cut[i] and side[i] & 1 == cut_side else side[i] & 1
             scratch[place[group]] = i
