@@ -19,6 +19,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # a job that is cancelled saves too
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
+    if argv is None and not getattr(arguments, "scheduler", None):
+        # xarray imports Dask wherever it is installed, which takes longer than most runs.
+        sys.modules.update(dict.fromkeys({"dask", "distributed"} - sys.modules.keys()))  # type: ignore[arg-type]
     try:
         with warnings.catch_warnings():
             from .commands import COMMANDS  # after parsing, so that --help waits for no import

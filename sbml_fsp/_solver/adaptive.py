@@ -13,13 +13,13 @@ from .ledger import Budget
 from .propagator import LEAK, Step
 from .pruning import bottom_quantile
 from .run import Run
-from .states import OUTSIDE, arrange
+from .states import StateSet, arrange
 from .stepper import Stepper
 
 _MARGIN = math.log(1000.0)  # room is made for a rising probability to gain this much in its logarithm
-_EXIT_SHARE = 0.3  # of the permitted leak, for the exits that stay just under the threshold
+_EXIT_SHARE = 3.0  # times its even share of the permitted leak that one exit may carry; most carry far less
 
-_FIRST_JUMPS = 30  # that the first forecast looks ahead
+_FIRST_JUMPS = 60  # that the first forecast looks ahead
 _NOTABLE_GROWTH = 0.1
 _RETRIES = 3
 _LONGEST_EPOCH = 8  # times the work that is aimed at between two reshapings
@@ -28,7 +28,7 @@ _FREE_STATES = 2000  # so few new states always cost less than one more reshapin
 
 def solve_adaptively(run: Run, threads: int) -> None:
     problem = run.problem
-    budget = Budget(problem.tol, problem.start.t, float(problem.times[-1]), problem.start.ledger)
+    budget = Budget(problem.tol, float(problem.times[-1]), problem.start.ledger)
     stepper = Stepper(run, threads)
     reshaper = Reshaper(run, budget, stepper)
     for _ in run.segments():
@@ -52,9 +52,8 @@ class Reshaper:
     def open_segment(self) -> None:
         """Make room at once if the first step would only find that the set leaks."""
         run = self._run
-        channels, sources = run.states.exits()
-        outflow = float((run.states.rates[channels, sources] * run.p[sources]).sum())
-        if run.remaining > 0 and outflow > 100 * self._budget.leak_rate:
+        outflow = run.states.exit_flows(run.p).sum()
+        if run.remaining > 0 and outflow > 100 * self._budget.leak_rate(run.t, run.ledger):
             self._lookahead = math.inf
             self._reshape(run.p, np.zeros(len(run.p)), 0.0)
 
@@ -82,7 +81,7 @@ class Reshaper:
         jumps, growth = self._expand(latest, rise, probe)
         n_old, keep = len(run.states), growth.needed.copy()
         spare = np.flatnonzero(~keep[:n_old])
-        pruned = bottom_quantile(run.p[spare], self._budget.prunable(run.t, run.ledger))
+        pruned = bottom_quantile(run.p[spare], self._budget.prunable(run.ledger))
         keep[spare[~pruned]] = True
         run.monitor.require(int(np.count_nonzero(keep)))
         run.ledger = run.ledger.after_pruning(float(run.p[spare[pruned]].sum()))
@@ -98,8 +97,7 @@ class Reshaper:
             jumps = run.jumps = jumps._replace(times=run.t + np.minimum(ahead, run.remaining * (1 - 1e-9)))
             rates, flags = describe(jumps, states.counts)
             states = replace(states, rates=rates, flags=flags)
-        n_exits = np.count_nonzero((states.targets == OUTSIDE) & (states.rates > 0))
-        threshold = _EXIT_SHARE * self._budget.leak_rate / max(n_exits, 1)
+        threshold = _flow_threshold(states, latest, self._budget.leak_rate(run.t, run.ledger))
         most, previous = run.monitor.most_states(), math.inf
         room = min(len(states) + _FREE_STATES, max(most - len(states), most // 8, 1))
         for attempt in itertools.count(1):
@@ -117,9 +115,19 @@ class Reshaper:
         return jumps, growth
 
 
+def _flow_threshold(states: StateSet, p: Floats, leak_rate: float) -> float:
+    """The flow that earns a state its place. The exits below it carry at most half of the permitted leak."""
+    flows = states.exit_flows(p)
+    too_large = flows[~bottom_quantile(flows, leak_rate / 2)]
+    return float(
+        min(_EXIT_SHARE * leak_rate / max(len(flows), 4 * _EXIT_SHARE), too_large.min(initial=np.inf) / 2)
+    )
+
+
 def _trend(p: Floats, step: Step) -> tuple[Floats, Floats]:
     """The probabilities as the step ends, and how fast their logarithms rise."""
     if step.probe == 0:
         return p, np.zeros(len(p))
-    latest, earlier = np.maximum(p, step.at(step.probe)), np.abs(step.at(0.7 * step.probe))
+    latest = p if step.probe < 1.15 * step.length else np.maximum(p, step.at(step.probe))
+    earlier = np.abs(step.at(0.7 * step.probe))
     return latest, np.log(np.maximum(latest / (earlier + 1e-300), 1.0)) / (0.3 * step.probe)

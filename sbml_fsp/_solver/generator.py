@@ -29,8 +29,16 @@ def padded_length(n_states: int) -> int:
     return WIDTH * (-(-n_states // WIDTH) + 2)
 
 
-@kernel
 def assemble(rates: Floats, targets: Indices) -> Generator:
+    first = _count_entries(rates, targets)
+    # Unlike a kernel, NumPy asks for huge pages, which are much quicker to touch for the first time.
+    generator = Generator(first, np.empty(first[-1], np.int32), np.zeros((first[-1], WIDTH)))
+    _fill(rates, targets, *generator)
+    return generator
+
+
+@kernel
+def _count_entries(rates: Floats, targets: Indices) -> Ints:
     n = rates.shape[1]
     n_blocks = -(-n // WIDTH)
     first, last_offset = np.ones(n_blocks + 1, np.int64), np.empty(n_blocks, np.int64)
@@ -45,7 +53,12 @@ def assemble(rates: Floats, targets: Indices) -> Generator:
                 first[(j >> 2) + 1] += 1
     for block in range(n_blocks):
         first[block + 1] += first[block]
-    offsets, coefficients = np.empty(first[-1], np.int32), np.zeros((first[-1], WIDTH))
+    return first
+
+
+@kernel
+def _fill(rates: Floats, targets: Indices, first: Ints, offsets: Indices, coefficients: Floats) -> None:
+    n, n_blocks = rates.shape[1], len(first) - 1
     latest, outflow = first[:-1].copy(), np.zeros(n)
     for block in range(n_blocks):
         offsets[first[block]] = WIDTH * (block + 1)
@@ -63,45 +76,51 @@ def assemble(rates: Floats, targets: Indices) -> Generator:
                 coefficients[entry, j & 3] += rates[k, i]
     for i in range(n):
         coefficients[first[i >> 2], i & 3] -= outflow[i]
-    return Generator(first, offsets, coefficients)
 
 
 @vector_kernel
 def multiply(generator: Generator, x: Floats, y: Floats, first_block: int, last_block: int) -> None:
     """y = A x on a range of blocks. Both vectors are padded."""
-    first, offsets, coefficients = generator
-    for block in range(np.uint64(first_block), np.uint64(last_block)):
-        _multiply_block(
-            coefficients, offsets, x, y, first[block], first[block + np.uint64(1)], np.int64(block)
-        )
+    _multiply_blocks(
+        generator.first, generator.offsets, generator.coefficients, x, y, first_block, last_block
+    )
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def _multiply_block(
-    _: Any, coefficients: Any, offsets: Any, x: Any, y: Any, start: Any, stop: Any, block: Any
+def _multiply_blocks(
+    _: Any, first: Any, offsets: Any, coefficients: Any, x: Any, y: Any, start: Any, stop: Any
 ) -> Any:
-    """One block of y, as the sum over its entries of coefficients[entry] * x[offset : offset + WIDTH].
+    """Each block of y, as the sum over its entries of coefficients[entry] * x[offset : offset + WIDTH].
 
     numba vectorizes loops but not straight-line code, so this one is spelled out for LLVM.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        arrays = zip(signature.args[:4], args, strict=False)
-        coefficients, offsets, x, y = (
+        arrays = zip(signature.args[:5], args, strict=False)
+        first, offsets, coefficients, x, y = (
             context.make_array(kind)(context, builder, a).data for kind, a in arrays
         )
-        start, stop, block = args[4:]
-        vector, width, one = ir.VectorType(ir.DoubleType(), WIDTH), block.type(WIDTH), block.type(1)
+        start, stop = args[5:]
+        vector, width, one = ir.VectorType(ir.DoubleType(), WIDTH), start.type(WIDTH), start.type(1)
+
+        def item(array: Any, index: Any) -> Any:
+            return builder.load(builder.gep(array, [index]))
 
         def at(array: Any, index: Any) -> Any:
             return builder.bitcast(builder.gep(array, [index]), vector.as_pointer())
 
-        total = cgutils.alloca_once_value(builder, vector([0.0] * WIDTH))
-        with cgutils.for_range_slice(builder, start, stop, one) as (entry, _):
-            factor = builder.load(at(coefficients, builder.mul(entry, width)), align=8)
-            source = builder.load(at(x, builder.load(builder.gep(offsets, [entry]))), align=8)
-            builder.store(builder.fadd(builder.load(total), builder.fmul(factor, source)), total)
-        builder.store(builder.load(total), at(y, builder.mul(builder.add(block, one), width)), align=8)
+        total = cgutils.alloca_once(builder, vector)
+        with cgutils.for_range_slice(builder, start, stop, one) as (block, _):
+            following = builder.add(block, one)
+            builder.store(vector([0.0] * WIDTH), total)
+            with cgutils.for_range_slice(builder, item(first, block), item(first, following), one) as (
+                entry,
+                _,
+            ):
+                factor = builder.load(at(coefficients, builder.mul(entry, width)), align=8)
+                source = builder.load(at(x, item(offsets, entry)), align=8)
+                builder.store(builder.fadd(builder.load(total), builder.fmul(factor, source)), total)
+            builder.store(builder.load(total), at(y, builder.mul(following, width)), align=8)
         return context.get_dummy_value()
 
-    return types.void(coefficients, offsets, x, y, types.int64, types.int64, types.int64), emit
+    return types.void(first, offsets, coefficients, x, y, types.int64, types.int64), emit

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._jit import Floats, Indices, Ints, Mask, kernel
+from .._jit import Floats, Indices, Ints, Mask, inlined_kernel, kernel
 from .jumps import REDIRECTED, Flags, Jumps, event_registers, fill_rates, land
 from .states import OUTSIDE, StateSet
 
@@ -29,13 +29,23 @@ class Growth:
     complete: bool  # false if the room ran out
 
 
-def opposing_channels(changes: Ints) -> Floats:
-    """[k, j]: how many jumps k are undone by one jump j, if it goes exactly the opposite way."""
-    steps = changes.astype(np.float64)
-    overlap = steps @ steps.T
-    length = np.diag(overlap)
-    opposite = (overlap < 0) & (overlap**2 == np.outer(length, length))
-    return np.where(opposite, -overlap / np.maximum(length, 1)[:, None], 0.0)
+@kernel
+def _opposing_channels(changes: Ints) -> tuple[Ints, Ints, Floats]:
+    """For channel k, entries first[k]:first[k + 1] are the channels that go exactly the opposite way, and
+    how many of its jumps one of theirs undoes."""
+    first, channels, weights = np.zeros(len(changes) + 1, np.int64), [0], [0.0]
+    for k in range(len(changes)):
+        first[k] = len(channels)
+        for other in range(len(changes)):
+            overlap = own_length = other_length = 0.0
+            for species in range(changes.shape[1]):
+                a, b = float(changes[k, species]), float(changes[other, species])
+                overlap, own_length, other_length = overlap + a * b, own_length + a * a, other_length + b * b
+            if overlap < 0 and overlap**2 == own_length * other_length:
+                channels.append(other)
+                weights.append(-overlap / own_length)
+    first[-1] = len(channels)
+    return first, np.array(channels), np.array(weights)
 
 
 def grow(
@@ -52,17 +62,13 @@ def grow(
     peak = np.zeros(capacity)
     counts[:n], rates[:, :n], flags[:n], peak[:n] = states.counts, states.rates, states.flags, forecast
     table = np.full(1 << (2 * capacity).bit_length(), OUTSIDE, np.int32)
-    opposing = opposing_channels(jumps.changes)
-    needed, complete = _spread(
-        jumps, opposing, states.targets, counts, rates, flags, peak, table, threshold, fading
-    )
+    needed, complete = _spread(jumps, states.targets, counts, rates, flags, peak, table, threshold, fading)
     return Growth(counts, rates, flags, needed, complete)
 
 
 @kernel
 def _spread(
     jumps: Jumps,
-    opposing: Floats,
     targets: Indices,
     counts: Ints,
     rates: Floats,
@@ -84,6 +90,7 @@ def _spread(
     registers, landing = event_registers(jumps), np.empty((1, counts.shape[1]), np.int64)
     for i in range(n_old):
         table[_slot(table, counts, counts, i)] = i
+    first_opposing, opposing, undoing = _opposing_channels(changes)
     n, complete = n_old, True
     while n_wave and complete:
         n_described, n_next = n, 0
@@ -114,8 +121,8 @@ def _spread(
                 # A state that is well above the threshold keeps its measured probability.
                 if peak[i] > _WORTH_PASSING_ON * peak[j] and (raised[j] or peak[j] * forward <= threshold):
                     backward = 0.0
-                    for other in range(len(changes)):
-                        backward += opposing[k, other] * rates[other, i]
+                    for entry in range(first_opposing[k], first_opposing[k + 1]):
+                        backward += undoing[entry] * rates[opposing[entry], i]
                     spread = math.sqrt(
                         (forward - backward) ** 2 + fading * (fading + 2 * (forward + backward))
                     )
@@ -148,7 +155,7 @@ def _mark_measured(
     return n_wave
 
 
-@kernel
+@inlined_kernel
 def _slot(table: Indices, counts: Ints, rows: Ints, row: int) -> int:
     """Where the hash table holds this row's index in `counts`, or the free slot that it would take."""
     code = np.uint64(0)

@@ -11,7 +11,7 @@ from .generator import WIDTH, assemble, padded_length
 from .propagator import EPSILON, ERROR, HORIZON, STEP_ROUNDING, Allowance, Step, judge
 from .states import StateSet
 
-LARGEST_BASIS = 48
+LARGEST_BASIS = 36
 _BATCH = 12  # vectors between two looks at how far the basis reaches
 
 # The small exponential is summed as a Taylor series, in strides of _STRIDE / norm.

@@ -10,10 +10,13 @@ from .._jit import Floats, Ints
 from .propagator import Allowance
 
 # Shares of the tolerance. They leave room for rounding, and for an integration error that shows as a leak too.
-_INTEGRATION, _LEAK, _PRUNING = 0.12, 0.5, 0.2
-# Most of each share is released in proportion to model time. The rest is released step by step, ever more
-# slowly, so that a transient which is over in no time has something to spend too.
-_BY_TIME, _EARLY_STEPS = 0.7, 100
+_INTEGRATION, _LOSS = 0.12, 0.72
+# What is unspent of a share is spread evenly over the time that is left, except for this part of it.
+_HELD_BACK = 0.3
+# A step may also take a small and slowly falling fraction, however short it is. A transient that is over
+# in no time then has something to spend too.
+_FRACTION, _EARLY_STEPS = 0.15, 100
+_PRUNED_FRACTION = 0.02
 
 
 @dataclass(frozen=True)
@@ -40,38 +43,35 @@ class Ledger:
 
 
 class Budget:
-    """How much error a run may have made so far."""
+    """How much error the rest of a run may make."""
 
-    def __init__(self, tol: float, start: float, end: float, carried: Ledger) -> None:
+    def __init__(self, tol: float, end: float, carried: Ledger) -> None:
         # An earlier run may have spent all of `tol`. Then this one spends as much again, and says so.
         self._tol = tol - carried.bound if carried.bound < 0.999 * tol else tol
-        self._start, self._span, self._carried = start, max(end - start, 1e-300), carried
-        self._end, self._steps = end, 0
-
-    @property
-    def leak_rate(self) -> float:
-        return self._tol * _LEAK / 2 * _BY_TIME / self._span
+        self._end, self._carried, self._steps = end, carried, 0
 
     def next_step(self, t: float, spent: Ledger) -> Allowance:
-        before = self._released(t)
         self._steps += 1
-        released = self._released(t)
-        # Each account keeps a little, should rounding have overdrawn it.
-        leak = max(
-            released * _LEAK / 2 - (spent.leaked - self._carried.leaked), (released - before) * _LEAK / 20
+        fraction, loss = _FRACTION / (_EARLY_STEPS + self._steps), self._unspent_loss(spent)
+        error = self._unspent(_INTEGRATION, spent.integration - self._carried.integration)
+        return Allowance(
+            fraction * error, self._spread(error, t), fraction * loss, self._spread(loss, t), error
         )
-        unspent = max(
-            self._tol * _INTEGRATION - (spent.integration - self._carried.integration), self._tol / 1000
-        )
-        error, error_rate = (
-            0.15 * unspent / (_EARLY_STEPS + self._steps),
-            _BY_TIME * unspent / max(self._end - t, 1e-300),
-        )
-        return Allowance(error, error_rate, leak, self.leak_rate, unspent)
 
-    def prunable(self, t: float, spent: Ledger) -> float:
-        return max(0.0, self._released(t) * _PRUNING / 2 - (spent.pruned - self._carried.pruned))
+    def leak_rate(self, t: float, spent: Ledger) -> float:
+        return self._spread(self._unspent_loss(spent), t)
 
-    def _released(self, t: float) -> float:
-        by_steps = 1 - (_EARLY_STEPS / (_EARLY_STEPS + self._steps)) ** 0.5
-        return float(self._tol * (_BY_TIME * (t - self._start) / self._span + (1 - _BY_TIME) * by_steps))
+    def prunable(self, spent: Ledger) -> float:
+        return _PRUNED_FRACTION * _EARLY_STEPS / (_EARLY_STEPS + self._steps) * self._unspent_loss(spent)
+
+    def _unspent_loss(self, spent: Ledger) -> float:
+        lost = spent.leaked + spent.pruned - self._carried.leaked - self._carried.pruned
+        return self._unspent(_LOSS, 2 * lost) / 2
+
+    def _unspent(self, share: float, spent: float) -> float:
+        return max(
+            self._tol * share - spent, self._tol / 1000
+        )  # a little stays, should rounding have taken all
+
+    def _spread(self, unspent: float, t: float) -> float:
+        return (1 - _HELD_BACK) * unspent / max(self._end - t, 1e-300)

@@ -42,8 +42,11 @@ class StateSet:
 
     def exits(self) -> tuple[Ints, Ints]:
         """The channels and the states of the jumps that leave the set."""
-        channels, sources = np.nonzero((self.targets == OUTSIDE) & (self.rates > 0))
-        return channels.copy(), sources.copy()
+        return np.divmod(np.flatnonzero((self.targets == OUTSIDE) & (self.rates > 0)), len(self))
+
+    def exit_flows(self, p: Floats) -> Floats:
+        channels, sources = self.exits()
+        return self.rates[channels, sources] * p[sources]
 
 
 def gather_states(jumps: Jumps, counts: Ints, p: Floats) -> tuple[StateSet, Floats]:

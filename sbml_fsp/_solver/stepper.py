@@ -85,11 +85,12 @@ class Stepper:
         # The reach of a basis varies widely from step to step, so the pace is that of the last few.
         self._recent = 0.8 * self._recent + (step.work / len(p), step.length)
         if step.limit == ERROR and step.length > 0 and self._wait <= 0:
-            # An implicit step goes about as far as the distribution takes to change altogether.
-            change = float(np.abs(step.at(step.length) - p).sum())
-            lasting = step.length / max(change, 1e-12)
-            self._expected = min(horizon - step.length, lasting, 100 * (self._elapsed + step.length))
             self._explicit_pace = float(self._recent[0] / self._recent[1])
+            self._expected = min(horizon - step.length, 100 * (self._elapsed + step.length))
+            if self._pays(len(p)):
+                # An implicit step goes about as far as the distribution takes to change altogether.
+                change = float(np.abs(step.at(step.length) - p).sum())
+                self._expected = min(self._expected, step.length / max(change, 1e-12))
             self._stiff, self._savings = self._pays(len(p)), 0.0
         return step
 
