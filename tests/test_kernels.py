@@ -63,9 +63,9 @@ def test_a_step_bounds_its_own_error_at_every_offset(stiff, seed, allowed):
     p = expm(dense * 0.2) @ p
     allowance = Allowance(allowed, 0.0, np.inf, 0.0)
     if stiff:
-        step = RationalKrylov(states, Workspace(), lambda: None).step(p, 0.0, 2.0, allowance)
+        step = RationalKrylov(states, Workspace(), lambda: None).step(p, 0.0, 2.0, allowance, np.inf)
     else:
-        step = Krylov(states, Workspace(), 1, lambda: None).step(p, 0.0, 50.0, allowance)
+        step = Krylov(states, Workspace(), lambda: None, 1).step(p, 0.0, 50.0, allowance, np.inf)
     assert step.length > 0
     assert step.error <= allowed + 1e-13
     for offset in step.length * np.array([0.001, 0.1, 0.6, 1.0]):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.integrate import quad
+from scipy.integrate import quad, solve_ivp
 from truth import Chain, assert_certified
 
 from sbml_fsp import FixedStep, ModelError, ModelWarning, UnsupportedModelError, load, solve
@@ -70,6 +70,27 @@ def test_rates_that_mix_time_and_counts(law, rate, breaks):
     ds = solve(f"A => B; {law}; B => A; B; A = 8; B = 0", 3.0, tol=1e-7).isel(time=0)
     assert chain.distance(ds, chain.driven(breaks), ["A"]) <= ds["error_bound"] + 1e-11
     assert ds["error_bound"] <= 1e-7
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-7])
+@pytest.mark.parametrize("binding", ["1e5", "1e4*(2 + sin(time))"])
+def test_stiff_and_varying_at_once(binding, tol, work_done):
+    """Molecules do not interact, so the counts are Poisson with the means of the rate equations."""
+
+    def matrix(t, _=None):
+        on = 1e5 if binding == "1e5" else 1e4 * (2 + math.sin(t))
+        return np.array([[-on, 1e5], [on, -1e5 - 1]])
+
+    def drift(t, means):
+        return matrix(t) @ means + [3 * (1 + math.cos(2 * t)), 0]
+
+    times = [0.7, 3.0]
+    means = solve_ivp(drift, (0, 3), [0, 0], "Radau", times, jac=matrix, rtol=1e-12, atol=1e-13).y[0]
+    text = f"=> A; 3*(1 + cos(2*time)); A => B; {binding}*A; B => A; 1e5*B; B => ; B; A = 0; B = 0"
+    ds = solve(text, times, tol=tol)
+    for t, mean in zip(times, means, strict=True):
+        assert_certified(ds.sel(time=t), "A", stats.poisson(mean).pmf, rounding=1e-10)
+    assert work_done["steps"] < 1000  # explicit ones would be over 50,000
 
 
 def test_fixed_step_with_a_varying_rate():

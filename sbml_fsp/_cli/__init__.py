@@ -1,5 +1,7 @@
 """The command `sbml-fsp`."""
 
+import gc
+import importlib
 import os
 import signal
 import sys
@@ -19,10 +21,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # a job that is cancelled saves too
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    if argv is None and not getattr(arguments, "scheduler", None):
-        # xarray imports Dask wherever it is installed, which takes longer than most runs.
-        sys.modules.update(dict.fromkeys({"dask", "distributed"} - sys.modules.keys()))  # type: ignore[arg-type]
     try:
+        if argv is None:  # then the process is ours alone
+            _start_quickly(uses_dask=bool(getattr(arguments, "scheduler", None)))
         with warnings.catch_warnings():
             from .commands import COMMANDS  # after parsing, so that --help waits for no import
 
@@ -38,6 +39,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError) as error:
         return _fail(str(error), _WRONG_CALL)
     return 0
+
+
+def _start_quickly(uses_dask: bool) -> None:
+    """Starting takes longer than most runs do."""
+    if not uses_dask:  # xarray would import it wherever it is installed
+        sys.modules.update(dict.fromkeys({"dask", "distributed"} - sys.modules.keys()))  # type: ignore[arg-type]
+    gc.disable()  # imports make many objects and no garbage
+    importlib.import_module(".commands", __name__)
+    gc.freeze()
+    gc.enable()
 
 
 def _fail(message: str, status: int) -> int:

@@ -77,7 +77,7 @@ def next_switch(guards: Program, start: float, end: float, values: Floats) -> fl
     registers = load_registers(guards, start, values, 1)
     low, high = np.empty(len(registers)), np.empty(len(registers))
     width, resolution, halvings = end - start, np.zeros(len(held)), np.zeros(len(held), np.int64)
-    while start < end and len(held):
+    while start < end:
         stop = min(max(start + width, np.nextafter(start, end)), end)
         find_ranges(guards, registers[:, 0], start, stop, low, high)
         registers[0, 0] = stop

@@ -77,12 +77,14 @@ class Timeline:
         values = np.zeros(len(self.parameters))
         values[: len(initial_values)] = initial_values
         before, stuck, piece = None, 0, np.inf
+        has_switches = len(self._guards.outputs) > 0  # most models then never compile the search
         while start <= last:
             arrival = Moment(start, self._drivers.restart(start, values))
             values = self._fire(before, arrival)
-            set_switches(self._guards, start, values)
-            piece_end = self._drivers.fit(start, horizon, 4 * piece, values)
-            piece, end = piece_end - start, next_switch(self._guards, start, piece_end, values)
+            if has_switches:
+                set_switches(self._guards, start, values)
+            end = self._drivers.fit(start, horizon, 4 * piece, values)
+            piece, end = end - start, next_switch(self._guards, start, end, values) if has_switches else end
             if end > first:
                 yield Segment(start, end, values, before, arrival)
             stuck = stuck + 1 if end - start <= 1e-12 * abs(end) else 0

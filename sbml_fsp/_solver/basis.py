@@ -1,5 +1,6 @@
 """Krylov bases of the generator, orthogonalized against the last two vectors, on one thread or several."""
 
+import math
 import os
 import threading
 
@@ -7,7 +8,7 @@ import numba
 import numpy as np
 from numba import prange
 
-from .._jit import Floats, parallel_kernel, vector_kernel
+from .._jit import Floats, kernel, parallel_kernel, vector_kernel
 from .generator import WIDTH, Generator, multiply
 
 _TILE = 256  # blocks. Sums are taken tile by tile, so they do not depend on the number of threads.
@@ -40,7 +41,7 @@ def extend(generator: Generator, vectors: Floats, table: Floats, start: int, sto
 
 @vector_kernel
 def _extend_serial(generator: Generator, vectors: Floats, table: Floats, start: int, stop: int) -> None:
-    sums = np.empty((-(-(len(generator.first) - 1) // _TILE), 8))
+    sums = np.zeros((-(-(len(generator.first) - 1) // _TILE), 8))
     for j in range(start, stop):
         for tile in range(len(sums)):
             _multiply_tile(generator, vectors, j, tile, sums)
@@ -53,7 +54,7 @@ def _extend_serial(generator: Generator, vectors: Floats, table: Floats, start: 
 @parallel_kernel
 def _extend_threaded(generator: Generator, vectors: Floats, table: Floats, start: int, stop: int) -> None:
     first, offsets, coefficients = generator
-    sums = np.empty((-(-(len(first) - 1) // _TILE), 8))
+    sums = np.zeros((-(-(len(first) - 1) // _TILE), 8))
     for j in range(start, stop):
         for tile in prange(len(sums)):
             _multiply_tile(Generator(first, offsets, coefficients), vectors, j, np.int64(tile), sums)
@@ -77,9 +78,9 @@ def _multiply_tile(generator: Generator, vectors: Floats, j: int, tile: int, sum
 
 @vector_kernel
 def _record_projections(table: Floats, j: int, sums: Floats) -> None:
-    norm = table[NORM, j]
-    table[DIAGONAL, j] = sums[:, 0].sum() / norm**2 if norm else 0.0
-    table[ABOVE, j] = sums[:, 1].sum() / (norm * table[NORM, j - 1]) if norm and j else 0.0
+    norm, (on_last, on_previous, _) = table[NORM, j], _totals(sums)
+    table[DIAGONAL, j] = on_last / norm**2 if norm else 0.0
+    table[ABOVE, j] = on_previous / (norm * table[NORM, j - 1]) if norm and j else 0.0
 
 
 @vector_kernel
@@ -101,11 +102,16 @@ def _orthogonalize_tile(vectors: Floats, table: Floats, j: int, tile: int, sums:
 
 @vector_kernel
 def _record_norms(table: Floats, j: int, sums: Floats) -> None:
-    table[NORM, j], table[SUM, j], table[SIZE, j] = (
-        np.sqrt(sums[:, 0].sum()),
-        sums[:, 1].sum(),
-        sums[:, 2].sum(),
-    )
+    squares, table[SUM, j], table[SIZE, j] = _totals(sums)
+    table[NORM, j] = math.sqrt(squares)
+
+
+@kernel
+def _totals(sums: Floats) -> tuple[float, float, float]:
+    a = b = c = 0.0
+    for tile in range(len(sums)):
+        a, b, c = a + sums[tile, 0], b + sums[tile, 1], c + sums[tile, 2]
+    return a, b, c
 
 
 @vector_kernel

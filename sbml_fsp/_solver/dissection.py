@@ -28,13 +28,6 @@ def dissect(states: StateSet) -> Fronts:
     return _find_borders(order, first, first_neighbour, neighbours)
 
 
-def size_and_operations(fronts: Fronts) -> tuple[float, float]:
-    """How many numbers the factors hold, and how many multiplications they take."""
-    border = np.diff(fronts.first_border).astype(np.float64)
-    width = np.diff(fronts.first) + border
-    return float((width**2 - border**2).sum()), float((width**3 - border**3).sum() / 3)
-
-
 @kernel
 def _neighbours(rates: Floats, targets: Indices) -> tuple[Ints, Indices]:
     """For each state, those that it jumps to or from."""

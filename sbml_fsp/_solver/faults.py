@@ -14,7 +14,9 @@ from .jumps import BLOCKED, ROUNDING, Jumps, event_registers, land
 from .states import StateSet, possible_jumps
 
 _REACHED = 1e-3  # of tol
-_NEGLIGIBLE_JUMPS = 1e-8  # in a whole run
+_NEGLIGIBLE_JUMPS = (
+    1e-8  # in a whole run; a rate from a rate rule dips that far below zero where it touches it
+)
 
 
 class Faults:
@@ -48,11 +50,6 @@ class Faults:
                     self._explain_blocking(jumps, states.counts[reached], t)
                 else:
                     self._check_landings(jumps, states.counts[reached[0]], t)
-
-    def check_varying(self, jumps: Jumps, counts: Ints, p: Floats, times: Floats) -> None:
-        """Given the states in which a varying rate is invalid, their probabilities and the times."""
-        if p.max() > self.enough:
-            self.check_rates(jumps, counts[p.argmax()], times[p.argmax()])
 
     def check_rates(self, jumps: Jumps, state: Ints, t: float) -> None:
         rates = evaluate(jumps.rates, state[None], t, jumps.values)[:, 0]

@@ -1,5 +1,6 @@
 """Time-varying rates as polynomials over one step, with a bound on the difference."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +10,9 @@ from .._jit import Floats, Ints
 from .._network.enclosure import enclose
 from .._network.laws import Laws
 from .._network.program import Program, evaluate
+from .faults import Faults
 from .jumps import Jumps
-from .propagator import EPSILON
+from .propagator import EPSILON, Allowance
 from .states import StateSet, possible_jumps
 
 _DEGREE = 14
@@ -31,34 +33,60 @@ _NOISE = 64 * EPSILON
 class Fit:
     """The factors of the varying rates, in powers of the fraction of the step that has passed."""
 
+    length: float
     separable: Floats  # (channels, powers)
     others: Floats  # (channels, powers, states)
     sizes: Floats  # for each power, a bound on the sum of the rates' coefficients in any state
-    error: float  # bounds the sum of the rates' errors in any state at any time
+    error: float  # that the polynomials cause over the step
     invalid_at: Floats  # for each state, a time at which a rate is negative or not finite, or else NaN
 
 
-class RateFitter:
-    def __init__(self, laws: Laws, jumps: Jumps, states: StateSet, negligible: float) -> None:
-        """A rate may fall below zero by `negligible`, as one from a rate rule does where it touches zero."""
-        self._negligible = negligible
-        self._laws, self._values, self._counts = laws, jumps.values, states.counts
+class VaryingRates:
+    """The channels whose rates vary, on one set during one segment."""
+
+    def __init__(self, laws: Laws, jumps: Jumps, states: StateSet, faults: Faults) -> None:
+        self.states, self.channels, self.targets = states, laws.varying, states.targets[laws.varying]
+        self._laws, self._jumps, self._faults = laws, jumps, faults
+        self._split = len(laws.separable_factors.outputs)
         possible = possible_jumps(states.counts, jumps.changes[laws.varying])
         bases = evaluate(laws.bases, states.counts, jumps.start, jumps.values)
         self._broken = possible & ~np.isfinite(bases)
         self.bases = np.where(possible & ~self._broken, bases, 0.0)
         self.bases[:, states.traps] = 0.0
-        self._split = len(laws.separable_factors.outputs)
 
-    def fit(self, t: float, length: float, tolerance: float) -> Fit | None:
-        """The lowest polynomials whose `error` is within `tolerance`, or None if the step is too long."""
+    def fit(self, t: float, length: float, allowance: Allowance) -> Fit:
+        """The lowest polynomials that use up at most half of the allowance, over `length` or a part of it."""
+        # At the resolution of floating-point time, rates can only be taken as they are found.
+        while not (
+            fit := self._try(
+                t, length, (allowance.error / length + allowance.error_rate) / 4 if t + length > t else np.inf
+            )
+        ):
+            length /= 2
+        return fit
+
+    def check(self, fit: Fit, start: Floats, end: Callable[[], Floats]) -> None:
+        """Raise an error if a step has brought probability to where a rate is invalid."""
+        if (invalid := np.isfinite(fit.invalid_at)).any():
+            p = np.where(invalid, np.maximum(start, end()), 0.0)
+            if p.max() > self._faults.enough:
+                self._faults.check_rates(
+                    self._jumps, self.states.counts[p.argmax()], fit.invalid_at[p.argmax()]
+                )
+
+    def _try(self, t: float, length: float, tolerance: float) -> Fit | None:
+        """`tolerance` is for the sum of the rates' errors in any state at any time."""
         split, bases = self._split, self.bases
         # A separable factor is fitted once, and weighed with the largest of its bases.
         weights = np.abs(bases[:split]).max(axis=1, keepdims=True), bases[split:]
-        programs = (self._laws.separable_factors, self._counts[:1]), (self._laws.other_factors, self._counts)
+        programs = (
+            (self._laws.separable_factors, self.states.counts[:1]),
+            (self._laws.other_factors, self.states.counts),
+        )
         times = t + length * (1 + _NODES) / 2
         samples = [
-            np.stack([evaluate(*pair, time, self._values) for time in times], axis=1) for pair in programs
+            np.stack([evaluate(*pair, time, self._jumps.values) for time in times], axis=1)
+            for pair in programs
         ]
         invalid = self._clear_invalid(samples, times)
         error, tails, series = 0.0, np.zeros(_DEGREE + 1), []
@@ -78,13 +106,20 @@ class RateFitter:
             (np.abs(c) * w[:, None]).max(axis=2).sum(axis=0) for c, w in zip(powers, weights, strict=True)
         )
         separable, others = np.ascontiguousarray(powers[0][:, :, 0]), np.ascontiguousarray(powers[1])
-        return Fit(separable, others, np.asarray(sizes), min(error + dropped[terms - 1], tolerance), invalid)
+        return Fit(
+            length,
+            separable,
+            others,
+            np.asarray(sizes),
+            2 * length * min(error + dropped[terms - 1], tolerance),
+            invalid,
+        )
 
     def _interpolate(
         self, program: Program, counts: Ints, samples: Floats, t: float, length: float
     ) -> tuple[Floats, Floats]:
         """Chebyshev coefficients and their error. Where a factor is not analytic, its mean stands for it."""
-        variation, reaches = enclose(program, counts, self._values, t, t + length, _RADII * length / 2)
+        variation, reaches = enclose(program, counts, self._jumps.values, t, t + length, _RADII * length / 2)
         errors = (reaches * _FIT_ERROR[:, None, None]).min(axis=0)
         coefficients = _TO_CHEBYSHEV @ samples
         coefficients[:, 1:] *= (errors < variation)[:, None]
@@ -97,7 +132,10 @@ class RateFitter:
             finite = np.isfinite(factor)
             lowest = np.where(finite, factor, -np.inf)
             with np.errstate(invalid="ignore"):
-                wrong = np.minimum(base * lowest.min(axis=0), base * lowest.max(axis=0)) < -self._negligible
+                wrong = (
+                    np.minimum(base * lowest.min(axis=0), base * lowest.max(axis=0))
+                    < -self._faults.negligible_rate
+                )
                 wrong |= ~finite.all(axis=0) & (base != 0)
                 if wrong.any():
                     rates = np.where(finite, base * factor, -np.inf)

@@ -39,12 +39,12 @@ class Workspace:
 
 class Krylov:
     def __init__(
-        self, states: StateSet, workspace: Workspace, threads: int, checkpoint: Callable[[], None]
+        self, states: StateSet, workspace: Workspace, checkpoint: Callable[[], None], threads: int
     ) -> None:
         self._generator = assemble(states.rates, states.targets)
         self._workspace, self._threads, self._checkpoint = workspace, threads, checkpoint
 
-    def step(self, p: Floats, t: float, horizon: float, allowance: Allowance) -> Step:
+    def step(self, p: Floats, t: float, horizon: float, allowance: Allowance, hint: float) -> Step:
         n = len(p)
         vectors = self._workspace.vectors(LARGEST_BASIS + 1, padded_length(n))
         vectors[:, :WIDTH] = vectors[:, WIDTH + n :] = 0.0

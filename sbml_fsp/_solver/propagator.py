@@ -1,5 +1,8 @@
 """The contract between the solver's loop and whatever advances the probabilities on a fixed set."""
 
+from __future__ import annotations
+
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -47,8 +50,42 @@ class Step:
     # An offset at or a little past `length`. If the limit is `LEAK`, the leak can be seen there.
     probe: float
     work: float  # in units of one product with one state
+    hint: float = math.inf  # the length that the next step should aim at
+
+    @classmethod
+    def failed(cls, p: Floats, work: float, hint: float) -> Step:
+        return cls(0.0, lambda _: p.copy(), 0.0, ERROR, 0.0, work, hint)
 
 
 class Propagator(Protocol):
-    def step(self, p: Floats, t: float, horizon: float, allowance: Allowance) -> Step:
+    def step(self, p: Floats, t: float, horizon: float, allowance: Allowance, hint: float) -> Step:
         """Advance `p` from `t` by as much of `horizon` as the allowance permits, which may be nothing."""
+
+
+class Implicit(Propagator, Protocol):
+    """A propagator that factorizes a matrix, and knows beforehand what that takes."""
+
+    memory: float  # in bytes
+    typical_work: float  # to follow the distribution until it has changed altogether
+
+
+def end_by_leak(
+    length: float,
+    horizon: float,
+    allowance: Allowance,
+    leak: Callable[[float], float],
+    error: float,
+    rounding: float,
+) -> tuple[float, int, float]:
+    """The length, limit and probe of a step whose error is acceptable all the way to `length`."""
+
+    def holds(offset: float) -> bool:
+        return judge(allowance._replace(error=math.inf), offset, error, leak(offset), rounding) == HORIZON
+
+    if holds(length):
+        return length, ERROR if length < horizon else HORIZON, length
+    reached, probe = 0.0, length
+    while probe - reached > probe / 8 and probe > EPSILON * length:
+        middle = (reached + probe) / 2
+        reached, probe = (middle, probe) if holds(middle) else (reached, middle)
+    return reached, LEAK, probe

@@ -7,15 +7,16 @@ f(s) (shift - A) v, where f = h e_m' H^-1 y. Integrating by parts removes A from
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from .._jit import Floats, kernel, vector_kernel
 from .basis import combine
-from .dissection import dissect, size_and_operations
+from .dissection import dissect
 from .krylov import Workspace
 from .propagator import EPSILON, ERROR, HORIZON, LEAK, STEP_ROUNDING, Allowance, Step, judge
-from .resolvent import Resolvent
+from .resolvent import Resolvent, costs
 from .states import StateSet
 
 _BASIS_SIZES = (2, 6, 12, 18, 24, 30)  # at which the reach of the basis is looked at
@@ -24,28 +25,20 @@ _STRIDES_PER_DOUBLING = 8
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _TERMS = 17  # of the Taylor series of a matrix with a norm of 1/2
 
-# Costs in products with one state.
-ORDERING_WORK = 150  # per state
-_FACTOR_WORK, _OPERATION_WORK, _SOLVE_WORK = 4.0, 0.15, 0.8  # per number, multiplication and number
-_SMALL_WORK = 700_000
+_SMALL_WORK = 700_000  # for the small matrices of a step
 
 
 class RationalKrylov:
     def __init__(self, states: StateSet, workspace: Workspace, checkpoint: Callable[[], None]) -> None:
         self._states, self._workspace, self._checkpoint = states, workspace, checkpoint
         self._fronts = dissect(states)
-        size, operations = size_and_operations(self._fronts)
-        self._factor_work = _FACTOR_WORK * size + _OPERATION_WORK * operations
-        self._solve_work = _SOLVE_WORK * size + 15 * len(states)
+        self.memory, self._factor_work, self._solve_work = costs(self._fronts)
         self._resolvent: Resolvent | None = None
         self._shift = 0.0
-        self.memory = 16 * size
         self.typical_work = self._factor_work + 20 * self._solve_work
 
-    def step(
-        self, p: Floats, t: float, horizon: float, allowance: Allowance, expected: float = math.inf
-    ) -> Step:
-        work, shift = float(_SMALL_WORK), _SHIFTS_PER_STEP / min(expected, horizon)
+    def step(self, p: Floats, t: float, horizon: float, allowance: Allowance, hint: float) -> Step:
+        work, shift = float(_SMALL_WORK), _SHIFTS_PER_STEP / min(hint, horizon)
         if self._resolvent is None or not 0.4 < shift / self._shift < 2.5:
             self._resolvent = None  # free the old factors first
             self._resolvent, self._shift = (
@@ -57,7 +50,7 @@ class RationalKrylov:
         hessenberg, sums = np.zeros((len(vectors), len(vectors))), np.zeros(len(vectors))
         norm = math.sqrt(np.einsum("i,i", p, p))
         vectors[0], sums[0] = p / norm, p.sum() / norm
-        best = Step(0.0, lambda _: p.copy(), 0.0, ERROR, 0.0, work)
+        best = Step.failed(p, work, hint)
         for m in range(1, len(vectors)):
             self._checkpoint()
             vectors[m] = self._resolvent.apply(vectors[m - 1])
@@ -71,7 +64,7 @@ class RationalKrylov:
                 best = found if found and (found.length >= best.length or found.limit == LEAK) else best
                 if exhausted or best.limit != ERROR:
                     break
-        return Step(best.length, best.at, best.error, best.limit, best.probe, work)
+        return replace(best, work=work, hint=max(2 * best.length, hint / (4 if best.limit == ERROR else 1.5)))
 
     def _reach(
         self,

@@ -17,6 +17,18 @@ from .states import OUTSIDE, StateSet
 _OPERATIONS_PER_CALL = 5e8  # a fraction of a second
 
 
+def costs(fronts: Fronts) -> tuple[float, float, float]:
+    """The bytes that the factors take, and the work to find them and to apply them, in products with one state."""
+    border = np.diff(fronts.first_border).astype(np.float64)
+    width = np.diff(fronts.first) + border
+    numbers, multiplications = (width**2 - border**2).sum(), (width**3 - border**3).sum() / 3
+    return (
+        16 * numbers + 24 * width.max() ** 2,
+        4 * numbers + 0.15 * multiplications,
+        0.8 * numbers + 15 * len(fronts.order),
+    )
+
+
 class Resolvent:
     def __init__(
         self, states: StateSet, fronts: Fronts, shift: float, checkpoint: Callable[[], None]

@@ -11,9 +11,9 @@ import numpy as np
 
 from .._errors import LimitError
 from .._jit import Floats
-from .dissection import dissect, size_and_operations
+from .dissection import dissect
 from .growth import grow
-from .resolvent import Resolvent
+from .resolvent import Resolvent, costs
 from .run import Run
 from .states import OUTSIDE, StateSet, arrange
 
@@ -21,10 +21,11 @@ from .states import OUTSIDE, StateSet, arrange
 _HORIZONS = (1e2, 1e6, 1e10, 1e15, 1e30, 1e60)
 PROMISED_HORIZON = 1e15
 _FOREVER = 1e120
-# Multiplications in one solve that a further horizon may take: up to the promised one, and beyond it.
-_AFFORDABLE, _CHEAP = 3e10, 3e7
+# The work in one solve that a further horizon may take, up to the promised one and beyond it. A unit is about
+# a nanosecond.
+_AFFORDABLE, _CHEAP = 3e9, 2e7
 # A set this large that still has its probability at the edge is taken to be following it to infinity.
-_HOPELESS_STATES, _HOPELESS_OPERATIONS, _PILED_UP = 2_000_000, 1e10, 1e-3
+_HOPELESS_STATES, _HOPELESS_WORK, _PILED_UP = 2_000_000, 2e9, 1e-3
 _ROUNDS_WITH_PRUNING = 50  # after these the set only grows, so that it cannot cycle
 
 
@@ -55,7 +56,7 @@ def find_stationary(run: Run, tol: float, follow_to_limit: bool) -> Stationary:
 
 
 def _settle(
-    run: Run, tol: float, horizon: float, most_operations: float, follow_to_limit: bool
+    run: Run, tol: float, horizon: float, most_work: float, follow_to_limit: bool
 ) -> Stationary | None:
     rounds = 0
     while True:
@@ -65,10 +66,10 @@ def _settle(
         exits = np.where(states.targets == OUTSIDE, states.rates, 0.0)
         outflow, blocked = exits.sum(axis=0), states.with_blocked_edge()
         fronts = dissect(blocked)
-        size, operations = size_and_operations(fronts)
-        if max(operations, 300 * len(states)) > most_operations:
+        memory, work, _ = costs(fronts)
+        if max(work, 100 * len(states)) > most_work:
             return None
-        if 16 * size > monitor.spare_memory():
+        if memory > monitor.spare_memory():
             raise monitor.limit_error("the memory that a direct solve would take", "machine")
         p = weights = Resolvent(blocked, fronts, 1 / (horizon * lifetime), monitor.checkpoint).apply(run.p)
         escaping = 2 * horizon * lifetime * float(np.einsum("i,i", outflow, weights))
@@ -81,7 +82,7 @@ def _settle(
             run.faults.check(run.jumps, states, p, np.inf)
             p[states.traps] = 0.0
             return Stationary(states, p / p.sum(), escaping, horizon, lifetime)
-        is_huge = len(states) > _HOPELESS_STATES or operations > _HOPELESS_OPERATIONS
+        is_huge = len(states) > _HOPELESS_STATES or work > _HOPELESS_WORK
         if is_huge and not follow_to_limit and p[outflow > 0].sum() > _PILED_UP:
             raise monitor.limit_error("probability that keeps moving to the edge of the set", "max_states")
         threshold = tol / (8 * horizon * lifetime * np.count_nonzero(exits))

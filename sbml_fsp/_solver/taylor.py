@@ -10,106 +10,76 @@ from collections.abc import Callable
 import numpy as np
 
 from .._jit import Floats, Indices, vector_kernel
-from .._network.laws import Laws
 from .basis import combine
-from .faults import Faults
-from .fitting import Fit, RateFitter
+from .fitting import Fit, VaryingRates
 from .generator import WIDTH, Generator, assemble, multiply, padded_length
-from .jumps import Jumps
 from .krylov import Workspace
-from .propagator import EPSILON, ERROR, HORIZON, STEP_ROUNDING, Allowance, Step, judge
-from .states import OUTSIDE, StateSet
+from .propagator import EPSILON, STEP_ROUNDING, Allowance, Step, end_by_leak
+from .states import OUTSIDE
 
-MOST_TERMS = 120
+_MOST_TERMS = 120
 _LARGEST_EXPONENT = 40.0  # x, for which those terms suffice
 _LARGEST_VARIATION = 3.0  # of the rates over a step; terms cancel by up to e to twice this power
 _CALL_WORK = 200_000
 
 
 class Taylor:
-    def __init__(
-        self,
-        laws: Laws,
-        jumps: Jumps,
-        states: StateSet,
-        workspace: Workspace,
-        checkpoint: Callable[[], None],
-        faults: Faults,
-    ) -> None:
-        constant = states.rates.copy()
-        constant[laws.varying] = 0.0
-        self._generator = assemble(constant, states.targets)
-        self._fastest_constant = float(constant.sum(axis=0).max())
-        self._targets, self._fitter = (
-            states.targets[laws.varying],
-            RateFitter(laws, jumps, states, faults.negligible_rate),
+    def __init__(self, rates: VaryingRates, workspace: Workspace, checkpoint: Callable[[], None]) -> None:
+        self._rates, self._workspace, self._checkpoint = rates, workspace, checkpoint
+        constant = rates.states.rates.copy()
+        constant[rates.channels] = 0.0
+        self._constant, self._fastest_constant = (
+            assemble(constant, rates.states.targets),
+            float(constant.sum(axis=0).max()),
         )
-        self._workspace, self._checkpoint, self._faults = workspace, checkpoint, faults
-        self._jumps, self._counts = jumps, states.counts
-        self.expected_length = math.inf
 
-    def step(self, p: Floats, t: float, horizon: float, allowance: Allowance) -> Step:
-        length, fit, exponent = self._choose_length(t, horizon, allowance)
-        n, fit_error = len(p), 2 * fit.error * length
-        terms = self._workspace.vectors(MOST_TERMS + 1, padded_length(n))
+    def step(self, p: Floats, t: float, horizon: float, allowance: Allowance, hint: float) -> Step:
+        rates, n = self._rates, len(p)
+        fit, exponent, hint = self._choose_length(t, min(horizon, hint), allowance)
+        terms = self._workspace.vectors(_MOST_TERMS + 1, padded_length(n))
         terms[:, :WIDTH] = terms[:, WIDTH + n :] = 0.0
         terms[0, WIDTH : WIDTH + n] = p
-        sums, norms = np.zeros(MOST_TERMS + 1), np.zeros(MOST_TERMS + 1)
+        sums, norms = np.zeros((2, _MOST_TERMS + 1))
         sums[0] = norms[0] = p.sum()
-        target = (allowance.error + length * allowance.error_rate) / 2
-        varying = (self._targets, self._fitter.bases, fit.separable, fit.others)
+        target = (allowance.error + fit.length * allowance.error_rate) / 2
+        operator = self._constant, rates.targets, rates.bases, fit.separable, fit.others, fit.sizes
         last, error = 0, math.inf
-        while error > target and last < MOST_TERMS:
+        while error > target and last < _MOST_TERMS:
             self._checkpoint()
-            stop = min(last + max(1, 10_000_000 // n), MOST_TERMS)
-            last, error = _extend(
-                self._generator, *varying, fit.sizes, length, exponent, terms, sums, norms, last, stop, target
-            )
+            stop = min(last + max(1, 10_000_000 // n), _MOST_TERMS)
+            last, error = _extend(*operator, fit.length, exponent, terms, sums, norms, last, stop, target)
+        work = _CALL_WORK + last * n * (1 + len(rates.targets) * (1 + len(fit.sizes) / 6))
+        if not error <= target:
+            return Step.failed(p, work, fit.length / 2)
 
         def weights(offset: float) -> Floats:
-            return math.exp(-exponent * offset / length) * (offset / length) ** np.arange(last + 1.0)
+            return math.exp(-exponent * offset / fit.length) * (offset / fit.length) ** np.arange(last + 1.0)
 
         def at(offset: float) -> Floats:
             return combine(terms, weights(offset))[WIDTH : WIDTH + n]
 
-        def verdict(offset: float) -> int:
-            leak = sums[0] - weights(offset) @ sums[: last + 1]
-            return judge(allowance._replace(error=math.inf), offset, error, leak, rounding)
+        def leak(offset: float) -> float:
+            return float(sums[0] - weights(offset) @ sums[: last + 1])
 
-        work = _CALL_WORK + last * n * (2 + len(self._targets) * (1 + len(fit.sizes) / 4))
-        if not error <= target:
-            self.expected_length = length / 2
-            return Step(0.0, lambda _: p.copy(), 0.0, ERROR, 0.0, work)
-        rounding = last * EPSILON * float(weights(length) @ norms[: last + 1])
-        reached, probe, limit = length, length, verdict(length)
-        if limit != HORIZON:
-            reached = 0.0
-            while probe - reached > probe / 8:
-                middle = (reached + probe) / 2
-                reached, probe = (middle, probe) if verdict(middle) == HORIZON else (reached, middle)
-        if (invalid := np.isfinite(fit.invalid_at)).any():
-            reach = np.maximum(p, at(reached))[invalid]
-            self._faults.check_varying(self._jumps, self._counts[invalid], reach, fit.invalid_at[invalid])
-        limit = ERROR if limit == HORIZON and length < horizon else limit
-        return Step(reached, at, (error + fit_error) * (reached / length) + STEP_ROUNDING, limit, probe, work)
+        rounding = last * EPSILON * float(weights(fit.length) @ norms[: last + 1])
+        length, limit, probe = end_by_leak(fit.length, horizon, allowance, leak, error, rounding)
+        rates.check(fit, p, lambda: at(length))
+        return Step(
+            length, at, (error + fit.error) * length / fit.length + STEP_ROUNDING, limit, probe, work, hint
+        )
 
-    def _choose_length(self, t: float, horizon: float, allowance: Allowance) -> tuple[float, Fit, float]:
-        length = min(horizon, self.expected_length, _LARGEST_EXPONENT / max(self._fastest_constant, 1e-300))
+    def _choose_length(self, t: float, length: float, allowance: Allowance) -> tuple[Fit, float, float]:
+        """The fit over the step, its x, and the length for the step after."""
+        fastest = self._fastest_constant
+        length = min(length, _LARGEST_EXPONENT / max(fastest, 1e-300))
         while True:
-            self._checkpoint()
-            # At the resolution of floating-point time, rates can only be taken as they are found.
-            tolerance = (allowance.error / length + allowance.error_rate) / 4 if t + length > t else math.inf
-            fit = self._fitter.fit(t, length, tolerance)
-            if fit is None:
-                length /= 2
-                continue
-            exponent = length * (self._fastest_constant + fit.sizes[0])
-            variation = length * float(fit.sizes[1:] @ (1 / np.arange(2, len(fit.sizes) + 1)))
+            fit = self._rates.fit(t, length, allowance)
+            exponent = fit.length * (fastest + fit.sizes[0])
+            variation = fit.length * float(fit.sizes[1:] @ (1 / np.arange(2, len(fit.sizes) + 1)))
             excess = max(exponent / _LARGEST_EXPONENT, math.sqrt(variation / _LARGEST_VARIATION))
             if excess <= 1 + 1e-9:
-                self.expected_length = length / max(excess / 0.95, 0.6)
-                return length, fit, exponent
-            length *= max(0.9 / excess, 0.1)
+                return fit, exponent, fit.length / max(excess / 0.95, 0.6)
+            length = fit.length * max(0.9 / excess, 0.1)
 
 
 @vector_kernel
