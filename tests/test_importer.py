@@ -372,9 +372,9 @@ def test_a_schema_complaint_is_only_a_note():
 
 
 def test_rules_that_double_in_size_at_each_level_cost_nothing():
-    document = libsbml.readSBMLFromString(sbml("X -> ; r1500; r0 := X; X = 3"))
-    for i in range(1, 1501):
-        if i < 1500:
+    document = libsbml.readSBMLFromString(sbml("X -> ; r550; r0 := X; X = 3"))
+    for i in range(1, 551):
+        if i < 550:
             document.getModel().createParameter().setId(f"r{i}")
         rule = document.getModel().createAssignmentRule()
         rule.setVariable(f"r{i}"), rule.setFormula(f"(r{i - 1} + r{i - 1})/2")

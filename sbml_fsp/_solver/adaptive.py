@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,13 @@ _LONGEST_EPOCH = 8  # times the work that is aimed at between two reshapings
 _FREE_STATES = 2000  # so few new states always cost less than one more reshaping
 
 
+@dataclass(frozen=True)
+class Forecast:
+    p: Floats  # at the time that is `ahead` of the run's
+    rise: Floats  # of their logarithms, per unit of time
+    ahead: float
+
+
 def solve_adaptively(run: Run, threads: int) -> None:
     problem = run.problem
     budget = Budget(problem.tol, float(problem.times[-1]), problem.start.ledger)
@@ -37,7 +44,10 @@ def solve_adaptively(run: Run, threads: int) -> None:
             step = stepper.step(run.states, run.p, run.remaining, budget.next_step(run.t, run.ledger))
             run.advance(step)
             run.record_now()
-            reshaper.follow(step)
+            forecast = reshaper.review(step)
+            del step  # it holds the basis
+            if forecast:
+                reshaper.reshape(forecast)
 
 
 class Reshaper:
@@ -55,30 +65,28 @@ class Reshaper:
         outflow = run.states.exit_flows(run.p).sum()
         if run.remaining > 0 and outflow > 100 * self._budget.leak_rate(run.t, run.ledger):
             self._lookahead = math.inf
-            self._reshape(run.p, np.zeros(len(run.p)), 0.0)
+            self.reshape(Forecast(run.p, np.zeros(len(run.p)), 0.0))
 
-    def follow(self, step: Step) -> None:
-        """Reshape if the step was cut short by a leak, or if the set has not been trimmed for long."""
+    def review(self, step: Step) -> Forecast | None:
+        """A forecast to reshape by, if the step met a leak or the set has not been trimmed for long."""
         self._work += step.work
-        wanted = self._stepper.epoch_work()
-        if self._run.remaining > 0 and (
-            step.limit == LEAK or (self._work > _LONGEST_EPOCH * wanted and step.length)
-        ):
+        shortfall = self._stepper.epoch_work() / self._work
+        if step.limit == LEAK:
             # Looking less far ahead saves nothing while few states are added.
             least = 0.7 if self._added > _NOTABLE_GROWTH else 1.2
-            self._lookahead *= (
-                min(max(math.sqrt(wanted / self._work), least), 2.0) if step.limit == LEAK else 1
-            )
-            self._reshape(*_trend(self._run.p, step), step.probe - step.length)
+            self._lookahead *= min(max(math.sqrt(shortfall), least), 2.0)
+        elif shortfall * _LONGEST_EPOCH > 1 or step.length == 0:
+            return None
+        return _forecast(self._run.p, step) if self._run.remaining > 0 else None
 
-    def _reshape(self, latest: Floats, rise: Floats, probe: float) -> None:
+    def reshape(self, forecast: Forecast) -> None:
         run = self._run
         self._stepper.release()
         if self._lookahead == math.inf:
             pace = float(np.einsum("ki,i->", run.states.rates, run.p))
-            self._lookahead = max(_FIRST_JUMPS / pace if pace else 0.0, probe)
+            self._lookahead = max(_FIRST_JUMPS / pace if pace else 0.0, forecast.ahead)
         self._lookahead = min(self._lookahead, 1e3 * run.remaining)
-        jumps, growth = self._expand(latest, rise, probe)
+        jumps, growth = self._expand(forecast)
         n_old, keep = len(run.states), growth.needed.copy()
         spare = np.flatnonzero(~keep[:n_old])
         pruned = bottom_quantile(run.p[spare], self._budget.prunable(run.ledger))
@@ -90,21 +98,21 @@ class Reshaper:
         run.p /= run.p.sum()
         self._work, self._added = 0.0, len(keep) / n_old - 1
 
-    def _expand(self, latest: Floats, rise: Floats, probe: float) -> tuple[Jumps, Growth]:
+    def _expand(self, forecast: Forecast) -> tuple[Jumps, Growth]:
         run, states, jumps = self._run, self._run.states, self._run.jumps
         if len(jumps.varying):
-            ahead = np.array([0.0, probe, self._lookahead / 2, self._lookahead])
+            ahead = np.array([0.0, forecast.ahead, self._lookahead / 2, self._lookahead])
             jumps = run.jumps = jumps._replace(times=run.t + np.minimum(ahead, run.remaining * (1 - 1e-9)))
             rates, flags = describe(jumps, states.counts)
             states = replace(states, rates=rates, flags=flags)
-        threshold = _flow_threshold(states, latest, self._budget.leak_rate(run.t, run.ledger))
+        threshold = _flow_threshold(states, forecast.p, self._budget.leak_rate(run.t, run.ledger))
         most, previous = run.monitor.most_states(), math.inf
         room = min(len(states) + _FREE_STATES, max(most - len(states), most // 8, 1))
         for attempt in itertools.count(1):
             run.monitor.checkpoint()
             lookahead = min(self._lookahead, 2 * run.remaining)
-            forecast = latest * np.exp(np.minimum(rise * lookahead, _MARGIN))
-            growth = grow(jumps, states, forecast, threshold, _MARGIN / lookahead, room)
+            peak = forecast.p * np.exp(np.minimum(forecast.rise * lookahead, _MARGIN))
+            growth = grow(jumps, states, peak, threshold, _MARGIN / lookahead, room)
             size = np.count_nonzero(growth.needed)
             # Looking less far ahead is tried a few times to save work, and for as long as it helps to fit.
             if size <= 0.9 * most and (growth.complete or attempt > _RETRIES):
@@ -124,10 +132,7 @@ def _flow_threshold(states: StateSet, p: Floats, leak_rate: float) -> float:
     )
 
 
-def _trend(p: Floats, step: Step) -> tuple[Floats, Floats]:
-    """The probabilities as the step ends, and how fast their logarithms rise."""
-    if step.probe == 0:
-        return p, np.zeros(len(p))
+def _forecast(p: Floats, step: Step) -> Forecast:
     latest = p if step.probe < 1.15 * step.length else np.maximum(p, step.at(step.probe))
-    earlier = np.abs(step.at(0.7 * step.probe))
-    return latest, np.log(np.maximum(latest / (earlier + 1e-300), 1.0)) / (0.3 * step.probe)
+    gain = latest / (np.abs(step.at(0.7 * step.probe)) + 1e-300)
+    return Forecast(latest, np.log(np.maximum(gain, 1.0)) / (0.3 * step.probe), step.probe - step.length)

@@ -53,11 +53,13 @@ def _extend_serial(generator: Generator, vectors: Floats, table: Floats, start: 
 
 @parallel_kernel
 def _extend_threaded(generator: Generator, vectors: Floats, table: Floats, start: int, stop: int) -> None:
-    first, offsets, coefficients = generator
+    first, offsets, patterns, coefficients = generator
     sums = np.zeros((-(-(len(first) - 1) // _TILE), 8))
     for j in range(start, stop):
         for tile in prange(len(sums)):
-            _multiply_tile(Generator(first, offsets, coefficients), vectors, j, np.int64(tile), sums)
+            _multiply_tile(
+                Generator(first, offsets, patterns, coefficients), vectors, j, np.int64(tile), sums
+            )
         _record_projections(table, j, sums)
         for tile in prange(len(sums)):
             _orthogonalize_tile(vectors, table, j, np.int64(tile), sums)

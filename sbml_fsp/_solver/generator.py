@@ -2,7 +2,8 @@
 
 Rows come in blocks of four. In a sorted set, a channel mostly takes four consecutive states to four
 consecutive states, so one entry, of four coefficients and one offset, covers it with whole-vector loads.
-Where the pattern breaks, a block has further entries that are partly zero.
+Where the pattern breaks, a block has further entries that are partly zero. A law seldom depends on
+every species, so the same coefficients recur, and are stored once. That halves the traffic to memory.
 """
 
 from typing import Any, NamedTuple
@@ -12,17 +13,23 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 from .._jit import Floats, Indices, Ints, kernel, vector_kernel
+from .keys import GOLDEN
 from .states import OUTSIDE
 
 WIDTH = 4  # also the number of zeros that a vector has before its first state, and at least after its last
 
 
+_CODE_BITS = 15
+
+
 class Generator(NamedTuple):
     first: Ints  # block b has the entries first[b]:first[b + 1]
     offsets: Indices  # where each entry reads the padded vector
-    coefficients: Floats  # (entries, WIDTH)
+    patterns: Indices  # each entry's row of the coefficients
+    coefficients: Floats  # (patterns, WIDTH)
 
 
 def padded_length(n_states: int) -> int:
@@ -32,9 +39,10 @@ def padded_length(n_states: int) -> int:
 def assemble(rates: Floats, targets: Indices) -> Generator:
     first = _count_entries(rates, targets)
     # Unlike a kernel, NumPy asks for huge pages, which are much quicker to touch for the first time.
-    generator = Generator(first, np.empty(first[-1], np.int32), np.zeros((first[-1], WIDTH)))
-    _fill(rates, targets, *generator)
-    return generator
+    (offsets, patterns), coefficients = np.empty((2, first[-1]), np.int32), np.zeros((first[-1], WIDTH))
+    _fill(rates, targets, first, offsets, coefficients)
+    n_patterns = _share(coefficients.view(np.uint64), patterns)
+    return Generator(first, offsets, patterns, coefficients[:n_patterns].copy())
 
 
 @kernel
@@ -78,29 +86,48 @@ def _fill(rates: Floats, targets: Indices, first: Ints, offsets: Indices, coeffi
         coefficients[first[i >> 2], i & 3] -= outflow[i]
 
 
+@kernel
+def _share(bits: NDArray[np.uint64], patterns: Indices) -> int:
+    """Keep one copy of rows that recur, at the front. A hash table remembers the latest row for each code."""
+    remembered, n = np.zeros(1 << _CODE_BITS, np.int32), 0
+    for entry in range(len(bits)):
+        code = difference = np.uint64(0)
+        for lane in range(WIDTH):
+            code = (code ^ (code >> np.uint64(32)) ^ bits[entry, lane]) * GOLDEN
+        slot = code >> np.uint64(64 - _CODE_BITS)
+        for lane in range(WIDTH):
+            difference |= bits[remembered[slot], lane] ^ bits[entry, lane]
+        if difference or not n:
+            for lane in range(WIDTH):
+                bits[n, lane] = bits[entry, lane]
+            remembered[slot], n = n, n + 1
+        patterns[entry] = remembered[slot]
+    return n
+
+
 @vector_kernel
 def multiply(generator: Generator, x: Floats, y: Floats, first_block: int, last_block: int) -> None:
     """y = A x on a range of blocks. Both vectors are padded."""
-    _multiply_blocks(
-        generator.first, generator.offsets, generator.coefficients, x, y, first_block, last_block
-    )
+    _multiply_blocks(generator, x, y, first_block, last_block)
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def _multiply_blocks(
-    _: Any, first: Any, offsets: Any, coefficients: Any, x: Any, y: Any, start: Any, stop: Any
-) -> Any:
-    """Each block of y, as the sum over its entries of coefficients[entry] * x[offset : offset + WIDTH].
+def _multiply_blocks(_: Any, generator: Any, x: Any, y: Any, start: Any, stop: Any) -> Any:
+    """Each block of y, as the sum over its entries of its coefficients times x[offset : offset + WIDTH].
 
     numba vectorizes loops but not straight-line code, so this one is spelled out for LLVM.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        arrays = zip(signature.args[:5], args, strict=False)
-        first, offsets, coefficients, x, y = (
+        arrays = zip(
+            [*signature.args[0], *signature.args[1:3]],
+            [*cgutils.unpack_tuple(builder, args[0]), *args[1:3]],
+            strict=True,
+        )
+        first, offsets, patterns, coefficients, x, y = (
             context.make_array(kind)(context, builder, a).data for kind, a in arrays
         )
-        start, stop = args[5:]
+        start, stop = args[3:]
         vector, width, one = ir.VectorType(ir.DoubleType(), WIDTH), start.type(WIDTH), start.type(1)
 
         def item(array: Any, index: Any) -> Any:
@@ -117,10 +144,13 @@ def _multiply_blocks(
                 entry,
                 _,
             ):
-                factor = builder.load(at(coefficients, builder.mul(entry, width)), align=8)
+                factor = builder.load(
+                    at(coefficients, builder.mul(builder.zext(item(patterns, entry), one.type), width)),
+                    align=8,
+                )
                 source = builder.load(at(x, item(offsets, entry)), align=8)
                 builder.store(builder.fadd(builder.load(total), builder.fmul(factor, source)), total)
             builder.store(builder.load(total), at(y, builder.mul(following, width)), align=8)
         return context.get_dummy_value()
 
-    return types.void(first, offsets, coefficients, x, y, types.int64, types.int64), emit
+    return types.void(generator, x, y, types.int64, types.int64), emit

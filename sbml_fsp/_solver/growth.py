@@ -12,10 +12,10 @@ import numpy as np
 
 from .._jit import Floats, Indices, Ints, Mask, inlined_kernel, kernel
 from .jumps import REDIRECTED, Flags, Jumps, event_registers, fill_rates, land
+from .keys import GOLDEN
 from .states import OUTSIDE, StateSet
 
 _WORTH_PASSING_ON = 1.5  # a forecast has to rise by this factor to be followed again
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True)
@@ -160,7 +160,7 @@ def _slot(table: Indices, counts: Ints, rows: Ints, row: int) -> int:
     """Where the hash table holds this row's index in `counts`, or the free slot that it would take."""
     code = np.uint64(0)
     for species in range(rows.shape[1]):
-        code = (code ^ (code >> np.uint64(32)) ^ np.uint64(rows[row, species])) * _GOLDEN
+        code = (code ^ (code >> np.uint64(32)) ^ np.uint64(rows[row, species])) * GOLDEN
     slot = np.int64(code >> np.uint64(32)) & (len(table) - 1)
     while table[slot] != OUTSIDE:
         difference = 0

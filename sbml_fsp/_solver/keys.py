@@ -11,6 +11,7 @@ import numpy as np
 from .._jit import Ints, kernel
 
 _WORD = 2**62
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio, a multiplier that spreads hash codes
 
 
 class Packing(NamedTuple):

@@ -21,6 +21,7 @@ _REFINEMENTS = 3  # halvings of the stride that place the end of a step
 _STRIDE_WORK = 1500
 _CALL_WORK = 40_000  # Python's part of a step
 
+_LARGE_WORKSPACE = 100e6  # bytes
 _UNLIMITED = Allowance(math.inf, 0.0, math.inf, 0.0)
 
 
@@ -29,6 +30,11 @@ class Workspace:
 
     def __init__(self) -> None:
         self._memory = np.empty(0)
+
+    def release_if_large(self) -> None:
+        """A large basis must not stay beside the copies that reshaping makes of the set."""
+        if self._memory.nbytes > _LARGE_WORKSPACE:
+            self._memory = np.empty(0)
 
     def vectors(self, rows: int, length: int) -> Floats:
         if rows * length > len(self._memory):

@@ -91,7 +91,7 @@ class Monitor:
     def out_of_memory(self) -> LimitError:
         result = self._result_size()
         taken = f", of which the result takes {result / 1e9:.2g} GB" if result > self._memory / 10 else ""
-        limit = f"max_states = {max(self.most_states(), 0):,}, all that fits in {self._memory / 1e9:.2g} GB{taken}"
+        limit = f"the default max_states, which is all that fits in {self._memory / 1e9:.2g} GB{taken}"
         return self.limit_error(limit, "machine", *(["fewer output times", "joint=False"] if taken else []))
 
     def limit_error(self, limit: str, larger: str, *remedies: str) -> LimitError:

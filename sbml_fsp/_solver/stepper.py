@@ -19,6 +19,8 @@ _ORDERING_WORK = 150
 _CHEAPEST_IMPLICIT_STEP, _FIXED_IMPLICIT_WORK = 500, 1_000_000
 _EPOCH_WORK, _FIXED_EPOCH_WORK = 150, 1_000_000
 
+_HOPELESS_WORK = 1e14  # days
+
 _CLEAR_GAIN = 2.0
 _IMPLICIT_ROUNDING = 3e-14  # no implicit step can certify less
 
@@ -38,6 +40,7 @@ class Stepper:
 
     def release(self) -> None:
         """Let go of the set and its matrices."""
+        self._workspace.release_if_large()
         self._states: StateSet | None = None
         self._rates: VaryingRates | None = None
         self._explicit: Propagator | None = None
@@ -101,7 +104,10 @@ class Stepper:
                 self._implicit = RationalKrylov(states, self._workspace, monitor.checkpoint)
             self._implicit_work = _ORDERING_WORK + self._implicit.typical_work / n
             self._savings -= _ORDERING_WORK * n
-        if self._implicit.memory > monitor.spare_memory() or (self._explicit and not self._pays(n)):
+        fits = self._implicit.memory <= monitor.spare_memory()
+        if not fits and self._pays(n) and self._explicit_work(n, self._run.remaining) > _HOPELESS_WORK:
+            raise monitor.out_of_memory()
+        if not fits or (self._explicit and not self._pays(n)):
             self._wait = 20 * _ORDERING_WORK * n
             return None
         return self._implicit
