@@ -92,8 +92,10 @@ def _propagate(
     run: Run, steppers: tuple[Stepper, Stepper], blocked: StateSet, length: float, error_rate: float
 ) -> None:
     """Advance with the blocked edge, and measure on an absorbing one how much probability met it."""
-    absorbed, absorbed_error = _exponential(run, steppers[0], run.states, length, error_rate)
-    p, error = _exponential(run, steppers[1], blocked, length, error_rate)
+    p, error = _exponential(run, steppers[0], blocked, length, error_rate)
+    absorbed, absorbed_error = p, 0.0
+    if len(run.states.exits()[0]) or len(run.jumps.varying):
+        absorbed, absorbed_error = _exponential(run, steppers[1], run.states, length, error_rate)
     run.ledger = replace(run.ledger, leaked=run.ledger.leaked + max(0.0, 1 - float(absorbed.sum())))
     run.advance(Step(length, lambda _: p, error + absorbed_error, HORIZON, length, 0.0))
 

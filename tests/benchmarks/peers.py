@@ -133,11 +133,7 @@ def gillespie(model, problem, runs):
         lines.append(f"{sides[0]} => {sides[1]}; {formula(channel.rate).replace('default_compartment', '1')}")
     runner = te.loada("\n".join(lines))
     runner.setIntegrator("gillespie")
-    runner.integrator.seed, runner.integrator.variable_step_size, runner.integrator.maximum_num_steps = (
-        1,
-        False,
-        10**9,
-    )
+    runner.integrator.seed, runner.integrator.variable_step_size = 1, False
     finals = np.empty((runs, len(model.species)), np.int64)
     for final in finals:
         runner.reset()
