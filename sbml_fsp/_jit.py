@@ -47,12 +47,8 @@ def _fingerprint(module: str) -> str:
     """Of a module's source, and of that of the modules whose functions it imports."""
     values = vars(sys.modules[module]).values()
     homes = {value.__module__ for value in values if is_jitted(value) or inspect.isfunction(value)}
-    others = "".join(
-        map(_fingerprint, sorted(home for home in homes - {module} if home.startswith("sbml_fsp.")))
-    )
-    return hashlib.sha256(
-        Path(inspect.getfile(sys.modules[module])).read_bytes() + others.encode()
-    ).hexdigest()
+    others = "".join(map(_fingerprint, sorted(home for home in homes - {module} if home.startswith("sbml_fsp."))))
+    return hashlib.sha256(Path(inspect.getfile(sys.modules[module])).read_bytes() + others.encode()).hexdigest()
 
 
 def _compiler(**options: object) -> Callable[[F], F]:

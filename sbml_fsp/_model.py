@@ -79,16 +79,12 @@ class Model:
         given = np.asarray(states)
         if given.ndim != 2 or given.shape[1] != len(self.species):
             raise ValueError(f"states must have the shape (n, {len(self.species)}), not {given.shape}.")
-        if given.dtype.kind not in "iuf" or not np.all(
-            (given >= 0) & (given < 2.0**63) & (given == np.floor(given))
-        ):
+        if given.dtype.kind not in "iuf" or not np.all((given >= 0) & (given < 2.0**63) & (given == np.floor(given))):
             raise ValueError("states must be molecule counts: whole numbers from 0 up.")
         if not math.isfinite(t):
             raise ValueError(f"t must be finite, not {t}.")
         counts = given.astype(np.int64)
-        rates = next(
-            self._timeline.evaluate(self._rates, counts, self._binding.values, np.array([t], np.float64))
-        )
+        rates = next(self._timeline.evaluate(self._rates, counts, self._binding.values, np.array([t], np.float64)))
         return np.where(possible_jumps(counts, self._binding.changes), rates, 0.0).T
 
     @cached_property
@@ -104,11 +100,7 @@ class Model:
         return self._timeline.compile([channel.rate for channel in self._network.channels])
 
     def _with_origin(self, origin: float) -> Model:
-        return (
-            self
-            if origin == self._network.origin
-            else replace(self, _network=replace(self._network, origin=origin))
-        )
+        return self if origin == self._network.origin else replace(self, _network=replace(self._network, origin=origin))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Model, (self._network, self._sbml, self._options, self.notes)
@@ -123,10 +115,7 @@ class Model:
     def _repr_html_(self) -> str:
         parts = [f"<b>{html.escape(self._title())}</b>"]
         for heading, rows in self._tables().items():
-            cells = (
-                "".join(f'<td style="text-align:left">{html.escape(cell)}</td>' for cell in row)
-                for row in rows
-            )
+            cells = ("".join(f'<td style="text-align:left">{html.escape(cell)}</td>' for cell in row) for row in rows)
             table = "".join(f"<tr>{row}</tr>" for row in cells)
             parts.append(
                 f"<details{' open' * (len(rows) <= 20)}><summary>{heading}</summary><table>{table}</table></details>"
@@ -140,9 +129,7 @@ class Model:
     def _tables(self) -> dict[str, list[tuple[str, ...]]]:
         network = self._network
         steps = [
-            ", ".join(
-                f"{species} {step:+d}" for species, step in zip(self.species, change, strict=True) if step
-            )
+            ", ".join(f"{species} {step:+d}" for species, step in zip(self.species, change, strict=True) if step)
             for change in self._binding.changes
         ]
         tables: dict[str, list[tuple[str, ...]]] = {
@@ -156,11 +143,7 @@ class Model:
             "Parameters": [(name, f"{value:.10g}") for name, value in self.parameters.items()],
             "Rate rules": [(f"{name}'", formula(rule)) for name, rule in network.rate_rules.items()],
             "Events": [
-                (
-                    e.id,
-                    f"at {formula(e.trigger)}:",
-                    ", ".join(f"{to.name} = {formula(v)}" for to, v in e.assignments),
-                )
+                (e.id, f"at {formula(e.trigger)}:", ", ".join(f"{to.name} = {formula(v)}" for to, v in e.assignments))
                 for e in network.events
             ],
             "Notes": [(note,) for note in self.notes],
@@ -212,19 +195,13 @@ def load_quietly(
     if system_size is not None and not 0 < system_size < math.inf:
         raise ValueError(f"system_size must be positive and finite, not {system_size}.")
     if not isinstance(reversible, Mapping | None):
-        raise TypeError(
-            f"reversible must map reaction ids to readings, such as {{'J1': 'net'}}, not {reversible!r}."
-        )
+        raise TypeError(f"reversible must map reaction ids to readings, such as {{'J1': 'net'}}, not {reversible!r}.")
     readings = dict(reversible or {})
     for name, reading in readings.items():
         if reading not in READINGS:
             raise ValueError(f"reversible[{name!r}] must be 'split', 'net' or 'forward', not {reading!r}.")
     result = translate(source, system_size and float(system_size), readings, bool(combinatorial))
-    options = {
-        "system_size": result.system_size,
-        "reversible": readings,
-        "combinatorial": bool(combinatorial),
-    }
+    options = {"system_size": result.system_size, "reversible": readings, "combinatorial": bool(combinatorial)}
     return Model(result.network, result.sbml, options, tuple(result.report.notes)), result.report.warnings
 
 

@@ -39,13 +39,9 @@ def random_network(seed):
             float(f"{10 ** random.uniform(-1.5, 1 + 2 * (seed % 3 == 0)):.3g}"),
             random.integers(2),
         )
-        reactions.append(
-            (inputs, np.bincount(outputs, minlength=3) - np.bincount(inputs, minlength=3), k, saturation)
-        )
+        reactions.append((inputs, np.bincount(outputs, minlength=3) - np.bincount(inputs, minlength=3), k, saturation))
         left, right = ([" ABC"[i + 1] for i in side] for side in (inputs, outputs))
-        lines.append(
-            f"{' + '.join(left)} => {' + '.join(right)}; {k}*{'*'.join(left)}/(1 + {saturation}*C^2)"
-        )
+        lines.append(f"{' + '.join(left)} => {' + '.join(right)}; {k}*{'*'.join(left)}/(1 + {saturation}*C^2)")
 
     def jumps(state, _):
         x = np.array(state)
@@ -76,10 +72,7 @@ def test_fixed_step_on_random_networks(seed):
     text, chain = random_network(seed)
     ds = solve(text, [0.25, 1.0], method=FixedStep(0.1, [1e-2, 1e-5, 0.0][seed % 3], 1 + seed % 5))
     for t in ds["time"].values:
-        assert (
-            chain.distance(ds.sel(time=t), chain.at(t), list("ABC"))
-            <= ds["error_bound"].sel(time=t) + ROUNDING
-        )
+        assert chain.distance(ds.sel(time=t), chain.at(t), list("ABC")) <= ds["error_bound"].sel(time=t) + ROUNDING
 
 
 def test_fixed_step_owns_up_where_the_published_figure_fails():
@@ -124,9 +117,7 @@ def fast_exchange_mean(fast, t):
 
 @pytest.mark.parametrize(("fast", "tol"), [(1e3, 1e-4), (1e5, 1e-6), (1e5, 1e-10), (1e7, 1e-6), (1e9, 1e-8)])
 def test_stiff_exchange(fast, tol, work_done):
-    ds = solve(
-        f"=> A; 20; A => B; {fast}*A; B => A; {fast}*B; B => ; 0.2*B; A = 0; B = 0", [0.5, 3.0], tol=tol
-    )
+    ds = solve(f"=> A; 20; A => B; {fast}*A; B => A; {fast}*B; B => ; 0.2*B; A = 0; B = 0", [0.5, 3.0], tol=tol)
     for t in (0.5, 3.0):
         assert_certified(ds.sel(time=t), "A", stats.poisson(fast_exchange_mean(fast, t)).pmf)
     assert work_done["steps"] < 150
@@ -134,9 +125,7 @@ def test_stiff_exchange(fast, tol, work_done):
 
 def test_a_fast_cycle_with_no_reverse_reactions(work_done):
     ds = solve("A => B; 1e6*A; B => C; 1e6*B; C => A; 1e6*C; C => X; 3*C; A = 20; B = 0; C = 0; X = 0", 1.0)
-    chain = Chain(
-        [0], lambda s, _: [] if s == (3,) else [(((s[0] + 1) % 3,), 1e6)] + [((3,), 3.0)] * (s == (2,))
-    )
+    chain = Chain([0], lambda s, _: [] if s == (3,) else [(((s[0] + 1) % 3,), 1e6)] + [((3,), 3.0)] * (s == (2,)))
     assert_certified(ds, "X", stats.binom(20, chain.at(1.0)[chain.index[(3,)]]).pmf, rounding=1e-8)
     assert work_done["steps"] < 300
 

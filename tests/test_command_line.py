@@ -49,12 +49,7 @@ def test_solve(run):
 
 @pytest.mark.filterwarnings("default::sbml_fsp.AccuracyWarning")
 def test_options_reach_the_importer_and_the_solver(run):
-    assert (
-        run("solve model.ant --t-end 1 --points 1 --system-size 3 --set k=0 --set X=7 --no-joint -o run.nc")[
-            0
-        ]
-        == 0
-    )
+    assert run("solve model.ant --t-end 1 --points 1 --system-size 3 --set k=0 --set X=7 --no-joint -o run.nc")[0] == 0
     assert_certified(open_result("run.nc"), "X", stats.binom(7, math.exp(-1)).pmf)
     status, text = run("solve model.ant --t-end 1 --fixed-step 0.5 1e-6 1")
     assert (status, "warning: The error bound is" in text) == (0, True)
@@ -64,9 +59,7 @@ def test_check(run, tmp_path):
     (tmp_path / "odd.ant").write_text("J: A -> B; k*(A - B); A = 2.4; B = 0; k = 1; E: at (time > 1): k = 3")
     status, text = run("check odd.ant")
     assert status == 0
-    assert all(
-        part in text for part in ("A  2", "J:backward  A +1, B -1", "at 1 < time:", "k = 3", "rounded")
-    )
+    assert all(part in text for part in ("A  2", "J:backward  A +1, B -1", "at 1 < time:", "k = 3", "rounded"))
     (tmp_path / "refused.ant").write_text("Part: => 0.5 X; 1; Lag: X => ; delay(X, 1); X = 0")
     status, text = run("check refused.ant")
     assert (status, "Part" in text, "Lag" in text) == (1, True, True)
@@ -147,9 +140,7 @@ def test_resume(run):
     assert whole["time"].values.tolist() == [0, 0.5, 1, 2, 3]
     for t in (0.5, 3):
         assert_certified(whole.sel(time=t), "X", poisson(t, 20).pmf)
-        np.testing.assert_allclose(
-            whole.sel(time=t).fsp.joint("X"), whole.sel(time=t).fsp.marginal("X"), atol=1e-15
-        )
+        np.testing.assert_allclose(whole.sel(time=t).fsp.joint("X"), whole.sel(time=t).fsp.marginal("X"), atol=1e-15)
 
 
 @pytest.mark.parametrize(

@@ -33,9 +33,9 @@ def test_links(name):
     for target, anchor in re.findall(r"\]\(([\w./]+)#?([\w-]*)\)", PAGES[name].read_text(encoding="utf-8")):
         path = PAGES[name].parent / target
         assert path.exists()
-        assert not anchor or f"# {anchor}\n".replace("-", " ") in path.read_text(
-            encoding="utf-8"
-        ).lower().replace("-", " ")
+        assert not anchor or f"# {anchor}\n".replace("-", " ") in path.read_text(encoding="utf-8").lower().replace(
+            "-", " "
+        )
 
 
 def test_the_reference_has_every_public_name():

@@ -63,9 +63,7 @@ def test_an_output_at_the_instant_of_an_event_comes_after_it():
 
 
 def test_a_dose_shifts_the_whole_distribution():
-    assert_certified(
-        solve("=> X; 3; X = 0; at (time > 1): X = X + 100", 2.0), "X", stats.poisson(6, loc=100).pmf
-    )
+    assert_certified(solve("=> X; 3; X = 0; at (time > 1): X = X + 100", 2.0), "X", stats.poisson(6, loc=100).pmf)
 
 
 def test_resizing_a_compartment_keeps_the_amounts():
@@ -107,9 +105,7 @@ def test_a_counter_of_events():
 def test_a_timed_event_may_read_the_counts():
     ds = solve("=> X; 2; => Y; k; X = 0; Y = 0; k = 0; at (time >= 1): k = X", 2.0)
     rates = np.arange(40)[:, None]
-    assert_certified(
-        ds, "Y", lambda n: (stats.poisson.pmf(rates, 2) * stats.poisson.pmf(n, rates)).sum(axis=0)
-    )
+    assert_certified(ds, "Y", lambda n: (stats.poisson.pmf(rates, 2) * stats.poisson.pmf(n, rates)).sum(axis=0))
 
 
 def test_a_fraction_of_a_molecule_is_rounded_with_a_warning():

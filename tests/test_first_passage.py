@@ -50,9 +50,7 @@ def test_events_can_meet_the_condition_and_cannot_undo_it():
     dose = first_passage("=> X; 1; X = 0; at (time >= 2): X = X + 3", "X >= 5", TIMES)
     assert_cdf(dose, stats.poisson.sf(np.where(TIMES < 2, 4, 1), TIMES))
     wash = first_passage("=> X; 1; X = 0; at (time >= 2): X = 0", "X >= 2", TIMES)
-    assert_cdf(
-        wash, 1 - stats.poisson.cdf(1, np.minimum(TIMES, 2)) * stats.poisson.cdf(1, np.maximum(TIMES - 2, 0))
-    )
+    assert_cdf(wash, 1 - stats.poisson.cdf(1, np.minimum(TIMES, 2)) * stats.poisson.cdf(1, np.maximum(TIMES - 2, 0)))
 
 
 def test_a_condition_may_have_a_window_in_time():
@@ -67,9 +65,7 @@ def test_a_condition_that_holds_at_the_start():
 
 def test_from_an_earlier_result():
     earlier = solve("=> X; 1; X = 0", 2.0)
-    assert_cdf(
-        first_passage("=> X; 1; X = 0", "X >= 3", [2.0, 4.0], initial=earlier), stats.poisson.sf(2, [2, 4])
-    )
+    assert_cdf(first_passage("=> X; 1; X = 0", "X >= 3", [2.0, 4.0], initial=earlier), stats.poisson.sf(2, [2, 4]))
 
 
 @pytest.mark.parametrize(

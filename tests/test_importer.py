@@ -127,9 +127,7 @@ def test_local_parameters_shadow_global_ones_and_can_be_set():
 
 @pytest.mark.parametrize(("level", "version"), [(1, 2), (2, 1), (2, 4), (3, 1)])
 def test_every_level(level, version):
-    document = libsbml.readSBMLFromString(
-        sbml("compartment c = 2; species X in c = 4; 2 X => ; c*log10(100)*X")
-    )
+    document = libsbml.readSBMLFromString(sbml("compartment c = 2; species X in c = 4; 2 X => ; c*log10(100)*X"))
     assert document.setLevelAndVersion(level, version, False)
     model = load(libsbml.writeSBMLToString(document))
     assert (model.initial_state.item(), model.stoichiometry.item(), rates(document, 8)) == (
@@ -140,9 +138,7 @@ def test_every_level(level, version):
 
 
 def test_submodels_are_flattened():
-    source = (
-        "model part(P, k)\n => P; k; P = 0\nend\nmodel top\n a: part(X, u); b: part(X, v); u = 2; v = 3\nend"
-    )
+    source = "model part(P, k)\n => P; k; P = 0\nend\nmodel top\n a: part(X, u); b: part(X, v); u = 2; v = 3\nend"
     antimony.loadAntimonyString(source)
     text = antimony.getCompSBMLString("top")
     antimony.clearPreviousLoads()
@@ -187,13 +183,9 @@ def test_amounts_become_counts(text, options, count, rate):
     assert rates(text, count, **options) == [pytest.approx(rate)]
 
 
-@pytest.mark.parametrize(
-    "rest", ["species X = 7; X => ; X", "species X = 0; => X; 1", "species X = 0; => X; time"]
-)
+@pytest.mark.parametrize("rest", ["species X = 7; X => ; X", "species X = 0; => X; 1", "species X = 0; => X; time"])
 def test_macroscopic_units_are_refused_with_the_way_out(rest):
-    with pytest.raises(
-        UnsupportedModelError, match=r"system_size=1 reads amounts as counts.*; system_size=\d"
-    ):
+    with pytest.raises(UnsupportedModelError, match=r"system_size=1 reads amounts as counts.*; system_size=\d"):
         load(f"unit substance = 1e-6 mole; {rest}")
 
 
@@ -315,9 +307,7 @@ def test_a_wrong_rate_in_a_state_that_is_not_reached_is_no_error():
 
 
 def test_ids_that_mean_something_elsewhere():
-    ds = solve(
-        "state => counts; lambda*state; => means; 0; state = 3; counts = 0; means = 0; lambda = 1", 1.0
-    )
+    ds = solve("state => counts; lambda*state; => means; 0; state = 3; counts = 0; means = 0; lambda = 1", 1.0)
     assert_certified(ds, "state", stats.binom(3, math.exp(-1)).pmf)
     assert ds.fsp.expectation("lambda*(state + counts)").item() == pytest.approx(3)
 
@@ -325,7 +315,8 @@ def test_ids_that_mean_something_elsewhere():
 def test_all_reasons_for_a_refusal_come_at_once():
     document = libsbml.readSBMLFromString(
         sbml(
-            "Lag: => X; delay(X, 1); Part: => 1.5 X; 1; Bare: X => ; ; Quick: X => ; X; X = 0; pool' = X; pool = 0; z = 1"
+            "Lag: => X; delay(X, 1); Part: => 1.5 X; 1; Bare: X => ; ; Quick: X => ; X\n"
+            "X = 0; pool' = X; pool = 0; z = 1"
         )
     )
     document.setLevelAndVersion(3, 1, False)

@@ -26,9 +26,7 @@ def random_set(seed, fastest=10.0):
     steps = [(1, 0), (-1, 0), (0, 1), (0, -1), (1, -1), (0, 0)]
     targets = np.array([[index.get(tuple(state + step), -1) for state in counts] for step in steps], np.int32)
     targets[4, ::17] = random.integers(len(counts), size=len(targets[4, ::17]))
-    rates = (
-        random.random(targets.shape) * (random.random(targets.shape) < 0.9) * np.where(targets < 0, 0.01, 1)
-    )
+    rates = random.random(targets.shape) * (random.random(targets.shape) < 0.9) * np.where(targets < 0, 0.01, 1)
     rates[2:4] *= np.where(targets[2:4] < 0, 1, fastest)
     dense = np.zeros((len(counts) + 1, len(counts)))
     for row, to in zip(rates, targets, strict=True):

@@ -36,9 +36,7 @@ def test_schema(pair):
         "marginal_V": ("time", "count_V"),
         "probability": ("time", "state"),
         "counts": ("state", "counted"),
-        **dict.fromkeys(
-            ["error_bound", "pruned_mass", "leaked_mass", "integration_error", "n_states"], ("time",)
-        ),
+        **dict.fromkeys(["error_bound", "pruned_mass", "leaked_mass", "integration_error", "n_states"], ("time",)),
     }
     assert pair["time"].values.tolist() == [0, 1, 2]
     assert pair["probability"].min() >= 0

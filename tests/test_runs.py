@@ -67,9 +67,7 @@ def test_max_states_keeps_the_finished_times(tmp_path):
     assert partial["n_states"].max() <= 3000
     assert_certified(partial, "X", stats.geom(math.exp(-partial["time"][-1])).pmf)
     partial.to_netcdf(tmp_path / "partial.nc")
-    assert_certified(
-        solve(YULE, 6.0, initial=open_result(tmp_path / "partial.nc")), "X", stats.geom(math.exp(-6)).pmf
-    )
+    assert_certified(solve(YULE, 6.0, initial=open_result(tmp_path / "partial.nc")), "X", stats.geom(math.exp(-6)).pmf)
 
 
 def test_a_limit_before_the_first_output(tmp_path):
@@ -104,17 +102,14 @@ except sbml_fsp.LimitError as stop:
 HOPELESS = {
     "prey without predators": "X => 2 X; X; X + Y => 2 Y; 0.005*X*Y; Y => ; 2*Y; X = 5; Y = 2",
     "explosion": "X => 2 X; X^2; X = 1",
-    "long pathway": "=> S0; 10; S0 = 0; "
-    + "; ".join(f"S{i} => S{i + 1}; S{i}; S{i + 1} = 0" for i in range(59)),
+    "long pathway": "=> S0; 10; S0 = 0; " + "; ".join(f"S{i} => S{i + 1}; S{i}; S{i + 1} = 0" for i in range(59)),
 }
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
 @pytest.mark.parametrize("name", HOPELESS)
 def test_a_hopeless_model_stops_within_a_memory_cap(name):
-    done = subprocess.run(
-        [sys.executable, "-c", CAPPED, HOPELESS[name]], capture_output=True, text=True, check=True
-    )
+    done = subprocess.run([sys.executable, "-c", CAPPED, HOPELESS[name]], capture_output=True, text=True, check=True)
     assert "all that fits in" in done.stdout
     assert "spread most in" in done.stdout
     assert done.stdout.endswith(" 1\n")

@@ -18,7 +18,7 @@ XML = (MODELS / "telegraph.xml").read_text().replace(' id="telegraph"', ' id="te
 ANTIMONY = (MODELS / "telegraph.ant").read_text() + 'telegraph is "Gène µ"\n'
 MANIFEST = """<omexManifest xmlns="http://identifiers.org/combine.specifications/omex-manifest">
 <content location="./other.xml" format="http://identifiers.org/combine.specifications/sbml"/>
-<content location="./models/main.xml" format="http://identifiers.org/combine.specifications/sbml.level-3" master="true"/>
+<content location="./models/main.xml" format="http://identifiers.org/combine.specifications/sbml" master="true"/>
 </omexManifest>"""
 
 

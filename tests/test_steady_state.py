@@ -30,20 +30,16 @@ def test_poisson(tol):
 def test_the_telegraph_gene_is_poisson_beta():
     nodes, weights = special.roots_sh_jacobi(120, 0.4 + 0.6 - 1, 0.4)
     ds = steady_state(MODELS / "telegraph.ant", tol=1e-9)
-    assert_within_tol(
-        ds, "mRNA", lambda n: stats.poisson.pmf(n[:, None], 40 * nodes) @ weights / weights.sum()
-    )
+    assert_within_tol(ds, "mRNA", lambda n: stats.poisson.pmf(n[:, None], 40 * nodes) @ weights / weights.sum())
     assert ds.fsp.probability("On + Off == 1") == pytest.approx(1, abs=ROUNDING)
 
 
-@pytest.mark.parametrize("start", ["low", "high"])
+@pytest.mark.parametrize("start", [80, 560])
 @pytest.mark.parametrize("volume", [1, 12])
 def test_schloegl_weighs_both_modes_from_either(volume, start):
     a, b, c, d = 0.03 / volume / 2, 1e-4 / volume**2 / 6, 200 * volume, 3.531 if volume > 1 else 3.5
-    text = f"=> X; {c} + {a}*X*(X - 1); X => ; {d}*X + {b}*X*(X - 1)*(X - 2); X = {volume * (80 if start == 'low' else 560)}"
-    exact = balanced(
-        lambda n: c + a * n * (n - 1), lambda n: d * n + b * n * (n - 1) * (n - 2), 1200 * volume
-    )
+    text = f"=> X; {c} + {a}*X*(X - 1); X => ; {d}*X + {b}*X*(X - 1)*(X - 2); X = {volume * start}"
+    exact = balanced(lambda n: c + a * n * (n - 1), lambda n: d * n + b * n * (n - 1) * (n - 2), 1200 * volume)
     p = exact(np.arange(1200 * volume))
     assert 1e-3 < p[: 250 * volume].sum() < 1 - 1e-3
     assert volume == 1 or p[200 * volume : 300 * volume].min() < 1e-20  # far over 1e9 lifetimes to switch
@@ -60,9 +56,7 @@ def test_the_toggle_switch(toggle):
 
 
 def test_a_conservation_law_keeps_its_total():
-    assert_within_tol(
-        steady_state("A -> B; 3*A - B; A = 1; B = 0", initial={"A": 40}), "B", stats.binom(40, 0.75).pmf
-    )
+    assert_within_tol(steady_state("A -> B; 3*A - B; A = 1; B = 0", initial={"A": 40}), "B", stats.binom(40, 0.75).pmf)
 
 
 def test_each_absorbing_class_gets_the_chance_of_ending_there():
@@ -102,6 +96,4 @@ def test_schema_file_and_plots(tmp_path):
     ds.to_netcdf(tmp_path / "steady.nc")
     xr.testing.assert_identical(reopened := open_result(tmp_path / "steady.nc"), ds)
     assert reopened.fsp.expectation("mRNA/k_tx") == pytest.approx(0.4)
-    assert (
-        reopened.fsp.plot().get_title() == reopened.fsp.plot_joint("mRNA", "On").get_title() == "steady state"
-    )
+    assert reopened.fsp.plot().get_title() == reopened.fsp.plot_joint("mRNA", "On").get_title() == "steady state"

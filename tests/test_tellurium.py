@@ -27,10 +27,7 @@ try:
 except sbml_fsp.ModelError as error:
     print(error)
 """
-    assert (
-        "line"
-        in subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout
-    )
+    assert "line" in subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout
 
 
 @pytest.mark.parametrize(

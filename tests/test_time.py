@@ -100,9 +100,7 @@ def test_fixed_step_with_a_varying_rate():
 
 def test_a_later_start_keeps_the_models_clock():
     assert_certified(solve("=> X; 2*time; X = 0", 3.0, t0=1.0), "X", stats.poisson(8).pmf)
-    assert_certified(
-        solve("=> X; k; k = 0; X = 0; at (time > 1): k = 3", 4.0, t0=2.0), "X", stats.poisson(6).pmf
-    )
+    assert_certified(solve("=> X; k; k = 0; X = 0; at (time > 1): k = 3", 4.0, t0=2.0), "X", stats.poisson(6).pmf)
     assert_certified(solve("=> X; 2; X = 0", 0.0, t0=-2.0), "X", stats.poisson(4).pmf)
 
 

@@ -1,5 +1,6 @@
 """Answers that owe nothing to the package, and distances from them."""
 
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -53,20 +54,16 @@ class Chain:
     def at(self, t):
         return expm(self.generator() * t) @ self.start
 
-    def driven(self, breaks, method="DOP853"):
+    def driven(self, breaks):
         """For rates that vary, smoothly between the given times."""
-        p, options = self.start, {"jac": lambda t, _: self.generator(t)} if method == "Radau" else {}
-        for span in zip(breaks[:-1], breaks[1:], strict=True):
-            p = solve_ivp(
-                lambda t, p: self.generator(t) @ p, span, p, method, rtol=1e-12, atol=1e-14, **options
-            ).y[:, -1]
+        p = self.start
+        for span in pairwise(breaks):
+            p = solve_ivp(lambda t, p: self.generator(t) @ p, span, p, "DOP853", rtol=1e-12, atol=1e-14).y[:, -1]
         return p
 
     def distance(self, ds, exact, species):
         """The L1 distance of a result at one time from `exact`, whose states list `species`."""
         difference = dict(zip(self.states, exact, strict=True))
-        for state, p in zip(
-            ds["counts"].sel(counted=species).values.tolist(), ds["probability"].values, strict=True
-        ):
+        for state, p in zip(ds["counts"].sel(counted=species).values.tolist(), ds["probability"].values, strict=True):
             difference[tuple(state)] = difference.get(tuple(state), 0.0) - p
         return np.abs(list(difference.values())).sum()

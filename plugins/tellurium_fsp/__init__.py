@@ -12,9 +12,7 @@ import sbml_fsp
 try:
     import roadrunner
 except ImportError as error:
-    raise ImportError(
-        "tellurium_fsp needs Tellurium. Install it with: pip install 'sbml-fsp[tellurium]'"
-    ) from error
+    raise ImportError("tellurium_fsp needs Tellurium. Install it with: pip install 'sbml-fsp[tellurium]'") from error
 
 __all__ = ["fsp", "fsp_simulate"]
 
@@ -107,9 +105,7 @@ def _output_times(start: float | None, end: float | None, points: Any, steps: in
     points = steps + 1 if steps is not None else _DEFAULT_POINTS if points is None else points
     start, end = start or 0.0, _DEFAULT_END if end is None else end
     if points < 2 or not end > start:
-        raise ValueError(
-            f"There must be at least 2 points, and end after start, not {points} from {start} to {end}."
-        )
+        raise ValueError(f"There must be at least 2 points, and end after start, not {points} from {start} to {end}.")
     return np.linspace(start, end, points)
 
 

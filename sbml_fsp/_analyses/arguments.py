@@ -45,7 +45,7 @@ class Settings:
             optional = name not in ("tol", "t0")
             if isinstance(value, bool) or not (isinstance(value, kind) or (optional and value is None)):
                 raise TypeError(f"{name} must be a {'whole ' * (kind is Integral)}number, not {value!r}.")
-            if optional and value is not None and not value > 0:
+            if optional and value is not None and not float(value) > 0:
                 raise ValueError(f"{name} must be positive, not {value}.")
         if not SMALLEST_TOL <= self.tol < 1:
             raise ValueError(f"tol must be at least {SMALLEST_TOL:g} and below 1, not {self.tol}.")
@@ -65,7 +65,7 @@ class Settings:
             "tol": float(self.tol),
             "t0": start,
             "parameters": {name: float(value) for name, value in (self.parameters or {}).items()},
-            "initial": initial or {name: int(n) for name, n in (self.initial or {}).items()},  # type: ignore[arg-type]
+            "initial": initial or {name: int(n) for name, n in (self.initial or {}).items()},
             "method": self.method and {name: np.asarray(v).item() for name, v in asdict(self.method).items()},
             "joint": bool(self.joint),
         }
@@ -83,17 +83,13 @@ def check_times(times: ArrayLike, start: float) -> Floats:
     if array.ndim != 1 or not len(array) or not np.isfinite(array).all():
         raise ValueError("times must be one finite time, or a flat sequence of them that is not empty.")
     if len(unordered := np.flatnonzero(np.diff(array) <= 0)):
-        raise ValueError(
-            f"times must be increasing, but {array[unordered[0] + 1]:g} follows {array[unordered[0]]:g}."
-        )
+        raise ValueError(f"times must be increasing, but {array[unordered[0] + 1]:g} follows {array[unordered[0]]:g}.")
     if array[0] < start:
         raise ValueError(f"times begin at {array[0]:g}, before the run starts at t0 = {start:g}.")
     return array
 
 
-def starting_point(
-    network: Network, binding: Binding, settings: Settings, known_notes: tuple[str, ...]
-) -> Snapshot:
+def starting_point(network: Network, binding: Binding, settings: Settings, known_notes: tuple[str, ...]) -> Snapshot:
     initial = settings.initial
     if isinstance(initial, xr.Dataset):
         return _last_snapshot(initial, list(network.species), settings.t0)
@@ -102,9 +98,7 @@ def starting_point(
     amounts = dict(zip(network.species, binding.amounts.tolist(), strict=True))
     for name, n in (initial or {}).items():
         if name not in amounts:
-            hint = " It is not counted; set a boundary species through `parameters`." * (
-                name in network.amounts
-            )
+            hint = " It is not counted; set a boundary species through `parameters`." * (name in network.amounts)
             raise ValueError(unknown_name("counted species", name, amounts) + hint)
         if not isinstance(n, Real):
             raise TypeError(f"The initial count of {name} must be a number, not {n!r}.")
@@ -120,9 +114,7 @@ def starting_point(
 def _last_snapshot(ds: xr.Dataset, species: list[str], t0: float) -> Snapshot:
     check_result(ds, "initial")
     if "probability" not in ds:
-        raise ValueError(
-            "initial holds no joint distribution to continue from. Use a result of solve with joint=True."
-        )
+        raise ValueError("initial holds no joint distribution to continue from. Use a result of solve with joint=True.")
     if ds.sizes.get("time") == 0:
         raise ValueError("initial holds no finished output time to continue from.")
     earlier = ds["counted"].values.tolist()
@@ -136,12 +128,7 @@ def _last_snapshot(ds: xr.Dataset, species: list[str], t0: float) -> Snapshot:
         ledger = Ledger(*(float(last[name]) for name in ("pruned_mass", "leaked_mass", "integration_error")))
     if t0 not in (0, t):
         raise ValueError(f"initial ends at t = {t:g}, and the run goes on from there. Leave out t0 = {t0:g}.")
-    p, counts = (
-        last["probability"].values,
-        last["counts"].sel(counted=species).transpose("state", "counted").values,
-    )
+    p, counts = (last["probability"].values, last["counts"].sel(counted=species).transpose("state", "counted").values)
     if not (p.min() >= 0 and abs(p.sum() - 1) < 1e-9):
-        raise ValueError(
-            "The probabilities in initial are negative or do not sum to 1, so its bound no longer holds."
-        )
+        raise ValueError("The probabilities in initial are negative or do not sum to 1, so its bound no longer holds.")
     return Snapshot(t, np.ascontiguousarray(counts[p > 0], np.int64), p[p > 0], ledger)

@@ -84,10 +84,7 @@ def _stop_when(condition: Expr, problem: Problem) -> Problem:
     timeline, counts = Timeline(network), np.pad(start.counts, ((0, 0), (0, 1)))
     if problem.resumed:  # no event fires at the start of a run that continues another
         program, values = timeline.compile([condition]), problem.binding.values
-        counts[next(timeline.evaluate(program, counts, values, np.array([start.t])))[0] != 0] = (
-            *start.counts[0],
-            1,
-        )
+        counts[next(timeline.evaluate(program, counts, values, np.array([start.t])))[0] != 0] = (*start.counts[0], 1)
     binding = replace(problem.binding, changes=np.pad(problem.binding.changes, ((0, 0), (0, 1))))
     return replace(problem, timeline=timeline, binding=binding, start=replace(start, counts=counts))
 

@@ -92,11 +92,7 @@ def _last_change(problem: Problem) -> float:
         varying = [network.channels[k].id for k in timeline.laws(last.start, last.values).varying]
         if last.end > _END_OF_TIME and not varying:
             return max(last.start, problem.start.t)
-        cause = (
-            f"the law of {', '.join(varying)} depends on time"
-            if varying
-            else "timed switches or events recur"
-        )
+        cause = f"the law of {', '.join(varying)} depends on time" if varying else "timed switches or events recur"
     raise UnsupportedModelError(
         f"A steady state needs rates that stop changing, but {cause}. Hold the input constant, or follow the "
         "model over time with solve."

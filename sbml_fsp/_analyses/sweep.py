@@ -71,12 +71,9 @@ def sweep(
     model, problem = pose(as_model(model), times, settings)
     axes = _check_axes(model, over, parameters or {})
     points = [
-        dict(zip(axes, values, strict=True))
-        for values in itertools.product(*map(np.ndarray.tolist, axes.values()))
+        dict(zip(axes, values, strict=True)) for values in itertools.product(*map(np.ndarray.tolist, axes.values()))
     ]
-    n_workers = (
-        workers_per_machine(client) if client is not None else min(threads or usable_cores(), len(points))
-    )
+    n_workers = workers_per_machine(client) if client is not None else min(threads or usable_cores(), len(points))
     each = replace(settings, threads=1, progress=False, memory_share=1 / n_workers)
     task = partial(_solve_point, pickle.dumps(model), problem.times, each)
     outcomes = [_Outcome(None, "The sweep was interrupted before this point.")] * len(points)
@@ -91,15 +88,11 @@ def sweep(
     def remarks() -> list[str]:
         return list(dict.fromkeys(remark for outcome in outcomes for remark in outcome.remarks))
 
-    finished = (
-        on_cluster(client, task, points) if client is not None else on_this_machine(n_workers, task, points)
-    )
+    finished = on_cluster(client, task, points) if client is not None else on_this_machine(n_workers, task, points)
     try:
         with progress_bar(progress, len(points)) as report:
             for done, (index, outcome) in enumerate(finished, 1):
-                outcomes[index] = outcome or _Outcome(
-                    None, "The worker died each time that it was given this point."
-                )
+                outcomes[index] = outcome or _Outcome(None, "The worker died each time that it was given this point.")
                 report(done, f"{done} of {len(points)} points")
     except KeyboardInterrupt as interrupt:
         interrupt.partial = result()  # type: ignore[attr-defined]
@@ -113,9 +106,7 @@ def sweep(
 
 def _check_axes(model: Model, over: Mapping[str, ArrayLike], fixed: Mapping[str, float]) -> dict[str, Floats]:
     if not isinstance(over, Mapping):
-        raise TypeError(
-            f"over must map parameter ids to their values, such as {{'k': [1, 2, 4]}}, not {over!r}."
-        )
+        raise TypeError(f"over must map parameter ids to their values, such as {{'k': [1, 2, 4]}}, not {over!r}.")
     if not over:
         raise ValueError("over names no parameter. Give at least one, such as {'k': [1, 2, 4]}.")
     axes = {name: np.asarray(values) for name, values in over.items()}
@@ -140,37 +131,31 @@ def _solve_point(model: bytes, times: Floats, settings: Settings, point: dict[st
     remarks: list[str] = []
     settings = replace(settings, parameters={**(settings.parameters or {}), **point}, warn=remarks.append)
     try:
-        result, failure = time_course(_unpickle(model), times, settings), ""
+        outcome = _Outcome(time_course(_unpickle(model), times, settings), "")
     except FspError as error:
-        result, failure = getattr(error, "partial", None), str(error)
-    if result is not None:
-        result.attrs = {}
-    return _Outcome(result, failure, tuple(remarks))
+        outcome = _Outcome(getattr(error, "partial", None), str(error))
+    if outcome.result is not None:
+        outcome.result.attrs = {}  # the sweep has its own, and the SBML in them can be large
+    return replace(outcome, remarks=tuple(remarks))
 
 
-def _assemble(
-    outcomes: list[_Outcome], template: xr.Dataset, axes: dict[str, Floats], times: Floats
-) -> xr.Dataset:
+def _assemble(outcomes: list[_Outcome], template: xr.Dataset, axes: dict[str, Floats], times: Floats) -> xr.Dataset:
     results = [outcome.result for outcome in outcomes if outcome.result is not None]
     template, grid = results[0] if results else template, tuple(map(len, axes.values()))
     coordinates = {str(name): values.values for name, values in template.coords.items()} | {"time": times}
     for name in coordinates:
         if name.startswith("count_"):
             coordinates[name] = common_levels([result[name].values for result in results])
-    variables: dict[str, Any] = {
-        "failure": (tuple(axes), np.reshape([outcome.failure for outcome in outcomes], grid))
-    }
-    for name, variable in template.data_vars.items():
-        dimensions = tuple(map(str, variable.dims))
+    variables: dict[str, Any] = {"failure": (tuple(axes), np.reshape([outcome.failure for outcome in outcomes], grid))}
+    for name in map(str, template.data_vars):
+        dimensions = tuple(map(str, template[name].dims))
         table = np.full((len(outcomes), *(len(coordinates[dimension]) for dimension in dimensions)), np.nan)
         for row, outcome in zip(table, outcomes, strict=True):
             if outcome.result is not None:
                 reached, own = row[: outcome.result.sizes["time"]], outcome.result.variables
                 reached[:] = 0.0
                 last = dimensions[-1]
-                places = (
-                    np.searchsorted(coordinates[last], own[last].values) if last.startswith("count_") else ...
-                )
+                places = np.searchsorted(coordinates[last], own[last].values) if last.startswith("count_") else ...
                 reached.T[places] = own[name].values.T
-        variables[str(name)] = ((*axes, *dimensions), table.reshape(*grid, *table.shape[1:]))
+        variables[name] = ((*axes, *dimensions), table.reshape(*grid, *table.shape[1:]))
     return xr.Dataset(variables, axes | coordinates)

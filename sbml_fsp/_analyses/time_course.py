@@ -71,10 +71,7 @@ def solve(
 def time_course(model: Model, times: ArrayLike, settings: Settings) -> xr.Dataset:
     model, problem = pose(model, times, settings)
     return run_problem(
-        problem,
-        settings,
-        Recorder(problem.timeline, settings.joint),
-        labeller(model, problem, settings, "time_course"),
+        problem, settings, Recorder(problem.timeline, settings.joint), labeller(model, problem, settings, "time_course")
     )
 
 
@@ -99,10 +96,7 @@ def labeller(
 
 
 def run_problem(
-    problem: Problem,
-    settings: Settings,
-    collector: Collector,
-    finish: Callable[[xr.Dataset, list[str]], xr.Dataset],
+    problem: Problem, settings: Settings, collector: Collector, finish: Callable[[xr.Dataset, list[str]], xr.Dataset]
 ) -> xr.Dataset:
     start, span, method = problem.start.t, float(problem.times[-1]) - problem.start.t, settings.method
 
@@ -111,11 +105,7 @@ def run_problem(
         ds.attrs["peak_states"] = run.monitor.peak_states
         if method:
             figure = a_priori_bound(method, ds["time"].values - start, problem.tol, span)
-            ds["a_priori_bound"] = (
-                "time",
-                figure,
-                {"long_name": "the published error figure, which is no bound"},
-            )
+            ds["a_priori_bound"] = ("time", figure, {"long_name": "the published error figure, which is no bound"})
         return ds
 
     with progress_bar(settings.progress, span) as report:

@@ -64,9 +64,7 @@ def _in_pool(
     return []
 
 
-def on_cluster(
-    client: Any, task: Callable[[T], R], inputs: Sequence[T]
-) -> Generator[tuple[int, R | None], None, None]:
+def on_cluster(client: Any, task: Callable[[T], R], inputs: Sequence[T]) -> Generator[tuple[int, R | None], None, None]:
     from distributed import KilledWorker, as_completed
 
     futures = client.map(task, inputs, pure=False)

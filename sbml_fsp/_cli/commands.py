@@ -5,7 +5,7 @@ import math
 import time
 from argparse import Namespace
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -50,9 +50,7 @@ def _solve(arguments: Namespace) -> None:
     options.setdefault("tol", min(stored["tol"] + float(earlier["error_bound"].max()), 0.999))
     in_place = arguments.output and arguments.output.resolve() == arguments.resume.resolve()
     if in_place and arguments.no_joint:
-        raise ValueError(
-            "--no-joint would drop the joint distribution from the file that is resumed. Write another."
-        )
+        raise ValueError("--no-joint would drop the joint distribution from the file that is resumed. Write another.")
     times = _times(arguments, float(earlier["time"][-1]))
     _run(arguments, lambda: solve(model, times, **options), earlier if in_place else None)
 
@@ -72,9 +70,7 @@ def _sweep(arguments: Namespace) -> None:
     with _connect(arguments.scheduler) as client:
         ds = _run(arguments, lambda: sweep(model, _times(arguments), over, client=client, **options))
     if failures := int((ds["failure"] != "").sum()):
-        raise LimitError(
-            f"{failures} of {ds['failure'].size} points stopped early. The variable `failure` says why."
-        )
+        raise LimitError(f"{failures} of {ds['failure'].size} points stopped early. The variable `failure` says why.")
 
 
 def _check(arguments: Namespace) -> None:
@@ -115,9 +111,7 @@ def _prepare(
         "reversible": _once_each(arguments.reversible, "--reversible") or stored.get("reversible"),
         "combinatorial": arguments.combinatorial or stored.get("combinatorial", False),
     }
-    model = load(
-        earlier.attrs["sbml"] if earlier is not None and not arguments.model else arguments.model, **reading
-    )
+    model = load(earlier.attrs["sbml"] if earlier is not None and not arguments.model else arguments.model, **reading)
     values = _once_each(arguments.set, "--set")
     options = {
         "parameters": {name: value for name, value in values.items() if name not in model.species},
@@ -127,26 +121,19 @@ def _prepare(
     return model, options | {name: value for name, value in limits.items() if value is not None}
 
 
-def _run(
-    arguments: Namespace, compute: Callable[[], xr.Dataset], earlier: xr.Dataset | None = None
-) -> xr.Dataset:
+def _run(arguments: Namespace, compute: Callable[[], xr.Dataset], earlier: xr.Dataset | None = None) -> xr.Dataset:
     """Compute a result and deliver it, or as much of it as there is when the run is stopped."""
     began = time.monotonic()
 
     def deliver(ds: xr.Dataset) -> None:
-        lines, paths = (
-            [summary(ds, time.monotonic() - began)],
-            [p for p in (arguments.output, arguments.csv) if p],
-        )
+        lines, paths = ([summary(ds, time.monotonic() - began)], [p for p in (arguments.output, arguments.csv) if p])
         ds = ds if earlier is None else join_in_time(earlier, ds)
         if arguments.output:
             write(arguments.output, lambda path: ds.to_netcdf(path, engine="netcdf4"))
         if arguments.csv:
             write(arguments.csv, lambda path: table(ds).to_csv(path, index=False))
         print(
-            *lines,
-            f"Wrote {' and '.join(map(str, paths))}." if paths else "Add -o FILE to save the result.",
-            sep="\n",
+            *lines, f"Wrote {' and '.join(map(str, paths))}." if paths else "Add -o FILE to save the result.", sep="\n"
         )
 
     try:
@@ -162,9 +149,7 @@ def _run(
 
 def _times(arguments: Namespace, start: float = 0.0) -> Floats:
     if not start < arguments.t_end < math.inf:
-        raise ValueError(
-            f"--t-end must be finite and after the start at t = {start:g}, not {arguments.t_end:g}."
-        )
+        raise ValueError(f"--t-end must be finite and after the start at t = {start:g}, not {arguments.t_end:g}.")
     if not 1 <= arguments.points <= _MOST_POINTS:
         raise ValueError(f"--points must be from 1 to {_MOST_POINTS:,}, not {arguments.points}.")
     return np.linspace(start if arguments.points > 1 else arguments.t_end, arguments.t_end, arguments.points)
@@ -183,7 +168,8 @@ def _open(path: Path) -> xr.Dataset:
         raise ValueError(str(error)) from None
 
 
-def _connect(address: str | None) -> AbstractContextManager[Any]:
+def _connect(address: str | None) -> Any:
+    """A context manager that gives a Dask client, or None."""
     if address is None:
         return nullcontext()
     try:
@@ -191,6 +177,6 @@ def _connect(address: str | None) -> AbstractContextManager[Any]:
     except ImportError:
         raise ValueError("--scheduler needs Dask. Install it with: pip install 'sbml-fsp[dask]'") from None
     try:
-        return Client(address, timeout=_CONNECTION_TIMEOUT, set_as_default=False)  # type: ignore[no-untyped-call]
+        return Client(address, timeout=_CONNECTION_TIMEOUT, set_as_default=False)
     except OSError as error:
         raise OSError(f"No Dask scheduler answers at {address}: {error}") from None

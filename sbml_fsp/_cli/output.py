@@ -20,9 +20,7 @@ def check_writable(outputs: list[Path | None], inputs: list[Path]) -> None:
     paths = [path for path in outputs if path]
     for path in paths:
         if sum(path.resolve() == other.resolve() for other in paths + inputs) > 1:
-            raise ValueError(
-                f"Writing {path} would overwrite another file of this call. Choose another name."
-            )
+            raise ValueError(f"Writing {path} would overwrite another file of this call. Choose another name.")
         if path.is_dir():
             raise ValueError(f"Cannot write {path}: it is a folder. Name a file.")
         if path.exists() and not os.access(path, os.W_OK):
@@ -39,9 +37,7 @@ def write(path: Path, writer: Callable[[Path], Any]) -> None:
         with atomically(path) as temporary:
             writer(temporary)
     except (OSError, RuntimeError) as error:  # netCDF4 reports a full disk as the second
-        raise OSError(
-            f"Could not write {path}: {error}. Any earlier file of that name is unchanged."
-        ) from None
+        raise OSError(f"Could not write {path}: {error}. Any earlier file of that name is unchanged.") from None
 
 
 def table(ds: xr.Dataset) -> Any:
@@ -57,9 +53,7 @@ def table(ds: xr.Dataset) -> Any:
         }
     error = ds["error_bound" if "error_bound" in ds else "error_estimate"]
     flat = xr.Dataset({**columns, str(error.name): error})
-    return (
-        flat.to_dataframe(error.dims).reset_index() if error.dims else flat.expand_dims("row").to_dataframe()
-    )
+    return flat.to_dataframe(error.dims).reset_index() if error.dims else flat.expand_dims("row").to_dataframe()
 
 
 def summary(ds: xr.Dataset, seconds: float) -> str:
@@ -73,9 +67,7 @@ def summary(ds: xr.Dataset, seconds: float) -> str:
         rows = _sweep_rows(last)
     else:
         width = max(map(len, ["species", *ds["species"].values]))
-        moments = zip(
-            ds["species"].values, last["means"].values, last["variances"].values ** 0.5, strict=True
-        )
+        moments = zip(ds["species"].values, last["means"].values, last["variances"].values ** 0.5, strict=True)
         rows = [f"  {'species':{width}} {'mean':>12} {'sd':>12}"]
         rows += [f"  {name:{width}} {mean:12.6g} {deviation:12.6g}" for name, mean, deviation in moments]
     if len(rows) > _MOST_ROWS:
@@ -83,7 +75,8 @@ def summary(ds: xr.Dataset, seconds: float) -> str:
     error = "error_bound" if "error_bound" in ds else "error_estimate"
     worst, peak = (np.nan_to_num(ds[name].values).max() for name in (error, "n_states"))
     peak = max(peak, ds.attrs.get("peak_states", 0))
-    closing = f"{error.replace('_', ' ').capitalize()} {worst:.2g} (tol {ds.attrs['tol']:g}), peak {peak:,.0f} states, {seconds:.2g} s."
+    title = error.replace("_", " ").capitalize()
+    closing = f"{title} {worst:.2g} (tol {ds.attrs['tol']:g}), peak {peak:,.0f} states, {seconds:.2g} s."
     return "\n".join([heading, *rows, closing])
 
 
@@ -96,8 +89,6 @@ def _sweep_rows(last: xr.Dataset) -> list[str]:
         moments = zip(
             point["species"].values[:4], point["means"].values, point["variances"].values ** 0.5, strict=False
         )
-        outcome = point["failure"].item() or ", ".join(
-            f"{name} {mean:.6g} (sd {sd:.4g})" for name, mean, sd in moments
-        )
+        outcome = point["failure"].item() or ", ".join(f"{name} {mean:.6g} (sd {sd:.4g})" for name, mean, sd in moments)
         rows.append(f"  {values}: {outcome}")
     return rows

@@ -18,32 +18,22 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
-        return commands.add_parser(
-            name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False
-        )
+        return commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False)
 
     solve = command("solve", "compute the distribution over time")
     _add_model(solve, optional=True)
     _add_times(solve)
     _add_run(solve, "the means and deviations", joint=True)
+    solve.add_argument("--resume", type=_path, metavar="FILE", help="continue this result; MODEL may then be left out")
     solve.add_argument(
-        "--resume", type=_path, metavar="FILE", help="continue this result; MODEL may then be left out"
-    )
-    solve.add_argument(
-        "--fixed-step",
-        nargs=3,
-        type=float,
-        metavar=("DT", "ALPHA", "EXPANSION"),
-        help="use the published algorithm",
+        "--fixed-step", nargs=3, type=float, metavar=("DT", "ALPHA", "EXPANSION"), help="use the published algorithm"
     )
 
     _add_model(command("check", "show the jump process that a model means, or why it is refused"))
 
     plot = command("plot", "draw an overview of a saved result")
     plot.add_argument("result", type=_path, metavar="RESULT", help="a NetCDF file from this command")
-    plot.add_argument(
-        "-o", "--output", type=_path, metavar="FILE", help="a PNG, PDF or SVG (default: RESULT as .png)"
-    )
+    plot.add_argument("-o", "--output", type=_path, metavar="FILE", help="a PNG, PDF or SVG (default: RESULT as .png)")
 
     steady = command("steady-state", "compute the stationary distribution")
     _add_model(steady)
@@ -88,9 +78,7 @@ def _add_model(parser: argparse.ArgumentParser, optional: bool = False) -> None:
 
 def _add_times(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--t-end", type=float, required=True, metavar="T", help="the last output time")
-    parser.add_argument(
-        "--points", type=int, default=31, metavar="N", help="evenly spaced output times (default: 31)"
-    )
+    parser.add_argument("--points", type=int, default=31, metavar="N", help="evenly spaced output times (default: 31)")
 
 
 def _add_run(parser: argparse.ArgumentParser, table: str, joint: bool = False) -> None:

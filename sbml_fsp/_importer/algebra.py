@@ -66,12 +66,8 @@ def _orders(root: Expr, species: frozenset[Expr]) -> tuple[float, float]:
         if node in species:
             return 1, 1
         if node.op in (Op.ADD, Op.SUB, Op.SELECT, Op.MAX):
-            branches = [
-                order for arg, order in zip(node.args[-2:], args[-2:], strict=True) if arg not in (ZERO, NAN)
-            ]
-            return min((low for low, _ in branches), default=0), max(
-                (high for _, high in branches), default=0
-            )
+            branches = [order for arg, order in zip(node.args[-2:], args[-2:], strict=True) if arg not in (ZERO, NAN)]
+            return min((low for low, _ in branches), default=0), max((high for _, high in branches), default=0)
         if node.op in (Op.MUL, Op.DIV):
             sign = 1 if node.op is Op.MUL else -1
             return args[0][0] + sign * args[1][0], args[0][1] + sign * args[1][1]
@@ -83,9 +79,7 @@ def _orders(root: Expr, species: frozenset[Expr]) -> tuple[float, float]:
     return fold(root, visit)
 
 
-def split_law(
-    law: Expr, consumed: frozenset[Expr], produced: frozenset[Expr], has_products: bool
-) -> Parts | None:
+def split_law(law: Expr, consumed: frozenset[Expr], produced: frozenset[Expr], has_products: bool) -> Parts | None:
     """The law as forward - backward, where the backward part belongs to the products, if it has that form.
 
     `consumed` and `produced` are the nodes that stand for the species on each side of the net reaction.
@@ -111,11 +105,7 @@ def split_any_difference(law: Expr) -> Parts | None:
 
 
 def _split(
-    law: Expr,
-    is_backward: Callable[[Expr, Expr], bool],
-    consumed: frozenset[Expr],
-    opaque: frozenset[Expr],
-    depth: int,
+    law: Expr, is_backward: Callable[[Expr, Expr], bool], consumed: frozenset[Expr], opaque: frozenset[Expr], depth: int
 ) -> Parts | None:
     def split(part: Expr) -> Parts | None:
         return _split(part, is_backward, consumed, opaque, depth + 1)
@@ -126,18 +116,14 @@ def _split(
         branches = [split(branch) for branch in law.args[1:]]
         if not any(branches):
             return None
-        (a, b), (c, d) = (
-            parts or (branch, ZERO) for parts, branch in zip(branches, law.args[1:], strict=True)
-        )
+        (a, b), (c, d) = (parts or (branch, ZERO) for parts, branch in zip(branches, law.args[1:], strict=True))
         return apply(Op.SELECT, law.args[0], a, c), apply(Op.SELECT, law.args[0], b, d)
     added, subtracted = _terms(law, opaque)
     if len(added) + len(subtracted) == 1:
         powers, negative = _factors(law, opaque)
         candidates = [factor for factor, power in powers.items() if power == 1 and factor is not law]
         found = {
-            factor: parts
-            for factor in candidates
-            if (parts := split(_negated(factor, opaque) if negative else factor))
+            factor: parts for factor in candidates if (parts := split(_negated(factor, opaque) if negative else factor))
         }
         if len(found) != 1:
             return None

@@ -60,18 +60,12 @@ def _check_xml(text: str, name: str) -> None:
 
     def leave(tag: str) -> None:
         if children.pop() > _MOST_CHILDREN and tag.endswith("apply"):
-            raise ModelError(
-                f"{name} has an operator with more than the limit of {_MOST_CHILDREN} arguments."
-            )
+            raise ModelError(f"{name} has an operator with more than the limit of {_MOST_CHILDREN} arguments.")
 
     def refuse_entity(*_: object) -> None:
         raise ModelError(f"{name} declares XML entities, which SBML does not use. Remove its DOCTYPE.")
 
-    parser.StartElementHandler, parser.EndElementHandler, parser.EntityDeclHandler = (
-        enter,
-        leave,
-        refuse_entity,
-    )
+    parser.StartElementHandler, parser.EndElementHandler, parser.EntityDeclHandler = (enter, leave, refuse_entity)
     try:
         parser.Parse(text.encode(errors="surrogatepass"), True)
     except expat.ExpatError as error:

@@ -93,13 +93,9 @@ class _Reader:
         for i, element in enumerate(_items(model.getListOfEvents())):
             self._read_event(element, element.getId() or f"number {i + 1}")
         if model.getNumConstraints():
-            self._report.note(
-                "Its constraints are not checked. first_passage gives the chance of violating one."
-            )
+            self._report.note("Its constraints are not checked. first_passage gives the chance of violating one.")
         if not model.getNumReactions():
-            self._report.unsupported(
-                "It has no reactions, so nothing jumps. Write its rules as reactions with rates."
-            )
+            self._report.unsupported("It has no reactions, so nothing jumps. Write its rules as reactions with rates.")
         self._check_ids()
         return elements
 
@@ -116,9 +112,7 @@ class _Reader:
             self._report.invalid(f"Species {species.getId()} lies in no compartment that the model defines.")
         is_point = compartment is not None and compartment.getSpatialDimensionsAsDouble() == 0
         factor = species.getConversionFactor() or self._model.getConversionFactor()
-        self._uses.append(
-            (f"The conversion factor of {species.getId()}", parameter(factor) if factor else ONE)
-        )
+        self._uses.append((f"The conversion factor of {species.getId()}", parameter(factor) if factor else ONE))
         self._elements.species[species.getId()] = Species(
             species.getCompartment(),
             not (species.getHasOnlySubstanceUnits() or is_point),
@@ -135,16 +129,11 @@ class _Reader:
             element = law.getParameter(i)
             unique = f"{name}_{element.getId()}"
             while (
-                unique in self._elements.values
-                or unique in self._elements.species
-                or self._model.getReaction(unique)
+                unique in self._elements.values or unique in self._elements.species or self._model.getReaction(unique)
             ):
                 unique += "_"
             self._elements.values[unique] = element.getValue() if element.isSetValue() else None
-            local |= {
-                parameter(element.getId()): parameter(unique),
-                parameter(RATE_OF + element.getId()): ZERO,
-            }
+            local |= {parameter(element.getId()): parameter(unique), parameter(RATE_OF + element.getId()): ZERO}
         rate = self._math(law, f"Reaction {name}", local)
         if rate is None:
             self._report.unsupported(f"Reaction {name} has no kinetic law. Give it a rate.")
@@ -153,12 +142,8 @@ class _Reader:
                 f"Reaction {name} is marked as fast, that is, always at equilibrium. Clear the flag and give it "
                 "large forward and backward rates."
             )
-        sides = [
-            self._side(name, side) for side in (reaction.getListOfReactants(), reaction.getListOfProducts())
-        ]
-        self._elements.reactions.append(
-            Reaction(name, sides[0], sides[1], rate or ZERO, reaction.getReversible())
-        )
+        sides = [self._side(name, side) for side in (reaction.getListOfReactants(), reaction.getListOfProducts())]
+        self._elements.reactions.append(Reaction(name, sides[0], sides[1], rate or ZERO, reaction.getReversible()))
 
     def _side(self, reaction: str, references: Any) -> dict[str, Expr]:
         side: dict[str, Expr] = {}
@@ -170,15 +155,11 @@ class _Reader:
                 self._elements.values[reference.getId()] = given if is_set else None
                 stoichiometry = parameter(reference.getId())
             elif not is_set:
-                self._report.warn(
-                    f"Reaction {reaction} gives no stoichiometry for {species}. It is taken as 1."
-                )
+                self._report.warn(f"Reaction {reaction} gives no stoichiometry for {species}. It is taken as 1.")
             elif reference.isSetId():
                 self._elements.values.setdefault(reference.getId(), given)
             if species not in self._elements.species:
-                self._report.invalid(
-                    f"Reaction {reaction} uses the species {species!r}, which is not defined."
-                )
+                self._report.invalid(f"Reaction {reaction} uses the species {species!r}, which is not defined.")
             side[species] = side.get(species, ZERO) + (stoichiometry or number(given if is_set else 1))
         return side
 
@@ -219,9 +200,7 @@ class _Reader:
         declared = Counter(e.getId() for items in (*lists, model.getListOfReactions()) for e in _items(items))
         for name, times in declared.items():
             if times > 1 or not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
-                report.invalid(
-                    f"The id {name!r} is {'used twice' if times > 1 else 'not a valid SBML id'}. Rename it."
-                )
+                report.invalid(f"The id {name!r} is {'used twice' if times > 1 else 'not a valid SBML id'}. Rename it.")
         variables = {*elements.values, *elements.species}
         assigned = [target for event in elements.events for target in event.assignments]
         for target in [*elements.initial_assignments, *elements.rules, *elements.rate_rules, *assigned]:

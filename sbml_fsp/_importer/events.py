@@ -6,20 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from .._network.expressions import (
-    TIME,
-    ZERO,
-    Expr,
-    Op,
-    apply,
-    count,
-    fold,
-    names,
-    nodes,
-    number,
-    parameter,
-    substitute,
-)
+from .._network.expressions import TIME, ZERO, Expr, Op, apply, count, fold, names, nodes, number, parameter, substitute
 from .._network.network import Event, Network
 from .._network.text import formula
 from .elements import Elements, SbmlEvent
@@ -49,11 +36,7 @@ class EventMaker:
         now, assigned = self.symbols.now, dict(element.assignments)
         # A concentration that follows a rate rule is diluted when its compartment is resized.
         for name, species in self.elements.species.items():
-            if (
-                name in self.elements.rate_rules
-                and species.is_concentration
-                and species.compartment in assigned
-            ):
+            if name in self.elements.rate_rules and species.is_concentration and species.compartment in assigned:
                 dilution = parameter(species.compartment) / assigned[species.compartment]
                 assigned[name] = assigned.get(name, parameter(name)) * dilution
         event = Event(
@@ -66,9 +49,7 @@ class EventMaker:
             element.values_from_trigger,
         )
         delay = now(element.delay or ZERO)
-        if delay is ZERO or (
-            event.trigger.uses_counts and self.is_constant(delay) and self.probe.value(delay) == 0
-        ):
+        if delay is ZERO or (event.trigger.uses_counts and self.is_constant(delay) and self.probe.value(delay) == 0):
             yield event
         else:
             yield from self._delayed(event, delay)
@@ -101,14 +82,10 @@ class EventMaker:
             yield replace(event, id=f"{event.id} (at its trigger)", assignments=saves, persistent=True)
         if event.values_from_trigger:
             event = replace(
-                event,
-                assignments=tuple((t, memory.get(v) or substitute(v, earlier)) for t, v in event.assignments),
+                event, assignments=tuple((t, memory.get(v) or substitute(v, earlier)) for t, v in event.assignments)
             )
         trigger = apply(
-            Op.SELECT,
-            apply(Op.LT, TIME, delay),
-            number(event.initial_value),
-            substitute(event.trigger, earlier),
+            Op.SELECT, apply(Op.LT, TIME, delay), number(event.initial_value), substitute(event.trigger, earlier)
         )
         yield replace(event, trigger=trigger, persistent=True)
 
@@ -124,25 +101,17 @@ class EventMaker:
     def _check_ties(self, ranked: list[Event]) -> None:
         """SBML draws the order of events with equal priorities at random."""
         for first, second in combinations(ranked, 2):
-            if first.priority is not second.priority and not self._equal_constants(
-                first.priority, second.priority
-            ):
+            if first.priority is not second.priority and not self._equal_constants(first.priority, second.priority):
                 continue
             if not (_disturbs(first, second) or _disturbs(second, first)):
                 continue
             tie = f"Events {first.id} and {second.id} have the same priority, and their order matters"
             if first.trigger is second.trigger:
-                self.report.unsupported(
-                    f"{tie}. SBML would draw it at random. Give them different priorities."
-                )
+                self.report.unsupported(f"{tie}. SBML would draw it at random. Give them different priorities.")
             elif first.trigger.uses_counts or second.trigger.uses_counts:
-                self.report.warn(
-                    f"{tie} if they coincide. They then fire in the order of the file, not at random."
-                )
+                self.report.warn(f"{tie} if they coincide. They then fire in the order of the file, not at random.")
             else:
-                self.report.note(
-                    f"{tie} if they coincide. They then fire in the order of the file, not at random."
-                )
+                self.report.note(f"{tie} if they coincide. They then fire in the order of the file, not at random.")
 
     def _equal_constants(self, a: Expr, b: Expr) -> bool:
         return self.is_constant(a) and self.is_constant(b) and self.probe.value(a) == self.probe.value(b)
@@ -152,8 +121,7 @@ def _disturbs(first: Event, second: Event) -> bool:
     read = [] if second.values_from_trigger else [value for _, value in second.assignments]
     touched = {*nodes([*read, *([] if second.persistent else [second.trigger])]), *dict(second.assignments)}
     return any(
-        target in touched and dict(second.assignments).get(target) is not value
-        for target, value in first.assignments
+        target in touched and dict(second.assignments).get(target) is not value for target, value in first.assignments
     )
 
 
@@ -193,9 +161,7 @@ def count_random_parameters(network: Network, is_constant: Callable[[Expr], bool
             event,
             trigger=resolve(event.trigger),
             priority=resolve(event.priority),
-            assignments=tuple(
-                codes.get(pair) or (resolve(pair[0]), resolve(pair[1])) for pair in event.assignments
-            ),
+            assignments=tuple(codes.get(pair) or (resolve(pair[0]), resolve(pair[1])) for pair in event.assignments),
         )
         for event in network.events
     )

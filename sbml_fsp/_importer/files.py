@@ -43,11 +43,8 @@ def unpack_text(data: bytes, name: str) -> str:
         for _ in range(_DEEPEST_PACKING):
             if data.startswith(b"\x1f\x8b"):
                 data = _read_limited(gzip.GzipFile(fileobj=io.BytesIO(data)), f"{name}, unpacked,")
-            elif data.startswith(b"PK\x03\x04") or data.startswith(b"PK\x05\x06"):
-                with (
-                    zipfile.ZipFile(io.BytesIO(data)) as archive,
-                    archive.open(_choose_member(archive, name)) as file,
-                ):
+            elif data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+                with zipfile.ZipFile(io.BytesIO(data)) as archive, archive.open(_choose_member(archive, name)) as file:
                     data = _read_limited(file, f"{name}, unpacked,")
     except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, ElementTree.ParseError) as error:
         raise ModelError(f"The archive {name} is damaged or encrypted: {error}") from None
@@ -74,9 +71,7 @@ def _choose_member(archive: zipfile.ZipFile, name: str) -> str:
         or members
     )
     if len(candidates) != 1:
-        found = (
-            f"holds several files that could be the model: {listed(candidates)}" if candidates else "is empty"
-        )
+        found = f"holds several files that could be the model: {listed(candidates)}" if candidates else "is empty"
         raise ModelError(f"The archive {name} {found}. Unpack it and name the model's file.")
     return candidates[0]
 

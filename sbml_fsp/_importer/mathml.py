@@ -13,20 +13,7 @@ from xml.etree import ElementTree
 import libsbml
 
 from .._errors import ModelError
-from .._network.expressions import (
-    NAN,
-    ONE,
-    TIME,
-    ZERO,
-    Expr,
-    Op,
-    apply,
-    combine,
-    nodes,
-    number,
-    parameter,
-    substitute,
-)
+from .._network.expressions import NAN, ONE, TIME, ZERO, Expr, Op, apply, combine, nodes, number, parameter, substitute
 from .sources import check_formula_text
 
 _MOST_NODES = 100_000  # in one function or formula, with the functions that it calls written out
@@ -149,9 +136,7 @@ def read_functions(definitions: Mapping[str, Any]) -> dict[str, Function]:
     ]:
         for name in ready:
             element = waiting.pop(name)
-            element = (
-                element if _tag(element) == "lambda" else next(element.iterfind(".//{*}lambda"), element)
-            )
+            element = element if _tag(element) == "lambda" else next(element.iterfind(".//{*}lambda"), element)
             if len(element) and _tag(element[-1]) != "bvar":
                 arguments = [_text(bound[0]) for bound in element.iterfind("{*}bvar")]
                 functions[name] = Function(arguments, _convert(element[-1], functions))

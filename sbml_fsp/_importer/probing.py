@@ -30,9 +30,6 @@ class Probe:
         species, parameters = sorted(names(formulas, Op.COUNT)), list(names(formulas, Op.PARAMETER))
         program = compile_program(formulas, species, parameters)
         values = np.array([self._values[name] for name in parameters], np.float64)
-        random, shape = (
-            np.random.default_rng(0),
-            (len(times), _STATES_PER_TIME if species else 1, len(species)),
-        )
+        random, shape = (np.random.default_rng(0), (len(times), _STATES_PER_TIME if species else 1, len(species)))
         states = (10 ** (random.random(shape) * random.choice([0.7, 2, 6], shape)) - 1).astype(np.int64)
         return np.hstack([evaluate(program, some, t, values) for some, t in zip(states, times, strict=True)])

@@ -33,7 +33,7 @@ class ChannelMaker:
         for name in chosen.keys() - {reaction.id for reaction in reactions}:
             raise ValueError(unknown_name("reaction", name, (reaction.id for reaction in reactions)))
         laws = [self.symbols.now(reaction.law) for reaction in reactions]
-        can_be_negative = (self.probe.samples(laws) < 0).any(axis=1)
+        can_be_negative = [(values < 0).any() for values in self.probe.samples(laws)]
         channels: list[Channel] = []
         read_as: dict[str, list[str]] = {reading: [] for reading in READINGS}
         for reaction, law, is_signed in zip(reactions, laws, can_be_negative, strict=True):
@@ -51,9 +51,7 @@ class ChannelMaker:
         self._explain(read_as, chosen)
         return channels
 
-    def _channels(
-        self, reaction: Reaction, law: Expr, reading: str, parts: tuple[Expr, Expr] | None
-    ) -> list[Channel]:
+    def _channels(self, reaction: Reaction, law: Expr, reading: str, parts: tuple[Expr, Expr] | None) -> list[Channel]:
         change, scale = self._change(reaction)
         if self.combinatorial and not is_readable(law):
             self.report.unsupported(
@@ -72,18 +70,13 @@ class ChannelMaker:
         forward, backward = parts or (apply(Op.MAX, law, ZERO), apply(Op.MAX, -law, ZERO))
         return [
             Channel(f"{reaction.id}:forward", change, scale * forward),
-            Channel(
-                f"{reaction.id}:backward",
-                {species: -step for species, step in change.items()},
-                scale * backward,
-            ),
+            Channel(f"{reaction.id}:backward", {species: -step for species, step in change.items()}, scale * backward),
         ]
 
     def _net(self, reaction: Reaction) -> dict[str, Expr]:
         sides = reaction.reactants, reaction.products
         return {
-            name: self.symbols.now(sides[1].get(name, ZERO) - sides[0].get(name, ZERO))
-            for name in sides[0] | sides[1]
+            name: self.symbols.now(sides[1].get(name, ZERO) - sides[0].get(name, ZERO)) for name in sides[0] | sides[1]
         }
 
     def _change(self, reaction: Reaction) -> tuple[dict[str, Expr], Expr]:
@@ -113,21 +106,14 @@ class ChannelMaker:
 
     def _fractions(self, change: Mapping[str, Expr]) -> list[str]:
         steps = {
-            name: self.probe.value(step)
-            for name, step in change.items()
-            if not math.isnan(self.probe.value(step))
+            name: self.probe.value(step) for name, step in change.items() if not math.isnan(self.probe.value(step))
         }
         return [
-            f"{step:g} {name}"
-            for name, step in steps.items()
-            if not (abs(step) < LARGEST_COUNT and is_whole(step))
+            f"{step:g} {name}" for name, step in steps.items() if not (abs(step) < LARGEST_COUNT and is_whole(step))
         ]
 
     def _split(self, reaction: Reaction, law: Expr, forced: bool) -> tuple[Expr, Expr] | None:
-        net = {
-            name: 0.0 if step.uses_counts else self.probe.value(step)
-            for name, step in self._net(reaction).items()
-        }
+        net = {name: 0.0 if step.uses_counts else self.probe.value(step) for name, step in self._net(reaction).items()}
         consumed, produced = (
             frozenset(
                 node
@@ -138,21 +124,17 @@ class ChannelMaker:
             for sign in (-1, 1)
         )
         has_products = any(step > 0 and name in self.symbols.counted for name, step in net.items())
-        parts = split_law(law, consumed, produced, has_products) or (
-            split_any_difference(law) if forced else None
-        )
+        parts = split_law(law, consumed, produced, has_products) or (split_any_difference(law) if forced else None)
         if forced and parts is None:
             self.report.unsupported(
-                f"The law of {reaction.id} is no difference of two rates, so it cannot be split. Choose 'net' or 'forward'."
+                f"The law of {reaction.id} is no difference, so it cannot be split. Choose 'net' or 'forward'."
             )
         return parts
 
     def _count_pairs(self, reaction: Reaction, rate: Expr, side: Mapping[str, Expr]) -> Expr:
         sizes = {name: self.symbols.now(n) for name, n in side.items() if name in self.symbols.counted}
         values = {name: self.probe.value(n) for name, n in sizes.items() if self.is_constant(n)}
-        counted = with_falling_factorials(
-            rate, {name: round(n) for name, n in values.items() if math.isfinite(n)}
-        )
+        counted = with_falling_factorials(rate, {name: round(n) for name, n in values.items() if math.isfinite(n)})
         if counted is not rate:
             self.report.note(f"The mass-action powers in the law of {reaction.id} became falling factorials.")
         return counted
@@ -160,13 +142,9 @@ class ChannelMaker:
     def _explain(self, read_as: dict[str, list[str]], chosen: Mapping[str, str]) -> None:
         everything = len(self.elements.reactions)
         if read_as["split"]:
-            self.report.note(
-                f"Split into a forward and a backward channel: {listed(read_as['split'], everything)}."
-            )
+            self.report.note(f"Split into a forward and a backward channel: {listed(read_as['split'], everything)}.")
         if read_as["forward"]:
-            self.report.note(
-                f"Flagged as reversible, but read as one-way: {listed(read_as['forward'], everything)}."
-            )
+            self.report.note(f"Flagged as reversible, but read as one-way: {listed(read_as['forward'], everything)}.")
         if asked := [name for name in read_as["net"] if name in chosen]:
             self.report.note(
                 f"Fired on the net rate, in the direction of its sign, as asked: {listed(asked, everything)}."

@@ -40,9 +40,7 @@ def sbml_text(source: Any) -> tuple[str, Path | None]:
         from .biomodels import download
 
         source = download(source.strip().upper())
-    elif source.strip() and (
-        not re.search(r"[\n;=<]|->", source) or re.fullmatch(r"[^\n;<]*\.[a-z]{3,4}", source)
-    ):
+    elif source.strip() and (not re.search(r"[\n;=<]|->", source) or re.fullmatch(r"[^\n;<]*\.[a-z]{3,4}", source)):
         path = Path(source).expanduser()
     return _as_sbml(read_text(path) if path else source, path), path
 
@@ -53,9 +51,7 @@ def _as_sbml(text: str, path: Path | None) -> str:
         raise ModelError(f"{name} is empty.")
     if len(text) > LARGEST_FILE:
         raise ModelError(f"{name} is larger than the limit of {LARGEST_FILE // 10**6} MB for a model.")
-    if re.match(
-        r"(<\?xml[^>]*>\s*)?(<!--[^>]*>\s*)*<(!doctype\s+html|html|head|body)", stripped[:4000], re.IGNORECASE
-    ):
+    if re.match(r"(<\?xml[^>]*>\s*)?(<!--[^>]*>\s*)*<(!doctype\s+html|html|head|body)", stripped[:4000], re.IGNORECASE):
         raise ModelError(
             f"{name} is a web page (HTML), not a model. A download probably saved the page in place of the file. "
             "Download the SBML file again."

@@ -5,20 +5,7 @@ import math
 from collections.abc import Mapping
 
 from .._errors import ModelError
-from .._network.expressions import (
-    NAN,
-    ONE,
-    ZERO,
-    Expr,
-    Op,
-    combine,
-    count,
-    names,
-    nodes,
-    number,
-    parameter,
-    substitute,
-)
+from .._network.expressions import NAN, ONE, ZERO, Expr, Op, combine, count, names, nodes, number, parameter, substitute
 from .elements import Elements, Species
 from .mathml import RATE_OF
 from .report import Report, listed
@@ -26,9 +13,7 @@ from .report import Report, listed
 
 def counted_species(elements: Elements) -> list[str]:
     ruled = {*elements.rules, *elements.rate_rules}
-    return [
-        name for name, species in elements.species.items() if not species.is_boundary and name not in ruled
-    ]
+    return [name for name, species in elements.species.items() if not species.is_boundary and name not in ruled]
 
 
 class Symbols:
@@ -46,15 +31,9 @@ class Symbols:
             and not (name in self.counted or name in elements.rules or name in elements.rate_rules)
         }
         shared = {**elements.rules, **{reaction.id: reaction.law for reaction in elements.reactions}}
-        given = {
-            name: self._given_value(name)
-            for name in [*elements.values, *elements.species]
-            if name not in shared
-        }
+        given = {name: self._given_value(name) for name in [*elements.values, *elements.species] if name not in shared}
         formulas = [*shared.values(), *given.values(), *elements.rate_rules.values()]
-        formulas += [
-            f for e in elements.events for f in (e.trigger, e.delay, e.priority, *e.assignments.values()) if f
-        ]
+        formulas += [f for e in elements.events for f in (e.trigger, e.delay, e.priority, *e.assignments.values()) if f]
         shared |= self._rates_of_change(formulas) | dict.fromkeys(elements.placeholders, ZERO)
         present = {name: count(name) / system_size / self._volume(name) for name in self.counted}
         present |= {name: amount / self._volume(name) for name, amount in self._kept_as_amount.items()}
@@ -111,9 +90,7 @@ class Symbols:
         if species.amount is not None:
             return number(species.amount) / self._volume(name)
         if species.concentration is not None:
-            return number(species.concentration) * (
-                ONE if species.is_concentration else parameter(species.compartment)
-            )
+            return number(species.concentration) * (ONE if species.is_concentration else parameter(species.compartment))
         self._report.warn(f"Species {name} has no initial value. It starts at 0.")
         return ZERO
 

@@ -39,15 +39,11 @@ def translate(
     report.raise_if_invalid()
     size = system_size or declared_size(model, counted_species(elements), report)
     if size != 1:
-        report.note(
-            f"One unit of substance is {size:.7g} molecules, {'as given' if system_size else 'by its units'}."
-        )
+        report.note(f"One unit of substance is {size:.7g} molecules, {'as given' if system_size else 'by its units'}.")
     symbols = Symbols(elements, size, report)
     probe = Probe(symbols.parameters)
     changing = {*elements.rate_rules}
-    changing |= {
-        symbols.assignment(target, ZERO)[0].name for event in elements.events for target in event.assignments
-    }
+    changing |= {symbols.assignment(target, ZERO)[0].name for event in elements.events for target in event.assignments}
 
     def is_constant(formula: Expr) -> bool:
         return not (formula.uses_counts or formula.uses_time or names([formula], Op.PARAMETER) & changing)
@@ -101,9 +97,7 @@ def _check_start(network: Network, size_from_units: float, report: Report) -> No
     binding = bind(network)
     amounts = dict(zip(network.species, binding.amounts.tolist(), strict=True))
     if size_from_units != 1:
-        rates = compile_program(
-            [c.rate for c in network.channels], list(network.species), list(network.parameters)
-        )
+        rates = compile_program([c.rate for c in network.channels], list(network.species), list(network.parameters))
         state = [[int(amount) if 0 < amount < 1e18 else 0 for amount in amounts.values()]]
         refuse_macroscopic(size_from_units, amounts, evaluate(rates, np.array(state), 0.0, binding.values))
     if remark := round_amounts(amounts)[1]:

@@ -35,17 +35,13 @@ def extent_has_own_unit(model: Any) -> bool:
     """Whether reactions are measured in another unit than species are, so that conversion factors convert units."""
     extent, default = model.getExtentUnits(), model.getSubstanceUnits()
     units = {model.getSpecies(i).getSubstanceUnits() or default for i in range(model.getNumSpecies())}
-    return bool(extent) and any(
-        unit and _molecules(model, unit) != _molecules(model, extent) for unit in units
-    )
+    return bool(extent) and any(unit and _molecules(model, unit) != _molecules(model, extent) for unit in units)
 
 
 def _molecules(model: Any, unit: str) -> float | None:
     definition = model.getUnitDefinition(unit)
     if definition is None:
-        return (
-            1.0 if unit == "substance" else _MOLECULES.get(unit)
-        )  # SBML's built-in default is no declaration
+        return 1.0 if unit == "substance" else _MOLECULES.get(unit)  # SBML's built-in default is no declaration
     size = 1.0
     for factor in (definition.getUnit(i) for i in range(definition.getNumUnits())):
         kind = libsbml.UnitKind_toString(factor.getKind())
@@ -62,11 +58,7 @@ def refuse_macroscopic(size: float, counts: dict[str, float], rates: Floats) -> 
     most = max(counts, key=lambda name: counts[name], default="")
     largest, fastest = counts.get(most, 0.0), float(np.abs(rates[np.isfinite(rates)]).max(initial=0.0))
     if largest > _LARGEST_COUNT:
-        outcome, amount, subject = (
-            f"{largest:.2g} molecules of {most}",
-            largest / size,
-            f"molecules of {most}",
-        )
+        outcome, amount, subject = (f"{largest:.2g} molecules of {most}", largest / size, f"molecules of {most}")
     elif fastest > _LARGEST_RATE or (largest == fastest == 0 and size > _LARGEST_RATE):
         fastest = fastest or size
         outcome, amount, subject = f"rates such as {fastest:.2g}", fastest / size, "jumps per unit of time"

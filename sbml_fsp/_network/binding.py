@@ -61,7 +61,9 @@ def round_amounts(amounts: Mapping[str, float]) -> tuple[Ints, str | None]:
         if not is_whole(amount) or amount < -0.5
     ]
     listed = ", ".join(rounded[:8]) + (f" and {len(rounded) - 8} more" if len(rounded) > 8 else "")
-    remark = f"Initial amounts were rounded to whole, non-negative counts: {listed}. A larger system_size keeps more detail."
+    remark = (
+        f"Initial amounts were rounded to whole, non-negative counts: {listed}. A larger system_size keeps more detail."
+    )
     return np.array(list(counts.values()), np.int64), remark if rounded else None
 
 

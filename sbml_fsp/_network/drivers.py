@@ -65,19 +65,9 @@ class Drivers:
         step = self._featureless_step(start, min(longest, end - start), values)
         with np.errstate(all="ignore"):
             solver = DOP853(
-                derivatives,
-                start,
-                initial,
-                end,
-                rtol=_RELATIVE_TOLERANCE,
-                atol=_ABSOLUTE_TOLERANCE,
-                first_step=step,
+                derivatives, start, initial, end, rtol=_RELATIVE_TOLERANCE, atol=_ABSOLUTE_TOLERANCE, first_step=step
             )
-            failure = (
-                solver.step()
-                if np.isfinite(derivatives(start, initial)).all()
-                else "Its value is not finite."
-            )
+            failure = solver.step() if np.isfinite(derivatives(start, initial)).all() else "Its value is not finite."
         if failure:
             raise ModelError(f"The rate rule for {', '.join(self._names)} fails at t = {start:g}: {failure}")
         step = solver.t - start
@@ -90,9 +80,7 @@ class Drivers:
         """Shorten `step` until no pulse can hide between the times at which the ODE solver looks."""
         no_state, shortest = np.zeros((1, 0), np.int64), max(1e-9 * step, 8 * float(np.spacing(start)))
         while step > shortest:
-            variation, reach = enclose(
-                self._derivatives, no_state, values, start, start + step, np.array([step])
-            )
+            variation, reach = enclose(self._derivatives, no_state, values, start, start + step, np.array([step]))
             seen = [evaluate_once(self._derivatives, t, values) for t in start + step * _NODES]
             gentle = reach[0, :, 0] <= 100 * np.abs(seen).max(axis=0)
             if np.all(gentle | (step * variation[:, 0] <= _ABSOLUTE_TOLERANCE)):

@@ -42,9 +42,7 @@ def enclose(
 
 
 @kernel
-def find_ranges(
-    program: Program, inputs: Floats, start: float, end: float, low: Floats, high: Floats
-) -> None:
+def find_ranges(program: Program, inputs: Floats, start: float, end: float, low: Floats, high: Floats) -> None:
     """Fill `low` and `high` with every register's range. `inputs` holds the registers that are leaves."""
     first = len(inputs) - len(program.code)
     for register in range(first):
@@ -101,17 +99,12 @@ def _wave_range(op: int, x0: float, x1: float) -> tuple[float, float]:
     ends = operate(op, x0, 0.0, 0.0), operate(op, x1, 0.0, 0.0)
     crest = 0.25 if op == Op.SIN else 0.0  # in turns
     turns0, turns1 = x0 / (2 * math.pi) - crest, x1 / (2 * math.pi) - crest
-    has_crest, has_trough = (
-        np.floor(turns0) < np.floor(turns1),
-        np.floor(turns0 + 0.5) < np.floor(turns1 + 0.5),
-    )
+    has_crest, has_trough = (np.floor(turns0) < np.floor(turns1), np.floor(turns0 + 0.5) < np.floor(turns1 + 0.5))
     return -1.0 if has_trough else min(ends), 1.0 if has_crest else max(ends)
 
 
 @kernel
-def _find_reaches(
-    program: Program, centre: Floats, low: Floats, high: Floats, radius: float, reach: Floats
-) -> None:
+def _find_reaches(program: Program, centre: Floats, low: Floats, high: Floats, radius: float, reach: Floats) -> None:
     first = len(centre) - len(program.code)
     reach[program.n_species] = radius
     for i in range(len(program.code)):
@@ -145,11 +138,7 @@ def _reach(op: int, x: float, dx: float, y: float, dy: float, value: float) -> f
         return float((abs(x) + dx) ** y - abs(value))
     if (op == Op.POW or op == Op.LN) and dx < abs(x):
         d_log = -math.log1p(-dx / abs(x))
-        return (
-            d_log
-            if op == Op.LN
-            else abs(value) * math.expm1((abs(y) + dy) * d_log + abs(math.log(abs(x))) * dy)
-        )
+        return d_log if op == Op.LN else abs(value) * math.expm1((abs(y) + dy) * d_log + abs(math.log(abs(x))) * dy)
     if op == Op.EXP:
         return -math.exp(x + dx) * math.expm1(-dx)
     if op == Op.SIN or op == Op.COS or op == Op.SINH:

@@ -26,11 +26,7 @@ class EventRules(NamedTuple):
 
 def compile_events(events: Sequence[Event], species: Sequence[str], parameters: Sequence[str]) -> EventRules:
     assignments = [assignment for event in events for assignment in event.assignments]
-    roots = [
-        *(e.trigger for e in events),
-        *(e.priority for e in events),
-        *(value for _, value in assignments),
-    ]
+    roots = [*(e.trigger for e in events), *(e.priority for e in events), *(value for _, value in assignments)]
     register = {leaf: i for i, leaf in enumerate([*map(count, species), TIME, *map(parameter, parameters)])}
     return EventRules(
         compile_program(roots, species, parameters),

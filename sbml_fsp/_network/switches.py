@@ -34,9 +34,7 @@ class Switches:
     """Turns each step function of time alone into a parameter, which holds still between switching times."""
 
     def __init__(self) -> None:
-        self.guards: dict[
-            Expr, str
-        ] = {}  # a step function, smooth inside -> the parameter that stands for it
+        self.guards: dict[Expr, str] = {}  # a step function, smooth inside -> the parameter that stands for it
 
     def smooth(self, root: Expr) -> Expr:
         return fold(root, self._visit)

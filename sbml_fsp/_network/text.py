@@ -31,13 +31,9 @@ def _write(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
     if node.op in _INFIX:
         sign, strength = _INFIX[node.op]
         needed = strength + (node.op is Op.POW), strength + (node.op not in (Op.ADD, Op.MUL, Op.AND, Op.OR))
-        left, right = (
-            text if has >= needs else f"({text})" for (text, has), needs in zip(args, needed, strict=True)
-        )
+        left, right = (text if has >= needs else f"({text})" for (text, has), needs in zip(args, needed, strict=True))
         text = f"-{right}" if node.op is Op.SUB and node.args[0] is ZERO else left + sign + right
     else:
-        name, order = (
-            ("piecewise", [1, 0, 2]) if node.op is Op.SELECT else (node.op.name.lower(), range(len(args)))
-        )
+        name, order = ("piecewise", [1, 0, 2]) if node.op is Op.SELECT else (node.op.name.lower(), range(len(args)))
         text, strength = f"{name}({', '.join(args[i][0] for i in order)})", _ATOM
     return text if len(text) <= _LONGEST else text[:_LONGEST] + " ...", strength

@@ -96,9 +96,7 @@ class Timeline:
             previous = float(np.nextafter(end, -np.inf))
             start, before = end, Moment(previous, self._drivers.restart(previous, values))
 
-    def evaluate(
-        self, program: Program, counts: Ints, initial_values: Floats, times: Floats
-    ) -> Iterator[Floats]:
+    def evaluate(self, program: Program, counts: Ints, initial_values: Floats, times: Floats) -> Iterator[Floats]:
         """What a compiled program gives in the states at each of the increasing times."""
         for segment in self.segments(initial_values, float(times[0]), float(times[-1])):
             for t in times[(segment.start <= times) & (times < segment.end)]:
@@ -112,13 +110,9 @@ class Timeline:
         if before is None:
             were_true = np.array([event.initial_value for event in self._timed])
         else:
-            were_true = read_triggers(
-                rules, load_registers(rules.program, before.t, before.values, 1), no_state
-            )
+            were_true = read_triggers(rules, load_registers(rules.program, before.t, before.values, 1), no_state)
         registers = load_registers(rules.program, arrival.t, arrival.values, 1)
         report, culprit = fire(rules, registers, no_state, were_true)
         if report & ENDLESS:
-            raise ModelError(
-                f"Event {self._timed[culprit].id} sets itself off without end at t = {arrival.t:g}."
-            )
+            raise ModelError(f"Event {self._timed[culprit].id} sets itself off without end at t = {arrival.t:g}.")
         return registers[1 : 1 + len(arrival.values), 0].copy()

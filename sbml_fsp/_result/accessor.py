@@ -28,9 +28,7 @@ class FspAccessor:
         """The distribution of one counted species, along `count_<species>`."""
         if f"marginal_{species}" in self._ds:
             return self._ds[f"marginal_{species}"]
-        known = [
-            name.removeprefix("marginal_") for name in map(str, self._ds) if name.startswith("marginal_")
-        ]
+        known = [name.removeprefix("marginal_") for name in map(str, self._ds) if name.startswith("marginal_")]
         if not known:
             raise ValueError("This dataset holds no distributions of counts.")
         if "species" in self._ds.coords and species in np.atleast_1d(self._ds["species"]):
@@ -50,9 +48,7 @@ class FspAccessor:
         p = joint_probability(self._ds).transpose(..., "state")
         shape = tuple(map(len, levels.values()))
         if np.prod([*p.shape[:-1], *shape], dtype=np.float64) > _LARGEST_TABLE:
-            raise ValueError(
-                f"A table of shape {(*p.shape[:-1], *shape)} is too large. Pick a time first, with sel."
-            )
+            raise ValueError(f"A table of shape {(*p.shape[:-1], *shape)} is too large. Pick a time first, with sel.")
         counts = [self._ds["counts"].sel(counted=name).values for name in species]
         inside = np.all([np.isin(c, axis) for c, axis in zip(counts, levels.values(), strict=True)], axis=0)
         places = [np.searchsorted(axis, c[inside]) for c, axis in zip(counts, levels.values(), strict=True)]

@@ -42,9 +42,7 @@ def label(
     notes: Sequence[str],
 ) -> xr.Dataset:
     """Add the provenance, the variables' meanings and their compression."""
-    versions = {
-        name: getattr(sys.modules[name], "__version__", "") for name in _LIBRARIES if name in sys.modules
-    }
+    versions = {name: getattr(sys.modules[name], "__version__", "") for name in _LIBRARIES if name in sys.modules}
     ds.attrs = {
         "format": "sbml-fsp",
         "format_version": FORMAT_VERSION,
@@ -58,9 +56,7 @@ def label(
     }
     for name in map(str, ds.data_vars):
         variable = ds.variables[name]
-        variable.attrs["long_name"] = (
-            _MEANINGS.get(name) or f"probability of each count of {name.partition('_')[2]}"
-        )
+        variable.attrs["long_name"] = _MEANINGS.get(name) or f"probability of each count of {name.partition('_')[2]}"
         if (
             variable.dtype.kind in "fi"
             and variable.ndim > 0
@@ -73,9 +69,7 @@ def label(
 def check_result(ds: xr.Dataset, name: str) -> None:
     version = ds.attrs.get("format_version")
     if ds.attrs.get("format") != "sbml-fsp" or not str(version).isdigit():
-        raise ValueError(
-            f"{name} is not a result of sbml-fsp: it lacks the attributes format and format_version."
-        )
+        raise ValueError(f"{name} is not a result of sbml-fsp: it lacks the attributes format and format_version.")
     if int(str(version)) > FORMAT_VERSION:
         raise ValueError(
             f"{name} has format version {version}, which is newer than the version {FORMAT_VERSION} that sbml-fsp "

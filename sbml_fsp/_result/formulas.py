@@ -18,9 +18,7 @@ from .._network.timeline import Timeline
 def stored_model(ds: xr.Dataset) -> Model:
     """The model that a result was computed from."""
     if not {"sbml", "settings"} <= ds.attrs.keys():
-        raise ValueError(
-            "This dataset has lost the attributes that hold its model. Use the result as it was returned."
-        )
+        raise ValueError("This dataset has lost the attributes that hold its model. Use the result as it was returned.")
     return _load(ds.attrs["sbml"], ds.attrs["settings"])
 
 
@@ -53,19 +51,12 @@ def average(ds: xr.Dataset, text: str, *, condition: bool) -> xr.DataArray:
 
 def joint_probability(ds: xr.Dataset) -> xr.DataArray:
     if "probability" not in ds:
-        raise ValueError(
-            "This needs the joint distribution, which the result does not hold. Solve with joint=True."
-        )
+        raise ValueError("This needs the joint distribution, which the result does not hold. Solve with joint=True.")
     return ds["probability"]
 
 
 def _weigh(
-    ds: xr.Dataset,
-    network: Network,
-    formula: Expr,
-    states: np.ndarray,
-    weights: xr.DataArray,
-    like: xr.DataArray,
+    ds: xr.Dataset, network: Network, formula: Expr, states: np.ndarray, weights: xr.DataArray, like: xr.DataArray
 ) -> Floats:
     """Each entry of `like` has a time and, in a sweep, parameters of its own."""
     settings = json.loads(ds.attrs["settings"])
@@ -74,25 +65,15 @@ def _weigh(
     def per_entry(coordinate: str) -> Floats:
         return like[coordinate].broadcast_like(like).transpose(*like.dims).values.ravel()
 
-    times = (
-        per_entry("time")
-        if "time" in like.coords
-        else np.full(like.size, settings.get("settled", settings["t0"]))
-    )
+    times = per_entry("time") if "time" in like.coords else np.full(like.size, settings.get("settled", settings["t0"]))
     points = np.reshape([per_entry(dimension) for dimension in swept.values()], (len(swept), like.size)).T
-    timeline, rows, totals = (
-        Timeline(network),
-        weights.values.reshape(like.size, len(states)),
-        np.empty(like.size),
-    )
+    timeline, rows, totals = (Timeline(network), weights.values.reshape(like.size, len(states)), np.empty(like.size))
     program = timeline.compile([formula])
     for point in dict.fromkeys(map(tuple, points)):
         entries = np.flatnonzero((points == point).all(axis=1))
         entries = entries[np.argsort(times[entries])]
         initial = bind(network, settings["parameters"] | dict(zip(swept, point, strict=True))).values
-        for entry, (values,) in zip(
-            entries, timeline.evaluate(program, states, initial, times[entries]), strict=True
-        ):
+        for entry, (values,) in zip(entries, timeline.evaluate(program, states, initial, times[entries]), strict=True):
             held = rows[entry] != 0  # the formula may be undefined in the other states
             totals[entry] = np.einsum("i,i", rows[entry, held], values[held])
     return totals.reshape(like.shape)

@@ -25,11 +25,7 @@ def plot_main(ds: xr.Dataset, species: str | Sequence[str] | None, ax: Axes | No
     names = _chosen(ds, species)
     if _swept(ds):
         return _plot_sweep(ds, names, ax)
-    return (
-        _plot_bands(ds, names, ax)
-        if ds.sizes.get("time", 0) > 1
-        else _plot_distributions(_at(ds, None), names, ax)
-    )
+    return _plot_bands(ds, names, ax) if ds.sizes.get("time", 0) > 1 else _plot_distributions(_at(ds, None), names, ax)
 
 
 def plot_marginal(ds: xr.Dataset, species: str, time: float | None, ax: Axes | None) -> Axes:
@@ -50,7 +46,7 @@ def plot_joint(ds: xr.Dataset, x: str, y: str, time: float | None, ax: Axes | No
     ds = _at(ds, time)
     joint = _pooled(ds.fsp.joint(y, x))
     # What lies far below the error is noise, and would use up the colours.
-    peak, error = float(joint.max()), float(ds.get("error_bound", ds.get("error_estimate", 0.0)))  # type: ignore[arg-type]
+    peak, error = float(joint.max()), float(ds.get("error_bound", ds.get("error_estimate", 0.0)))
     floor = min(max(error * 1e-5, peak * 10.0**-_MOST_DECADES), peak * 1e-3)
     joint = joint.where(joint >= floor)
     for dimension in joint.dims:
@@ -67,9 +63,7 @@ def plot_joint(ds: xr.Dataset, x: str, y: str, time: float | None, ax: Axes | No
 
 def plot_diagnostics(ds: xr.Dataset, ax: Axes | None) -> Axes:
     if "time" not in _single(ds).coords:
-        raise ValueError(
-            "A steady state has no course in time to diagnose. See its error_estimate and n_states."
-        )
+        raise ValueError("A steady state has no course in time to diagnose. See its error_estimate and n_states.")
     ax, times = _axes(ax), np.atleast_1d(ds["time"])
     marker = "o" if len(times) == 1 else ""
     for name in ("error_bound", "pruned_mass", "leaked_mass", "integration_error"):
@@ -79,9 +73,7 @@ def plot_diagnostics(ds: xr.Dataset, ax: Axes | None) -> Axes:
     ax.axhline(ds.attrs["tol"], color="black", linestyle=":", linewidth=1, label="tol")
     ax.set(xlabel="time", ylabel="L1 error", yscale="log")
     sizes = ax.twinx()
-    lines = sizes.plot(
-        times, np.atleast_1d(ds["n_states"]), "--", marker=marker, color="grey", label="states"
-    )
+    lines = sizes.plot(times, np.atleast_1d(ds["n_states"]), "--", marker=marker, color="grey", label="states")
     sizes.set(ylabel="states", ylim=(0, None))
     sizes.legend(handles=[*ax.get_lines(), *lines], loc="lower right", fontsize="small")
     return ax
@@ -95,9 +87,7 @@ def overview(ds: xr.Dataset) -> Figure:
         figure = Figure((7, 4.5), layout="constrained")
         plot_main(ds, None, figure.subplots())
         return figure
-    counted = (
-        [] if "cdf" in ds else sorted(ds["counted"].values.tolist(), key=lambda name: -_spread(ds, name))
-    )
+    counted = [] if "cdf" in ds else sorted(ds["counted"].values.tolist(), key=lambda name: -_spread(ds, name))
     first = [name for name in ds.get("counted", xr.DataArray([])).values.tolist() if name in counted[:2]]
     panels = [lambda ax: plot_main(ds, None, ax)]
     if first and ds.sizes.get("time", 0) > 1:
@@ -136,11 +126,7 @@ def _plot_distributions(ds: xr.Dataset, names: list[str], ax: Axes | None) -> Ax
         heights = np.zeros(len(edges) - 1)
         heights[np.searchsorted(edges, counts - 0.5)] = marginal.values
         steps.append(ax.stairs(heights, edges, fill=True, alpha=0.6, label=name))
-    ax.set(
-        xlabel=f"{names[0]} (molecules)" if len(names) == 1 else "molecules",
-        ylabel="probability",
-        title=_when(ds),
-    )
+    ax.set(xlabel=f"{names[0]} (molecules)" if len(names) == 1 else "molecules", ylabel="probability", title=_when(ds))
     ax.xaxis.set_major_locator(_count_ticks())
     if len(names) > 1:
         ax.legend(handles=steps)
@@ -150,9 +136,7 @@ def _plot_distributions(ds: xr.Dataset, names: list[str], ax: Axes | None) -> Ax
 def _plot_passage(ds: xr.Dataset, ax: Axes | None) -> Axes:
     ax, (times, cdf, bound) = _axes(ax), np.atleast_1d(ds["time"], ds["cdf"], ds["error_bound"])
     (line,) = ax.plot(times, cdf, marker="o" if len(times) == 1 else "")
-    ax.fill_between(
-        times, (cdf - bound).clip(0), (cdf + bound).clip(max=1), color=line.get_color(), alpha=0.2
-    )
+    ax.fill_between(times, (cdf - bound).clip(0), (cdf + bound).clip(max=1), color=line.get_color(), alpha=0.2)
     ax.set(xlabel="time", ylabel="probability that it has held")
     ax.set_title(ds.attrs.get("condition", ""), parse_math=False)
     return ax
@@ -168,9 +152,7 @@ def _plot_sweep(ds: xr.Dataset, names: list[str], ax: Axes | None) -> Axes:
             label = ", ".join([name, *(f"{other} = {float(part[other]):g}" for other in others)])
             lines += ax.plot(part[along], mean, marker="o", markersize=4, label=label)
             low = (mean - deviation).clip(0)
-            ax.fill_between(
-                part[along], low, mean + deviation, color=lines[-1].get_color(), alpha=0.17, linewidth=0
-            )
+            ax.fill_between(part[along], low, mean + deviation, color=lines[-1].get_color(), alpha=0.17, linewidth=0)
     ax.set(xlabel=along, ylabel="molecules", title=f"mean and standard deviation at {_when(ds)}")
     if ds[along].min() > 0 and ds[along].max() / ds[along].min() >= 100:
         ax.set_xscale("log")
@@ -247,12 +229,10 @@ def _visible(marginal: xr.DataArray, name: str) -> xr.DataArray:
 
 def _pooled(table: xr.DataArray) -> xr.DataArray:
     """With no more cells along a count than a picture has pixels. Each holds the mean of its counts."""
-    widths = {
-        name: -(-size // _MOST_CELLS) for name, size in table.sizes.items() if str(name).startswith("count_")
-    }
+    widths = {name: -(-size // _MOST_CELLS) for name, size in table.sizes.items() if str(name).startswith("count_")}
     if all(width == 1 for width in widths.values()):
         return table
-    return table.coarsen(widths, boundary="pad").mean()  # type: ignore[attr-defined,no-any-return]
+    return table.coarsen(widths, boundary="pad").mean()
 
 
 def _edges(centres: Floats) -> Floats:

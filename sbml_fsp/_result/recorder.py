@@ -52,9 +52,7 @@ class Recorder:
         summary = self._summarizer.summarize(p)
         self._held += self._joint * p.nbytes + sum(3 * mass.nbytes for _, mass in summary.marginals)
         joint = (len(self._sets) - 1, p) if self._joint else None
-        self._rows.append(
-            _Row(snapshot.t, snapshot.ledger, len(p), summary, self._derive(snapshot, jumps), joint)
-        )
+        self._rows.append(_Row(snapshot.t, snapshot.ledger, len(p), summary, self._derive(snapshot, jumps), joint))
 
     def _derive(self, snapshot: Snapshot, jumps: Jumps) -> tuple[Floats, Floats]:
         if not self._derived_vary:
@@ -82,9 +80,7 @@ class Recorder:
         position = {name: i for i, name in enumerate([*self._counted, *self._derived])}
         columns, shape = [position[name] for name in self._species], (len(rows), len(position))
         means = np.reshape([[*row.summary.means, *row.derived[0]] for row in rows], shape)
-        variances = np.reshape(
-            [[*row.summary.covariances.diagonal(), *row.derived[1]] for row in rows], shape
-        )
+        variances = np.reshape([[*row.summary.covariances.diagonal(), *row.derived[1]] for row in rows], shape)
         coordinates = {
             "time": np.array([row.t for row in rows], np.float64),
             "species": np.array(self._species, np.str_),

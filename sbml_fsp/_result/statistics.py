@@ -31,12 +31,9 @@ class Summarizer:
 
     def summarize(self, p: Floats) -> Summary:
         marginals = [
-            (levels, _add_up(codes, p, len(levels)))
-            for codes, levels in zip(self._codes, self._levels, strict=True)
+            (levels, _add_up(codes, p, len(levels))) for codes, levels in zip(self._codes, self._levels, strict=True)
         ]
-        means = np.array(
-            [levels[0] + ((levels - levels[0]) * mass).sum() for levels, mass in marginals], np.float64
-        )
+        means = np.array([levels[0] + ((levels - levels[0]) * mass).sum() for levels, mass in marginals], np.float64)
         return Summary(means, _covariances(self.counts, p, means), marginals)
 
 
@@ -55,7 +52,8 @@ def _add_up(codes: Indices, p: Floats, n_levels: int) -> Floats:
         totals[i & 3, np.uint32(codes[i])] += p[i]
     for level in range(n_levels):
         totals[0, level] += totals[1, level] + totals[2, level] + totals[3, level]
-    return totals[0].copy()
+    marginal: Floats = totals[0].copy()
+    return marginal
 
 
 @vector_kernel

@@ -113,7 +113,7 @@ class Reshaper:
             lookahead = min(self._lookahead, 2 * run.remaining)
             peak = forecast.p * np.exp(np.minimum(forecast.rise * lookahead, _MARGIN))
             growth = grow(jumps, states, peak, threshold, _MARGIN / lookahead, room)
-            size = np.count_nonzero(growth.needed)
+            size = int(np.count_nonzero(growth.needed))
             # Looking less far ahead is tried a few times to save work, and for as long as it helps to fit.
             if size <= 0.9 * most and (growth.complete or attempt > _RETRIES):
                 break
@@ -127,9 +127,7 @@ def _flow_threshold(states: StateSet, p: Floats, leak_rate: float) -> float:
     """The flow that earns a state its place. The exits below it carry at most half of the permitted leak."""
     flows = states.exit_flows(p)
     too_large = flows[~bottom_quantile(flows, leak_rate / 2)]
-    return float(
-        min(_EXIT_SHARE * leak_rate / max(len(flows), 4 * _EXIT_SHARE), too_large.min(initial=np.inf) / 2)
-    )
+    return float(min(_EXIT_SHARE * leak_rate / max(len(flows), 4 * _EXIT_SHARE), too_large.min(initial=np.inf) / 2))
 
 
 def _forecast(p: Floats, step: Step) -> Forecast:

@@ -57,12 +57,10 @@ def _extend_threaded(generator: Generator, vectors: Floats, table: Floats, start
     sums = np.zeros((-(-(len(first) - 1) // _TILE), 8))
     for j in range(start, stop):
         for tile in prange(len(sums)):
-            _multiply_tile(
-                Generator(first, offsets, patterns, coefficients), vectors, j, np.int64(tile), sums
-            )
+            _multiply_tile(Generator(first, offsets, patterns, coefficients), vectors, j, numba.int64(tile), sums)
         _record_projections(table, j, sums)
         for tile in prange(len(sums)):
-            _orthogonalize_tile(vectors, table, j, np.int64(tile), sums)
+            _orthogonalize_tile(vectors, table, j, numba.int64(tile), sums)
         _record_norms(table, j + 1, sums)
 
 
@@ -123,9 +121,7 @@ def combine(vectors: Floats, weights: Floats) -> Floats:
     for j in range(0, m - 3, 4):
         a, b, c, d = weights[j], weights[j + 1], weights[j + 2], weights[j + 3]
         for i in range(len(total)):
-            total[i] += (
-                a * vectors[j, i] + b * vectors[j + 1, i] + c * vectors[j + 2, i] + d * vectors[j + 3, i]
-            )
+            total[i] += a * vectors[j, i] + b * vectors[j + 1, i] + c * vectors[j + 2, i] + d * vectors[j + 3, i]
     for j in range(m - m % 4, m):
         a = weights[j]
         for i in range(len(total)):

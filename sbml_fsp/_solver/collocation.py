@@ -4,12 +4,13 @@ The solution over a step is a polynomial q, and so is its defect d = A q - q'. W
 for the generator A0 in the middle of the step, and integrating by parts keeps fast rates out of the bound.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
+from numpy.typing import NDArray
 
 from .._jit import Floats, Indices, kernel
 from .dissection import dissect
@@ -52,20 +53,13 @@ class Collocation:
     def step(self, p: Floats, t: float, horizon: float, allowance: Allowance, hint: float) -> Step:
         fit = self._rates.fit(t, min(horizon, hint), allowance)
         target = (allowance.error + fit.length * allowance.error_rate) / 2
-        frozen = replace(
-            self._rates.states, rates=self._with_varying(np.maximum(self._varying(fit, 0.5), 0.0))
-        )
+        frozen = replace(self._rates.states, rates=self._with_varying(np.maximum(self._varying(fit, 0.5), 0.0)))
         resolvent = Resolvent(frozen, self._fronts, _REAL_SHIFT / fit.length, self._checkpoint)
-        solvers = [
-            lambda mode: resolvent.apply(mode.real / _REAL_SHIFT),
-            *self._complex_solvers(frozen, fit.length),
-        ]
+        solvers = [lambda mode: resolvent.apply(mode.real / _REAL_SHIFT), *self._complex_solvers(frozen, fit.length)]
         series, iterations = self._collocate(p, fit, solvers, target)
         error = _drop_transient(series, resolvent) + self._bound(series, fit, resolvent)
         work = self._factor_work + (_STAGES * (iterations + 1) + len(fit.sizes)) * self._solve_work
-        hint = fit.length * float(
-            np.clip(0.85 * (target / (error + 1e-300)) ** (1 / (_STAGES + 1)), 0.3, 2.5)
-        )
+        hint = fit.length * float(np.clip(0.85 * (target / (error + 1e-300)) ** (1 / (_STAGES + 1)), 0.3, 2.5))
         if not error <= target:
             return Step.failed(p, work, hint if np.isfinite(error) else fit.length / 4)
 
@@ -81,30 +75,20 @@ class Collocation:
         self._rates.check(fit, p, lambda: at(length))
         return Step(length, at, error + fit.error + STEP_ROUNDING, limit, probe, work, hint)
 
-    def _complex_solvers(self, frozen: StateSet, length: float) -> list[Callable[[Any], Any]]:
+    def _complex_solvers(self, frozen: StateSet, length: float) -> Iterator[Callable[[Any], Any]]:
         """Their rounding does no harm: Newton's method corrects it, and the bound does not rely on them."""
         from scipy.sparse import coo_array, diags_array
         from scipy.sparse.linalg import splu
 
-        channels, sources = np.nonzero((frozen.targets != OUTSIDE) & (frozen.rates != 0))
-        entries = (
-            length * frozen.rates[channels, sources],
-            (frozen.targets[channels, sources], sources.astype(np.int32)),
-        )
-        inflow, outflow, solvers = (
-            coo_array(entries, (len(frozen),) * 2),
-            length * frozen.rates.sum(axis=0),
-            [],
-        )
+        inside = (frozen.targets != OUTSIDE) & (frozen.rates != 0)
+        positions = frozen.targets[inside], np.nonzero(inside)[1].astype(np.int32)
+        inflow = coo_array((length * frozen.rates[inside], positions), (len(frozen), len(frozen)))
         for shift in _SHIFTS[_COMPLEX]:
             self._checkpoint()
-            matrix = (diags_array(shift + outflow) - inflow).tocsc()
-            solvers.append(splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve)
-        return solvers
+            matrix = diags_array(shift + length * frozen.rates.sum(axis=0)) - inflow
+            yield splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve
 
-    def _collocate(
-        self, p: Floats, fit: Fit, solvers: list[Callable[[Any], Any]], target: float
-    ) -> tuple[Floats, int]:
+    def _collocate(self, p: Floats, fit: Fit, solvers: list[Callable[[Any], Any]], target: float) -> tuple[Floats, int]:
         """The Chebyshev coefficients of q, by Newton's method with the frozen generator."""
         series, previous = np.zeros((_STAGES + 1, len(p))), np.inf
         series[0] = p
@@ -135,7 +119,7 @@ class Collocation:
         unfrozen = 2 * fit.length * fit.sizes[1:].sum()
         return float((2 + unfrozen) * _size(g) + _size(integrand))
 
-    def _defects(self, series: Floats, fit: Fit, fractions: Floats) -> Floats:
+    def _defects(self, series: Floats, fit: Fit, fractions: Floats) -> Any:
         """length A q - q' at fractions of the step."""
         defects, targets = -_evaluate(chebyshev.chebder(series, scl=2), fractions), self._rates.states.targets
         for defect, q, fraction in zip(defects, _evaluate(series, fractions), fractions, strict=True):
@@ -143,11 +127,7 @@ class Collocation:
         return defects
 
     def _varying(self, fit: Fit, fraction: float) -> Floats:
-        powers, rates, split = (
-            fraction ** np.arange(len(fit.sizes)),
-            self._rates.bases.copy(),
-            len(fit.separable),
-        )
+        powers, rates, split = (fraction ** np.arange(len(fit.sizes)), self._rates.bases.copy(), len(fit.separable))
         rates[:split] *= (fit.separable @ powers)[:, None]
         rates[split:] *= np.einsum("kpn,p->kn", fit.others, powers)
         return rates
@@ -183,11 +163,11 @@ def _drop_transient(series: Floats, resolvent: Resolvent) -> float:
     return _size(fast[None])
 
 
-def _mix(weights: Floats, vectors: Floats) -> Floats:
-    return np.einsum("ij,jn->in", weights, vectors)  # type: ignore[no-any-return]  # BLAS would start its own threads
+def _mix(weights: NDArray[Any], vectors: NDArray[Any]) -> Any:
+    return np.einsum("ij,jn->in", weights, vectors)  # BLAS would start its own threads
 
 
-def _evaluate(series: Floats, fractions: Floats) -> Floats:
+def _evaluate(series: NDArray[Any], fractions: Floats) -> Any:
     return _mix(chebyshev.chebvander(2 * fractions - 1, len(series) - 1), series)
 
 

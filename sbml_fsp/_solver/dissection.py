@@ -101,11 +101,7 @@ def _widest_species(counts: Ints, part: Ints) -> tuple[int, float]:
             total += counts[i, species] - base
             squares += float(counts[i, species] - base) ** 2
         if squares - total**2 / len(part) > largest:
-            widest, largest, middle = (
-                species,
-                squares - total**2 / len(part),
-                base + np.floor(total / len(part)),
-            )
+            widest, largest, middle = (species, squares - total**2 / len(part), base + np.floor(total / len(part)))
     return widest, middle
 
 

@@ -14,9 +14,7 @@ from .jumps import BLOCKED, ROUNDING, Jumps, event_registers, land
 from .states import StateSet, possible_jumps
 
 _REACHED = 1e-3  # of tol
-_NEGLIGIBLE_JUMPS = (
-    1e-8  # in a whole run; a rate from a rate rule dips that far below zero where it touches it
-)
+_NEGLIGIBLE_JUMPS = 1e-8  # in a whole run; a rate from a rate rule dips that far below zero where it touches it
 
 
 class Faults:
@@ -24,11 +22,7 @@ class Faults:
 
     def __init__(self, timeline: Timeline, tol: float, span: float, warn: Callable[[str], None]) -> None:
         self._network, self._events = timeline.network, timeline.state_events
-        self.enough, self.negligible_rate, self._issue = (
-            _REACHED * tol,
-            _NEGLIGIBLE_JUMPS / max(span, 1e-300),
-            warn,
-        )
+        self.enough, self.negligible_rate, self._issue = (_REACHED * tol, _NEGLIGIBLE_JUMPS / max(span, 1e-300), warn)
         self._trapped = 0.0
         self._explained = 0  # the flags that a warning has been issued for
         self.notes: list[str] = []
@@ -77,9 +71,7 @@ class Faults:
                 "Keep it a count, with max(0, ...) for example."
             )
         if report & ROUNDED:
-            self._warn(
-                f"Event {event.id} assigns a fraction of a molecule, which is rounded to the nearest count."
-            )
+            self._warn(f"Event {event.id} assigns a fraction of a molecule, which is rounded to the nearest count.")
 
     def _check_landings(self, jumps: Jumps, state: Ints, t: float) -> None:
         counts = state[None].copy()
@@ -89,9 +81,7 @@ class Faults:
             self.check_event(self._events[culprit], report, state, t)
 
     def _explain_blocking(self, jumps: Jumps, counts: Ints, t: float) -> None:
-        rates = np.fmax.reduce(
-            [evaluate(jumps.rates, counts, time, jumps.values) for time in (t, *jumps.times)]
-        )
+        rates = np.fmax.reduce([evaluate(jumps.rates, counts, time, jumps.values) for time in (t, *jumps.times)])
         blocked = (rates > 0) & ~possible_jumps(counts, jumps.changes)
         channels = ", ".join(self._network.channels[k].id for k in np.flatnonzero(blocked.any(axis=1)))
         self._warn(

@@ -70,9 +70,7 @@ class VaryingRates:
         if (invalid := np.isfinite(fit.invalid_at)).any():
             p = np.where(invalid, np.maximum(start, end()), 0.0)
             if p.max() > self._faults.enough:
-                self._faults.check_rates(
-                    self._jumps, self.states.counts[p.argmax()], fit.invalid_at[p.argmax()]
-                )
+                self._faults.check_rates(self._jumps, self.states.counts[p.argmax()], fit.invalid_at[p.argmax()])
 
     def _try(self, t: float, length: float, tolerance: float) -> Fit | None:
         """`tolerance` is for the sum of the rates' errors in any state at any time."""
@@ -84,10 +82,7 @@ class VaryingRates:
             (self._laws.other_factors, self.states.counts),
         )
         times = t + length * (1 + _NODES) / 2
-        samples = [
-            np.stack([evaluate(*pair, time, self._jumps.values) for time in times], axis=1)
-            for pair in programs
-        ]
+        samples = [np.stack([evaluate(*pair, time, self._jumps.values) for time in times], axis=1) for pair in programs]
         invalid = self._clear_invalid(samples, times)
         error, tails, series = 0.0, np.zeros(_DEGREE + 1), []
         for (program, counts), weight, sampled in zip(programs, weights, samples, strict=True):
@@ -102,9 +97,7 @@ class VaryingRates:
             return None
         terms = enough[0] + 1
         powers = [np.einsum("pc,kcn->kpn", _TO_POWERS[:terms, :terms], c[:, :terms]) for c in series]
-        sizes = sum(
-            (np.abs(c) * w[:, None]).max(axis=2).sum(axis=0) for c, w in zip(powers, weights, strict=True)
-        )
+        sizes = sum((np.abs(c) * w[:, None]).max(axis=2).sum(axis=0) for c, w in zip(powers, weights, strict=True))
         separable, others = np.ascontiguousarray(powers[0][:, :, 0]), np.ascontiguousarray(powers[1])
         return Fit(
             length,
@@ -132,10 +125,7 @@ class VaryingRates:
             finite = np.isfinite(factor)
             lowest = np.where(finite, factor, -np.inf)
             with np.errstate(invalid="ignore"):
-                wrong = (
-                    np.minimum(base * lowest.min(axis=0), base * lowest.max(axis=0))
-                    < -self._faults.negligible_rate
-                )
+                wrong = np.minimum(base * lowest.min(axis=0), base * lowest.max(axis=0)) < -self._faults.negligible_rate
                 wrong |= ~finite.all(axis=0) & (base != 0)
                 if wrong.any():
                     rates = np.where(finite, base * factor, -np.inf)

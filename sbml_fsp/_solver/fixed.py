@@ -31,16 +31,10 @@ class FixedStep:
     expansion: int
 
     def __post_init__(self) -> None:
-        if not (
-            isinstance(self.dt, Real)
-            and isinstance(self.alpha, Real)
-            and isinstance(self.expansion, Integral)
-        ):
+        if not (isinstance(self.dt, Real) and isinstance(self.alpha, Real) and isinstance(self.expansion, Integral)):
             raise TypeError(f"dt and alpha must be numbers and expansion an integer, not as in {self}.")
         if not (0 < self.dt < math.inf and 0 <= self.alpha < 1 and self.expansion >= 1):
-            raise ValueError(
-                f"dt must be positive, alpha in [0, 1) and expansion at least 1, not as in {self}."
-            )
+            raise ValueError(f"dt must be positive, alpha in [0, 1) and expansion at least 1, not as in {self}.")
 
 
 def a_priori_bound(method: FixedStep, elapsed: Floats, tol: float, span: float) -> Floats:
@@ -81,9 +75,7 @@ def _expand(run: Run, reactions: int, length: float) -> None:
         channels, sources = run.states.exits()
         if not len(sources):
             break
-        counts = np.concatenate(
-            [run.states.counts, destinations(run.jumps, run.states.counts, sources, channels)]
-        )
+        counts = np.concatenate([run.states.counts, destinations(run.jumps, run.states.counts, sources, channels)])
         run.states, run.p = gather_states(run.jumps, counts, np.concatenate([run.p, np.zeros(len(sources))]))
         run.monitor.require(len(run.states))
 
@@ -118,7 +110,5 @@ def _prune(run: Run, alpha: float) -> None:
     states, pruned = run.states, bottom_quantile(run.p, alpha)
     pruned[run.p.argmax()] = False
     run.ledger = run.ledger.after_pruning(float(run.p[pruned].sum()))
-    run.states, run.p = arrange(
-        run.jumps, states.counts, states.rates, states.flags, np.flatnonzero(~pruned), run.p
-    )
+    run.states, run.p = arrange(run.jumps, states.counts, states.rates, states.flags, np.flatnonzero(~pruned), run.p)
     run.p /= run.p.sum()

@@ -140,13 +140,9 @@ def _multiply_blocks(_: Any, generator: Any, x: Any, y: Any, start: Any, stop: A
         with cgutils.for_range_slice(builder, start, stop, one) as (block, _):
             following = builder.add(block, one)
             builder.store(vector([0.0] * WIDTH), total)
-            with cgutils.for_range_slice(builder, item(first, block), item(first, following), one) as (
-                entry,
-                _,
-            ):
+            with cgutils.for_range_slice(builder, item(first, block), item(first, following), one) as (entry, _):
                 factor = builder.load(
-                    at(coefficients, builder.mul(builder.zext(item(patterns, entry), one.type), width)),
-                    align=8,
+                    at(coefficients, builder.mul(builder.zext(item(patterns, entry), one.type), width)), align=8
                 )
                 source = builder.load(at(x, item(offsets, entry)), align=8)
                 builder.store(builder.fadd(builder.load(total), builder.fmul(factor, source)), total)

@@ -48,9 +48,7 @@ def _opposing_channels(changes: Ints) -> tuple[Ints, Ints, Floats]:
     return first, np.array(channels), np.array(weights)
 
 
-def grow(
-    jumps: Jumps, states: StateSet, forecast: Floats, threshold: float, fading: float, room: int
-) -> Growth:
+def grow(jumps: Jumps, states: StateSet, forecast: Floats, threshold: float, fading: float, room: int) -> Growth:
     """Find the needed states, with at most `room` new ones.
 
     `forecast` is the probability that each state may reach. `fading` is a rate: the forecast falls by a
@@ -80,11 +78,7 @@ def _spread(
 ) -> tuple[Mask, bool]:
     """Pass the forecast outwards in waves, so that the rates of a wave's new states are found together."""
     changes, n_old, capacity = jumps.changes, targets.shape[1], len(counts)
-    needed, queued, raised = (
-        np.zeros(capacity, np.bool_),
-        np.zeros(capacity, np.bool_),
-        np.zeros(capacity, np.bool_),
-    )
+    needed, queued, raised = (np.zeros(capacity, np.bool_), np.zeros(capacity, np.bool_), np.zeros(capacity, np.bool_))
     wave, next_wave = np.empty(capacity, np.int32), np.empty(capacity, np.int32)
     n_wave = _mark_measured(targets, rates, peak, threshold, needed, queued, wave)
     registers, landing = event_registers(jumps), np.empty((1, counts.shape[1]), np.int64)
@@ -123,9 +117,7 @@ def _spread(
                     backward = 0.0
                     for entry in range(first_opposing[k], first_opposing[k + 1]):
                         backward += undoing[entry] * rates[opposing[entry], i]
-                    spread = math.sqrt(
-                        (forward - backward) ** 2 + fading * (fading + 2 * (forward + backward))
-                    )
+                    spread = math.sqrt((forward - backward) ** 2 + fading * (fading + 2 * (forward + backward)))
                     estimate = peak[i] * 2 * forward / (forward + backward + fading + spread)
                     if estimate > _WORTH_PASSING_ON * peak[j]:
                         peak[j], raised[j] = estimate, True

@@ -44,9 +44,7 @@ class Workspace:
 
 
 class Krylov:
-    def __init__(
-        self, states: StateSet, workspace: Workspace, checkpoint: Callable[[], None], threads: int
-    ) -> None:
+    def __init__(self, states: StateSet, workspace: Workspace, checkpoint: Callable[[], None], threads: int) -> None:
         self._generator = assemble(states.rates, states.targets)
         self._workspace, self._threads, self._checkpoint = workspace, threads, checkpoint
 
@@ -79,9 +77,7 @@ class Krylov:
 
 
 @vector_kernel
-def _march(
-    table: Floats, m: int, horizon: float, allowance: Allowance
-) -> tuple[Floats, float, float, int, float, int]:
+def _march(table: Floats, m: int, horizon: float, allowance: Allowance) -> tuple[Floats, float, float, int, float, int]:
     """Follow y' = H y until the horizon or the end of the allowance.
 
     Returns the weights of the stored vectors there, the length, error, limit and probe of the step, and
@@ -108,9 +104,7 @@ def _march(
             break
         strides += 1
         reached = min(length + stride, horizon)
-        new_error = error + defect_size * _stride(
-            below, diagonal, above, shift, reached - length, y, trial, terms
-        )
+        new_error = error + defect_size * _stride(below, diagonal, above, shift, reached - length, y, trial, terms)
         leak = table[SUM, 0]
         for j in range(m):
             leak -= trial[j] * table[SUM, j] / table[NORM, j]
@@ -127,14 +121,7 @@ def _march(
 
 @vector_kernel
 def _stride(
-    below: Floats,
-    diagonal: Floats,
-    above: Floats,
-    shift: float,
-    length: float,
-    y: Floats,
-    out: Floats,
-    terms: Floats,
+    below: Floats, diagonal: Floats, above: Floats, shift: float, length: float, y: Floats, out: Floats, terms: Floats
 ) -> float:
     """out = exp(length H) y. Returns a bound on the integral of the last component's size on the way."""
     m, decay = len(y), math.exp(-shift * length)
@@ -145,9 +132,7 @@ def _stride(
     for k in range(1, _TERMS):
         old, new, factor = (k - 1) & 1, k & 1, length / k
         for j in range(m):
-            term = factor * (
-                below[j] * terms[old, j] + diagonal[j] * terms[old, j + 1] + above[j] * terms[old, j + 2]
-            )
+            term = factor * (below[j] * terms[old, j] + diagonal[j] * terms[old, j + 1] + above[j] * terms[old, j + 2])
             terms[new, j + 1] = term
             out[j] += term
         last[k] = terms[new, m]

@@ -54,9 +54,7 @@ class Budget:
         self._steps += 1
         fraction, loss = _FRACTION / (_EARLY_STEPS + self._steps), self._unspent_loss(spent)
         error = self._unspent(_INTEGRATION, spent.integration - self._carried.integration)
-        return Allowance(
-            fraction * error, self._spread(error, t), fraction * loss, self._spread(loss, t), error
-        )
+        return Allowance(fraction * error, self._spread(error, t), fraction * loss, self._spread(loss, t), error)
 
     def leak_rate(self, t: float, spent: Ledger) -> float:
         return self._spread(self._unspent_loss(spent), t)
@@ -69,9 +67,7 @@ class Budget:
         return self._unspent(_LOSS, 2 * lost) / 2
 
     def _unspent(self, share: float, spent: float) -> float:
-        return max(
-            self._tol * share - spent, self._tol / 1000
-        )  # a little stays, should rounding have taken all
+        return max(self._tol * share - spent, self._tol / 1000)  # a little stays, should rounding have taken all
 
     def _spread(self, unspent: float, t: float) -> float:
         return (1 - _HELD_BACK) * unspent / max(self._end - t, 1e-300)

@@ -14,10 +14,7 @@ from .states import StateSet
 
 _USABLE = 0.7  # of the memory that is available at the start
 _MOST_STATES = 2**30  # indices have 32 bits
-_CGROUP_FILES = (
-    ("memory.max", "memory.current"),
-    ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes"),
-)
+_CGROUP_FILES = (("memory.max", "memory.current"), ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes"))
 
 
 def available_memory() -> float:
@@ -97,17 +94,13 @@ class Monitor:
     def limit_error(self, limit: str, larger: str, *remedies: str) -> LimitError:
         self.last_limit = limit
         advice = ", ".join([*remedies, "an earlier end time", "a larger tol", "a smaller system_size"])
-        return LimitError(
-            f"Stopped at t = {self._t:.6g} by {limit}. {self.spread()}Try {advice} or a larger {larger}."
-        )
+        return LimitError(f"Stopped at t = {self._t:.6g} by {limit}. {self.spread()}Try {advice} or a larger {larger}.")
 
     def spread(self) -> str:
         """A sentence on which species make the set large."""
         if self._states is None:
             return ""
-        ranges = sorted(
-            zip(*count_ranges(self._states.counts), self._species, strict=True), key=lambda r: r[0] - r[1]
-        )
+        ranges = sorted(zip(*count_ranges(self._states.counts), self._species, strict=True), key=lambda r: r[0] - r[1])
         varying = [f"{name} ({low:,} to {high:,})" for low, high, name in ranges if high > low]
         more = f", and {len(varying) - 4} more species" if len(varying) > 4 else ""
         listed = ", ".join(varying[:4])

@@ -70,12 +70,7 @@ class Implicit(Propagator, Protocol):
 
 
 def end_by_leak(
-    length: float,
-    horizon: float,
-    allowance: Allowance,
-    leak: Callable[[float], float],
-    error: float,
-    rounding: float,
+    length: float, horizon: float, allowance: Allowance, leak: Callable[[float], float], error: float, rounding: float
 ) -> tuple[float, int, float]:
     """The length, limit and probe of a step whose error is acceptable all the way to `length`."""
 

@@ -41,10 +41,7 @@ class RationalKrylov:
         work, shift = float(_SMALL_WORK), _SHIFTS_PER_STEP / min(hint, horizon)
         if self._resolvent is None or not 0.4 < shift / self._shift < 2.5:
             self._resolvent = None  # free the old factors first
-            self._resolvent, self._shift = (
-                Resolvent(self._states, self._fronts, shift, self._checkpoint),
-                shift,
-            )
+            self._resolvent, self._shift = (Resolvent(self._states, self._fronts, shift, self._checkpoint), shift)
             work += self._factor_work
         vectors = self._workspace.vectors(_BASIS_SIZES[-1] + 1, len(p))
         hessenberg, sums = np.zeros((len(vectors), len(vectors))), np.zeros(len(vectors))
@@ -58,9 +55,7 @@ class RationalKrylov:
             work += self._solve_work
             exhausted = hessenberg[m, m - 1] <= 4 * EPSILON
             if m in _BASIS_SIZES or exhausted:
-                found = self._reach(
-                    vectors, hessenberg[: m + 1, :m], norm, sums[: m + 1], size, horizon, allowance
-                )
+                found = self._reach(vectors, hessenberg[: m + 1, :m], norm, sums[: m + 1], size, horizon, allowance)
                 best = found if found and (found.length >= best.length or found.limit == LEAK) else best
                 if exhausted or best.limit != ERROR:
                     break
@@ -120,13 +115,7 @@ def _orthonormalize(vectors: Floats, hessenberg: Floats, m: int) -> tuple[float,
 
 @kernel
 def _march(
-    rates: Floats,
-    y: Floats,
-    defect: Floats,
-    integrand: Floats,
-    sums: Floats,
-    horizon: float,
-    allowance: Allowance,
+    rates: Floats, y: Floats, defect: Floats, integrand: Floats, sums: Floats, horizon: float, allowance: Allowance
 ) -> tuple[float, float, int, float]:
     """Follow y' = rates y in strides that keep doubling. Returns the step's length, error, limit and probe.
 

@@ -30,9 +30,7 @@ def costs(fronts: Fronts) -> tuple[float, float, float]:
 
 
 class Resolvent:
-    def __init__(
-        self, states: StateSet, fronts: Fronts, shift: float, checkpoint: Callable[[], None]
-    ) -> None:
+    def __init__(self, states: StateSet, fronts: Fronts, shift: float, checkpoint: Callable[[], None]) -> None:
         pivots, border = np.diff(fronts.first), np.diff(fronts.first_border)
         self._fronts, self._shift = fronts, shift
         self._first_factor = np.concatenate([[0], np.cumsum(pivots * (pivots + border))])
@@ -57,11 +55,7 @@ class Resolvent:
 def _plan_updates(fronts: Fronts) -> tuple[Ints, int]:
     """Where each front leaves its result for its parent. Memory is reused once all above it is read."""
     n_fronts = len(fronts.sibling)
-    start, end, is_read = (
-        np.zeros(n_fronts, np.int64),
-        np.zeros(n_fronts, np.int64),
-        np.zeros(n_fronts, np.bool_),
-    )
+    start, end, is_read = (np.zeros(n_fronts, np.int64), np.zeros(n_fronts, np.int64), np.zeros(n_fronts, np.bool_))
     stack, depth, peak = np.empty(n_fronts, np.int64), 0, 0
     for f in range(n_fronts):
         child = fronts.last_child[f]
@@ -178,9 +172,7 @@ def _eliminate(front: Floats, pivots: int) -> None:
 
 
 @vector_kernel
-def _solve(
-    fronts: Fronts, first_factor: Ints, shares: Floats, inflows: Floats, shift: float, b: Floats
-) -> Floats:
+def _solve(fronts: Fronts, first_factor: Ints, shares: Floats, inflows: Floats, shift: float, b: Floats) -> Floats:
     order, first, first_border, borders = fronts.order, fronts.first, fronts.first_border, fronts.borders
     x, local = np.empty(len(b)), np.empty(len(b))
     for place in range(len(b)):

@@ -38,11 +38,7 @@ class Problem:
 
 class Run:
     def __init__(
-        self,
-        problem: Problem,
-        monitor: Monitor,
-        record: Callable[[Snapshot, Jumps], None],
-        warn: Callable[[str], None],
+        self, problem: Problem, monitor: Monitor, record: Callable[[Snapshot, Jumps], None], warn: Callable[[str], None]
     ) -> None:
         self.problem, self.monitor, self._record = problem, monitor, record
         timeline = problem.timeline
@@ -118,9 +114,7 @@ class Run:
         return float(times[self._n_recorded] - self._entered) if due else np.inf
 
     def _save(self, p: Floats, ledger: Ledger) -> None:
-        self._record(
-            Snapshot(float(self.problem.times[self._n_recorded]), self.states.counts, p, ledger), self.jumps
-        )
+        self._record(Snapshot(float(self.problem.times[self._n_recorded]), self.states.counts, p, ledger), self.jumps)
         self._n_recorded += 1
         self.monitor.checkpoint()
         self.monitor.require(len(self.states))
@@ -129,9 +123,7 @@ class Run:
         """The counts after the events of the present instant."""
         events, on_time = self.problem.timeline.events, self.t == segment.start
         arrival = segment.arrival.values if on_time else segment.values
-        before = (
-            (segment.before.t, segment.before.values) if on_time and segment.before else (self.t, arrival)
-        )
+        before = (segment.before.t, segment.before.values) if on_time and segment.before else (self.t, arrival)
         # Before the start a trigger has its initial value, unless the timeline has seen it earlier.
         starting = self.t == self.problem.start.t
         is_new = [starting and (e.trigger.uses_counts or (on_time and not segment.before)) for e in events]

@@ -33,7 +33,7 @@ class StateSet:
 
     @cached_property
     def traps(self) -> Ints:
-        return self.flagged[self.flags[self.flagged] & INVALID != 0]
+        return np.flatnonzero(self.flags & INVALID)
 
     def with_blocked_edge(self) -> StateSet:
         """The same set, in which a jump that would leave stays where it is."""

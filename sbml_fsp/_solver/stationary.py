@@ -44,9 +44,7 @@ def find_stationary(run: Run, tol: float, follow_to_limit: bool) -> Stationary:
     assert best is not None
     for horizon in _HORIZONS[1:]:
         try:
-            further = _settle(
-                run, tol, horizon, _AFFORDABLE if horizon <= PROMISED_HORIZON else _CHEAP, False
-            )
+            further = _settle(run, tol, horizon, _AFFORDABLE if horizon <= PROMISED_HORIZON else _CHEAP, False)
         except LimitError:
             further = None
         if further is None:
@@ -55,9 +53,7 @@ def find_stationary(run: Run, tol: float, follow_to_limit: bool) -> Stationary:
     return best
 
 
-def _settle(
-    run: Run, tol: float, horizon: float, most_work: float, follow_to_limit: bool
-) -> Stationary | None:
+def _settle(run: Run, tol: float, horizon: float, most_work: float, follow_to_limit: bool) -> Stationary | None:
     rounds = 0
     while True:
         states, monitor, rounds = run.states, run.monitor, rounds + 1
@@ -92,6 +88,4 @@ def _settle(
         keep[: len(states)] |= (run.p > 0) | (rounds > _ROUNDS_WITH_PRUNING)
         monitor.require(int(np.count_nonzero(keep)))
         start = np.concatenate([run.p, np.zeros(len(keep) - len(states))])
-        run.states, run.p = arrange(
-            run.jumps, growth.counts, growth.rates, growth.flags, np.flatnonzero(keep), start
-        )
+        run.states, run.p = arrange(run.jumps, growth.counts, growth.rates, growth.flags, np.flatnonzero(keep), start)

@@ -51,26 +51,20 @@ class Stepper:
         n = len(self._states or ())
         return 2 * self._typical_implicit_work(n) if self._stiff else _EPOCH_WORK * n + _FIXED_EPOCH_WORK
 
-    def step(
-        self, states: StateSet, p: Floats, horizon: float, allowance: Allowance, ahead: float = 0.0
-    ) -> Step:
+    def step(self, states: StateSet, p: Floats, horizon: float, allowance: Allowance, ahead: float = 0.0) -> Step:
         """A step from the time that is `ahead` of the run's."""
         run = self._run
         if states is not self._states:
             self.release()
             self._states = states
-            self._rates = (
-                VaryingRates(run.laws, run.jumps, states, run.faults) if len(run.laws.varying) else None
-            )
+            self._rates = VaryingRates(run.laws, run.jumps, states, run.faults) if len(run.laws.varying) else None
         if run.elapsed + ahead == 0:  # a new segment begins with a fast transient
             self._stiff, self._explicit_hint = False, math.inf
         if self._stiff and (implicit := self._affordable_implicit(states)):
             return self._implicit_step(implicit, p, run.t + ahead, horizon, allowance)
         if self._explicit is None:
             tools = self._workspace, run.monitor.checkpoint
-            self._explicit = (
-                Taylor(self._rates, *tools) if self._rates else Krylov(states, *tools, self._threads)
-            )
+            self._explicit = Taylor(self._rates, *tools) if self._rates else Krylov(states, *tools, self._threads)
         step = self._explicit.step(p, run.t + ahead, horizon, allowance, self._explicit_hint)
         self._review_explicit(step, p, min(horizon - step.length, 100 * (run.elapsed + ahead + step.length)))
         return step
@@ -112,9 +106,7 @@ class Stepper:
             return None
         return self._implicit
 
-    def _implicit_step(
-        self, implicit: Implicit, p: Floats, t: float, horizon: float, allowance: Allowance
-    ) -> Step:
+    def _implicit_step(self, implicit: Implicit, p: Floats, t: float, horizon: float, allowance: Allowance) -> Step:
         # An implicit step pays at once for the noise that explicit ones left, but there are few such steps.
         share, rounding = (
             0.25 * allowance.unspent / (10 + self._n_implicit),

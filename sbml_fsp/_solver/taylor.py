@@ -64,9 +64,7 @@ class Taylor:
         rounding = last * EPSILON * float(weights(fit.length) @ norms[: last + 1])
         length, limit, probe = end_by_leak(fit.length, horizon, allowance, leak, error, rounding)
         rates.check(fit, p, lambda: at(length))
-        return Step(
-            length, at, (error + fit.error) * length / fit.length + STEP_ROUNDING, limit, probe, work, hint
-        )
+        return Step(length, at, (error + fit.error) * length / fit.length + STEP_ROUNDING, limit, probe, work, hint)
 
     def _choose_length(self, t: float, length: float, allowance: Allowance) -> tuple[Fit, float, float]:
         """The fit over the step, its x, and the length for the step after."""

@@ -52,9 +52,7 @@ def uniformization(model, problem):
     for n, weight in enumerate(weights):
         if weight > 1e-18:
             total += weight * p
-        p = chain @ (
-            p if n % 20 else np.where(p > 1e-150, p, 0.0)
-        )  # subnormal numbers would slow it unfairly
+        p = chain @ (p if n % 20 else np.where(p > 1e-150, p, 0.0))  # subnormal numbers would slow it unfairly
     return total
 
 
@@ -69,16 +67,12 @@ def rk45(model, problem):
     states, index = boxed_states(model, problem.box)
     constant = boxed_generator(model, states, index)
     varying = boxed_generator(model, states, index, np.pi / 2) - constant
-    return _integrate(
-        lambda t, p: constant @ p + np.sin(t) * (varying @ p), start_of(model, states), problem, "RK45"
-    )
+    return _integrate(lambda t, p: constant @ p + np.sin(t) * (varying @ p), start_of(model, states), problem, "RK45")
 
 
 def _integrate(derivative, start, problem, method, **options):
     tolerances = {"rtol": problem.tol, "atol": problem.tol * 1e-4}
-    return solve_ivp(
-        derivative, (0, problem.t_end), start, method, [problem.t_end], **tolerances, **options
-    ).y[:, 0]
+    return solve_ivp(derivative, (0, problem.t_end), start, method, [problem.t_end], **tolerances, **options).y[:, 0]
 
 
 def storm(model, problem):
@@ -96,24 +90,18 @@ def storm(model, problem):
         return variables.get(node.name) or f"{model.parameters.get(node.name, node.value):.20f}"
 
     ranges = list(zip(variables.values(), problem.box, model.initial_state, strict=True))
-    text = "ctmc\nmodule network\n" + "".join(
-        f"{name} : [0..{top}] init {start};\n" for name, top, start in ranges
-    )
+    text = "ctmc\nmodule network\n" + "".join(f"{name} : [0..{top}] init {start};\n" for name, top, start in ranges)
     for channel, change in zip(model._network.channels, model.stoichiometry.T, strict=True):
         moves = [(name, top, step) for (name, top, _), step in zip(ranges, change, strict=True) if step]
         allowed = " & ".join(
             f"{name} <= {top - step}" if step > 0 else f"{name} >= {-step}" for name, top, step in moves
         )
         updates = " & ".join(f"({name}' = {name} + ({step}))" for name, _, step in moves)
-        text += (
-            f"[] {allowed} & {fold(channel.rate, write)} > 0 -> {fold(channel.rate, write)} : {updates};\n"
-        )
+        text += f"[] {allowed} & {fold(channel.rate, write)} > 0 -> {fold(channel.rate, write)} : {updates};\n"
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "network.sm")).write_text(text + "endmodule\n")
         program = stormpy.parse_prism_program(str(path), prism_compatibility=True)
-    question = stormpy.parse_properties(
-        f"P=? [F[{problem.t_end},{problem.t_end}] n0 > {problem.box[0] // 2}]", program
-    )
+    question = stormpy.parse_properties(f"P=? [F[{problem.t_end},{problem.t_end}] n0 > {problem.box[0] // 2}]", program)
     return stormpy.model_checking(stormpy.build_model(program, question), question[0])
 
 

@@ -54,9 +54,7 @@ FOUR_GENES = "; ".join(f"=> {x}; k; {x} => ; {x}; {x} = 0" for x in "ABCD") + ";
 PROBLEMS = {
     "michaelis_menten": Problem(MODELS / "michaelis_menten.ant", 20, 1e-6, (51, 11, 11, 12)),
     "lotka_volterra": Problem(predators(0.1), 10, 1e-6, (138, 112)),
-    "birth_death": Problem(
-        "X => 2 X; X/10; X => ; 0.11*X; X = 10000", 50, 1e-6, (10400,), ("uniformization", "bdf")
-    ),
+    "birth_death": Problem("X => 2 X; X/10; X => ; 0.11*X; X = 10000", 50, 1e-6, (10400,), ("uniformization", "bdf")),
     "lotka_volterra_cycle": Problem(predators(1), 3, 1e-4, (540, 360)),
     "toggle_switch": Problem(MODELS / "toggle_switch.ant", 30, 1e-6, (510, 470)),
     "transcription_regulation": Problem(AUTOREGULATION, 100, 1e-4, (26, 22, 2, 2, 2, 15)),

@@ -52,9 +52,7 @@ def heading(*cells):
 
 
 def speed(problems):
-    heading(
-        "model", "sbml-fsp, s", "fastest peer", "its time, s", "ratio", "states at the end", "fewest possible"
-    )
+    heading("model", "sbml-fsp, s", "fastest peer", "its time, s", "ratio", "states at the end", "fewest possible")
     ratios = []
     for name, problem in problems.items():
         model = problem.load()
@@ -72,20 +70,14 @@ def speed(problems):
 def others(problems):
     heading("model", "Storm, s", f"{GILLESPIE_RUNS:,} Gillespie runs, s", "their L1 error")
     for name, problem in problems.items():
-        if (
-            "uniformization" not in problem.peers
-        ):  # both would take hours on a stiff model, and need constant rates
+        if "uniformization" not in problem.peers:  # both would take hours on a stiff model, and need constant rates
             continue
         model = problem.load()
-        storm = (
-            timed(peers.storm, model, problem)[0] if importlib.util.find_spec("stormpy") else "not installed"
-        )
+        storm = timed(peers.storm, model, problem)[0] if importlib.util.find_spec("stormpy") else "not installed"
         seconds, finals = timed(peers.gillespie, model, problem, GILLESPIE_RUNS)
         ds, seen = problem.solve(model), Counter(map(tuple, finals.tolist()))
         shares = np.array([seen[tuple(state)] for state in ds["counts"].values.tolist()]) / GILLESPIE_RUNS
-        row(
-            name, storm, seconds, float(np.abs(shares - ds["probability"].values[0]).sum() + 1 - shares.sum())
-        )
+        row(name, storm, seconds, float(np.abs(shares - ds["probability"].values[0]).sum() + 1 - shares.sum()))
 
 
 def with_kernel_time(function, *args, **keywords):
@@ -122,15 +114,12 @@ def details(_):
     serial, threaded = (with_kernel_time(ring.solve, ring.load(), threads=n)[1] for n in (1, 2))
     row("repressilator: speed-up of the Krylov kernels alone", serial / threaded)
     slow, fast = (
-        timed(sbml_fsp.solve, sbml_fsp.load(exchange(rate)), 20, threads=1, repeats=3)[0]
-        for rate in (1e5, 1e7)
+        timed(sbml_fsp.solve, sbml_fsp.load(exchange(rate)), 20, threads=1, repeats=3)[0] for rate in (1e5, 1e7)
     )
     row("fast_exchange: time with 100 times faster exchange, over the original", fast / slow)
 
     def process(*arguments):
-        return timed(
-            subprocess.run, [sys.executable, *arguments], check=True, capture_output=True, repeats=7
-        )[0]
+        return timed(subprocess.run, [sys.executable, *arguments], check=True, capture_output=True, repeats=7)[0]
 
     with tempfile.TemporaryDirectory() as folder:
         solve = ["solve", MODELS / "michaelis_menten.xml", "--t-end", "20", "-o", Path(folder, "run.nc")]
@@ -142,9 +131,7 @@ def details(_):
         row("that over importing numba, xarray, netCDF4 and libsbml", command / imports)
         row("`sbml-fsp --help`, s", process("-m", "sbml_fsp", "--help"))
         cold = os.environ | {"NUMBA_CACHE_DIR": folder}
-        first = timed(
-            subprocess.run, [sys.executable, "-m", "sbml_fsp", *solve], env=cold, capture_output=True
-        )[0]
+        first = timed(subprocess.run, [sys.executable, "-m", "sbml_fsp", *solve], env=cold, capture_output=True)[0]
         row("the same solve with no kernel compiled yet, s", first)
 
 
@@ -161,9 +148,7 @@ def measure_large(source, t_end, tol, parameters):
 
 def scale(_):
     heading("model", "peak states", "fewest possible", "s", "ns per state and iteration", "bytes per state")
-    runs = {
-        "transcription_regulation to T = 300": (PROBLEMS["transcription_regulation"].source, 300, 1e-4, {})
-    }
+    runs = {"transcription_regulation to T = 300": (PROBLEMS["transcription_regulation"].source, 300, 1e-4, {})}
     runs |= {f"four genes, k = {k}": (FOUR_GENES, 1, 1e-6, {"k": k}) for k in (7, 19, 54)}
     for name, arguments in runs.items():
         with ProcessPoolExecutor(1, get_context("spawn")) as fresh:  # for its own peak of memory

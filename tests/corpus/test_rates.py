@@ -33,13 +33,9 @@ def mismatch(model, path):
         with np.errstate(all="ignore"):
             terms = np.where(changes != 0, changes * rates, 0.0)
             ours, size = terms.sum(axis=1), abs(terms).sum(axis=1)
-            size += 1e-7 * abs(rates[np.isfinite(rates)]).max(
-                initial=0
-            )  # a law that cancels to 0 keeps a rounding
+            size += 1e-7 * abs(rates[np.isfinite(rates)]).max(initial=0)  # a law that cancels to 0 keeps a rounding
             agree = (ours == theirs) | ~(np.isfinite(ours) | np.isfinite(theirs))
-            worst = max(
-                worst, np.where(agree, 0.0, np.nan_to_num(abs(ours - theirs) / size, nan=np.inf)).max()
-            )
+            worst = max(worst, np.where(agree, 0.0, np.nan_to_num(abs(ours - theirs) / size, nan=np.inf)).max())
     return worst
 
 

@@ -44,10 +44,7 @@ def test_benchmark_marginals(corpus, name):
     ds = solve(corpus.parent / f"benchmarks/{name}.ant", reference["t_end"], tol=reference["tol"])
     assert ds["error_bound"].item() <= reference["tol"]
     for species, marginal in reference["marginals"].items():
-        assert (
-            marginal_error(ds, species, table(marginal))
-            <= ds["error_bound"].item() + reference["reference_error"]
-        )
+        assert marginal_error(ds, species, table(marginal)) <= ds["error_bound"].item() + reference["reference_error"]
 
 
 @pytest.mark.parametrize("level", ["l2v4", "l3v1"])
@@ -61,6 +58,4 @@ def test_stochastic_suite(unpacked, number, level):
     for name in species:
         allowed = 1e-4 * expected[f"{name}-sd"].values + 2e-5
         assert np.all(abs(ds["means"].sel(species=name).values - expected[f"{name}-mean"]) <= allowed)
-        assert np.all(
-            abs(ds["variances"].sel(species=name).values ** 0.5 - expected[f"{name}-sd"]) <= allowed
-        )
+        assert np.all(abs(ds["variances"].sel(species=name).values ** 0.5 - expected[f"{name}-sd"]) <= allowed)
