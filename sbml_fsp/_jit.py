@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import sys
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -75,18 +76,29 @@ def also_in_kernels(function: F) -> F:
     return cast(F, numba.extending.register_jitable(function))
 
 
-class _CompilationNotice(event.Listener):  # type: ignore[misc]
-    """Explains the one long pause that a new installation has."""
+class _Compilations(event.Listener):  # type: ignore[misc]
+    """Explains the long pauses that a new installation has, and measures them."""
 
-    given = False
+    def __init__(self) -> None:
+        self._announced = False
+        self._depth, self._began, self._seconds = 0, 0.0, 0.0
 
     def on_start(self, compilation: Any) -> None:
-        if not self.given and compilation.data["dispatcher"].py_func.__module__.startswith("sbml_fsp."):
-            self.given = True
+        if not self._announced and compilation.data["dispatcher"].py_func.__module__.startswith("sbml_fsp."):
+            self._announced = True
             print("sbml-fsp: compiling its kernels, which are then cached ...", file=sys.stderr, flush=True)
+        self._began = self._began if self._depth else time.monotonic()
+        self._depth += 1
 
     def on_end(self, compilation: Any) -> None:
-        pass
+        self._seconds += time.monotonic() - self._began if self._depth == 1 else 0.0
+        self._depth -= 1
+
+    def clock(self) -> float:
+        """Seconds, which stand still during a compilation."""
+        return (self._began if self._depth else time.monotonic()) - self._seconds
 
 
-event.register("numba:compile", _CompilationNotice())
+_compilations = _Compilations()
+event.register("numba:compile", _compilations)
+working_clock = _compilations.clock

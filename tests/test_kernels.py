@@ -1,5 +1,8 @@
 """The solver's parts, each against a slow and obvious version."""
 
+from types import SimpleNamespace
+
+import numba
 import numpy as np
 import pytest
 from scipy.linalg import expm
@@ -7,6 +10,7 @@ from scipy.linalg import expm
 from sbml_fsp._importer.mathml import parse_formula
 from sbml_fsp._network.enclosure import enclose
 from sbml_fsp._network.program import compile_program, evaluate_once
+from sbml_fsp._solver import threads
 from sbml_fsp._solver.dissection import dissect
 from sbml_fsp._solver.generator import WIDTH, assemble, multiply, padded_length
 from sbml_fsp._solver.keys import unique_rows
@@ -77,6 +81,26 @@ def test_bottom_quantile_is_what_a_sort_would_take(seed):
     mass = random.random() * p.sum() / 10**seed
     order = np.argsort(p, kind="stable")
     assert set(np.flatnonzero(bottom_quantile(p, mass))) == set(order[p[order].cumsum() <= mass])
+
+
+def test_threads_are_given_a_rest_while_they_are_slower(monkeypatch):
+    clock, used, pool = [0.0], [], threads._Pool()
+    monkeypatch.setattr(threads, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    monkeypatch.setattr(numba, "set_num_threads", used.append)
+    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 2)
+
+    def threaded_calls(seconds):
+        chosen = []
+
+        def call():
+            chosen.append(used[-1])
+            clock[0] += seconds if used[-1] > 1 else 0.01
+
+        assert all(pool.run(call, 1000, 2) for _ in range(1000))
+        return chosen.count(2)
+
+    assert threaded_calls(0.006) > 990
+    assert threaded_calls(0.2) < 5
 
 
 def test_rows_that_need_several_words():

@@ -5,6 +5,7 @@ import pickle
 import re
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -75,6 +76,17 @@ def test_a_limit_before_the_first_output(tmp_path):
         solve(YULE, 100.0, timeout=0.05)
     stop.value.partial.to_netcdf(tmp_path / "empty.nc")
     assert open_result(tmp_path / "empty.nc").sizes["time"] == 0
+
+
+def test_long_kernel_calls_run_where_they_can_be_abandoned(monkeypatch):
+    expected = solve(YULE, 3.0)
+    monkeypatch.setattr("sbml_fsp._solver.monitor._SLOW_BYTES", 0)
+    assert solve(YULE, 3.0).identical(expected)
+    released = threading.Event()
+    monkeypatch.setattr("sbml_fsp._solver.adaptive.grow", lambda *_: released.wait())
+    with pytest.raises(LimitError, match="timeout"):
+        solve(YULE, 3.0, timeout=0.2)
+    released.set()
 
 
 def test_ctrl_c_keeps_the_finished_times(monkeypatch):

@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from .ledger import Budget
 from .propagator import LEAK, Step
 from .pruning import bottom_quantile
 from .run import Run
-from .states import StateSet, arrange
+from .states import StateSet
 from .stepper import Stepper
 
 _MARGIN = math.log(1000.0)  # room is made for a rising probability to gain this much in its logarithm
@@ -93,9 +94,9 @@ class Reshaper:
         keep[spare[~pruned]] = True
         run.monitor.require(int(np.count_nonzero(keep)))
         run.ledger = run.ledger.after_pruning(float(run.p[spare[pruned]].sum()))
-        p = np.concatenate([run.p, np.zeros(len(keep) - n_old)])
-        run.states, run.p = arrange(jumps, growth.counts, growth.rates, growth.flags, np.flatnonzero(keep), p)
+        run.states, run.p = run.monitor.interruptibly(partial(growth.select, jumps, keep, run.p))
         run.p /= run.p.sum()
+        run.monitor.update(run.t, run.states, run.ledger.bound)
         self._work, self._added = 0.0, len(keep) / n_old - 1
 
     def _expand(self, forecast: Forecast) -> tuple[Jumps, Growth]:
@@ -112,7 +113,7 @@ class Reshaper:
             run.monitor.checkpoint()
             lookahead = min(self._lookahead, 2 * run.remaining)
             peak = forecast.p * np.exp(np.minimum(forecast.rise * lookahead, _MARGIN))
-            growth = grow(jumps, states, peak, threshold, _MARGIN / lookahead, room)
+            growth = run.monitor.interruptibly(partial(grow, jumps, states, peak, threshold, _MARGIN / lookahead, room))
             size = int(np.count_nonzero(growth.needed))
             # Looking less far ahead is tried a few times to save work, and for as long as it helps to fit.
             if size <= 0.9 * most and (growth.complete or attempt > _RETRIES):

@@ -1,8 +1,6 @@
 """Krylov bases of the generator, orthogonalized against the last two vectors, on one thread or several."""
 
 import math
-import os
-import threading
 
 import numba
 import numpy as np
@@ -10,6 +8,7 @@ from numba import prange
 
 from .._jit import Floats, kernel, parallel_kernel, vector_kernel
 from .generator import WIDTH, Generator, multiply
+from .threads import run_threaded
 
 _TILE = 256  # blocks. Sums are taken tile by tile, so they do not depend on the number of threads.
 _SMALLEST_THREADED = 12_000  # states; below this, waking a thread costs more than it saves
@@ -18,25 +17,13 @@ _SMALLEST_THREADED = 12_000  # states; below this, waking a thread costs more th
 # the DIAGONAL, the row ABOVE it and the NORM below it. SUM and SIZE are a stored vector's sum and L1 norm.
 NORM, DIAGONAL, ABOVE, SUM, SIZE = range(5)
 
-# numba's thread pools survive neither a fork nor, in some builds, two callers at once.
-_pool = threading.Lock()
-_pool_process: int | None = None
-
 
 def extend(generator: Generator, vectors: Floats, table: Floats, start: int, stop: int, threads: int) -> None:
     """Compute the vectors after `start`, up to and including `stop`."""
-    global _pool_process
-    wanted = threads > 1 and vectors.shape[1] >= _SMALLEST_THREADED and _pool_process in (None, os.getpid())
-    if not (wanted and _pool.acquire(blocking=False)):
-        _extend_serial(generator, vectors, table, start, stop)
-        return
-    try:
-        _pool_process, previous = os.getpid(), numba.get_num_threads()
-        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
-        _extend_threaded(generator, vectors, table, start, stop)
-        numba.set_num_threads(previous)
-    finally:
-        _pool.release()
+    arguments, n = (generator, vectors, table, start, stop), vectors.shape[1]
+    wanted = threads > 1 and n >= _SMALLEST_THREADED
+    if not (wanted and run_threaded(lambda: _extend_threaded(*arguments), n * (stop - start), threads)):
+        _extend_serial(*arguments)
 
 
 @vector_kernel

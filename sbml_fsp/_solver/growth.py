@@ -13,7 +13,7 @@ import numpy as np
 from .._jit import Floats, Indices, Ints, Mask, inlined_kernel, kernel
 from .jumps import REDIRECTED, Flags, Jumps, event_registers, fill_rates, land
 from .keys import GOLDEN
-from .states import OUTSIDE, StateSet
+from .states import OUTSIDE, StateSet, arrange
 
 _WORTH_PASSING_ON = 1.5  # a forecast has to rise by this factor to be followed again
 
@@ -27,6 +27,11 @@ class Growth:
     flags: Flags
     needed: Mask  # one for each state, old or new
     complete: bool  # false if the room ran out
+
+    def select(self, jumps: Jumps, keep: Mask, p: Floats) -> tuple[StateSet, Floats]:
+        """The set of the states to keep, with the old states' probabilities `p` in its order."""
+        padded = np.concatenate([p, np.zeros(len(keep) - len(p))])
+        return arrange(jumps, self.counts, self.rates, self.flags, np.flatnonzero(keep), padded)
 
 
 @kernel

@@ -1,17 +1,23 @@
 """Limits on a run's size and duration, and the reports of its progress."""
 
-import time
+import threading
 from collections.abc import Callable
+from concurrent.futures import Future, wait
 from contextlib import suppress
 from pathlib import Path
+from typing import TypeVar
 
 import psutil
 
 from .._errors import LimitError
+from .._jit import working_clock
 from .._network.network import Network
 from .keys import count_ranges
 from .states import StateSet
 
+T = TypeVar("T")
+
+_SLOW_BYTES = 300e6  # from here on, one call of a kernel can take most of a second
 _USABLE = 0.7  # of the memory that is available at the start
 _MOST_STATES = 2**30  # indices have 32 bits
 _CGROUP_FILES = (("memory.max", "memory.current"), ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes"))
@@ -55,7 +61,7 @@ class Monitor:
     ) -> None:
         self._species, self._max_states, self._timeout = list(network.species), max_states, timeout
         self._result_size, self._progress = result_size, progress
-        self._deadline = time.monotonic() + (timeout or float("inf"))
+        self._deadline = working_clock() + (timeout or float("inf"))
         self._memory = _USABLE * memory_share * available_memory()
         # The basis and the vectors; counts and rates with their copies during growth; the generator.
         self.bytes_per_state = 640 + 32 * len(network.species) + 40 * len(network.channels)
@@ -68,8 +74,28 @@ class Monitor:
         self._progress(t, len(states), error)
 
     def checkpoint(self) -> None:
-        if time.monotonic() > self._deadline:
+        if working_clock() > self._deadline:
             raise self.limit_error(f"the timeout of {self._timeout:g} s", "timeout")
+
+    def interruptibly(self, function: Callable[[], T]) -> T:
+        """Call a function without side effects. On a large set, Ctrl-C and the timeout abandon it."""
+        if self.bytes_per_state * len(self._states or ()) < _SLOW_BYTES:
+            return function()
+        outcome: Future[T] = Future()
+
+        def work() -> None:
+            try:
+                outcome.set_result(function())
+            except BaseException as error:
+                outcome.set_exception(error)
+
+        try:
+            threading.Thread(target=work, daemon=True).start()
+        except RuntimeError as error:  # there is no room for its stack
+            raise MemoryError from error
+        while not wait([outcome], timeout=0.1).done:
+            self.checkpoint()
+        return outcome.result()
 
     def spare_memory(self) -> float:
         return self._memory - self._result_size() - self.bytes_per_state * len(self._states or ())

@@ -15,7 +15,7 @@ from .dissection import dissect
 from .growth import grow
 from .resolvent import Resolvent, costs
 from .run import Run
-from .states import OUTSIDE, StateSet, arrange
+from .states import OUTSIDE, StateSet
 
 # Horizons, in lifetimes of the slowest reaction. Only the first has to be reached.
 _HORIZONS = (1e2, 1e6, 1e10, 1e15, 1e30, 1e60)
@@ -87,5 +87,4 @@ def _settle(run: Run, tol: float, horizon: float, most_work: float, follow_to_li
         keep = growth.needed.copy()
         keep[: len(states)] |= (run.p > 0) | (rounds > _ROUNDS_WITH_PRUNING)
         monitor.require(int(np.count_nonzero(keep)))
-        start = np.concatenate([run.p, np.zeros(len(keep) - len(states))])
-        run.states, run.p = arrange(run.jumps, growth.counts, growth.rates, growth.flags, np.flatnonzero(keep), start)
+        run.states, run.p = growth.select(run.jumps, keep, run.p)

@@ -62,12 +62,20 @@ class Stepper:
             self._stiff, self._explicit_hint = False, math.inf
         if self._stiff and (implicit := self._affordable_implicit(states)):
             return self._implicit_step(implicit, p, run.t + ahead, horizon, allowance)
-        if self._explicit is None:
-            tools = self._workspace, run.monitor.checkpoint
-            self._explicit = Taylor(self._rates, *tools) if self._rates else Krylov(states, *tools, self._threads)
+        self._explicit = self._explicit or run.monitor.interruptibly(lambda: self._new_explicit(states))
         step = self._explicit.step(p, run.t + ahead, horizon, allowance, self._explicit_hint)
         self._review_explicit(step, p, min(horizon - step.length, 100 * (run.elapsed + ahead + step.length)))
         return step
+
+    def _new_explicit(self, states: StateSet) -> Propagator:
+        tools = self._workspace, self._run.monitor.checkpoint
+        return Taylor(self._rates, *tools) if self._rates else Krylov(states, *tools, self._threads)
+
+    def _new_implicit(self, states: StateSet) -> Implicit:
+        checkpoint = self._run.monitor.checkpoint
+        return (
+            Collocation(self._rates, checkpoint) if self._rates else RationalKrylov(states, self._workspace, checkpoint)
+        )
 
     def _review_explicit(self, step: Step, p: Floats, longest: float) -> None:
         # The reach of a basis varies widely from step to step, so the pace is that of the last few.
@@ -92,10 +100,7 @@ class Stepper:
     def _affordable_implicit(self, states: StateSet) -> Implicit | None:
         n, monitor = len(states), self._run.monitor
         if self._implicit is None:
-            if self._rates:
-                self._implicit = Collocation(self._rates, monitor.checkpoint)
-            else:
-                self._implicit = RationalKrylov(states, self._workspace, monitor.checkpoint)
+            self._implicit = monitor.interruptibly(lambda: self._new_implicit(states))
             self._implicit_work = _ORDERING_WORK + self._implicit.typical_work / n
             self._savings -= _ORDERING_WORK * n
         fits = self._implicit.memory <= monitor.spare_memory()
