@@ -135,6 +135,7 @@ def test_resume(run):
     run("solve model.ant --t-end 1 --points 3 --set k=20 -o run.nc")
     assert run("solve model.ant --resume run.nc --t-end 2 --points 2 -o later.nc")[0] == 0
     assert_certified(open_result("later.nc"), "X", poisson(2, 20).pmf)
+    assert run("solve --resume run.nc --t-end 3 --set k=1 -o run.nc")[0] == 2
     assert run("solve --resume run.nc --t-end 3 --points 3 -o run.nc")[0] == 0
     whole = open_result("run.nc")
     assert whole["time"].values.tolist() == [0, 0.5, 1, 2, 3]

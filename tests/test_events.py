@@ -57,6 +57,19 @@ def test_a_trigger_sees_an_override():
     assert final_count("T = 9; at (time > T): X = 3", parameters={"T": 2}) == 3
 
 
+def test_a_later_start_remembers_modes_and_pending_values():
+    assert final_count("at 2 after (time >= 1): X = X + 10", t0=2.0) == 11
+    ds = solve("=> X; k; X = 0; k = 0; at (time >= 1): k = 7; at (X >= 1000): k = 0", 3.0, t0=2.0)
+    assert_certified(ds, "X", stats.poisson(7).pmf)
+
+
+@pytest.mark.parametrize(("trigger", "delay"), [("X >= 1", 5), ("time > 1", -1)])
+def test_an_override_cannot_make_a_delay_that_would_be_refused(trigger, delay):
+    model = load(f"=> X; 1; X = 0; d = 0; Late: at d after ({trigger}): X = 10")
+    with pytest.raises(UnsupportedModelError, match="Late"):
+        solve(model, 1.0, parameters={"d": delay})
+
+
 def test_an_output_at_the_instant_of_an_event_comes_after_it():
     ds = solve("X => ; X; X = 0; at (time >= 1): X = 6", [0.5, 1.0, 1.5])
     np.testing.assert_allclose(ds["means"].values.ravel(), [0, 6, 6 * math.exp(-0.5)], rtol=1e-6)

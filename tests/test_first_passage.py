@@ -53,6 +53,13 @@ def test_events_can_meet_the_condition_and_cannot_undo_it():
     assert_cdf(wash, 1 - stats.poisson.cdf(1, np.minimum(TIMES, 2)) * stats.poisson.cdf(1, np.maximum(TIMES - 2, 0)))
 
 
+def test_what_has_passed_is_left_alone():
+    ds = first_passage("=> X; 50; X = 0; at (time >= 2): X = X - 20", "X >= 110", [1.0, 2.0])
+    assert_cdf(ds, stats.poisson.sf(109, [50, 100]))
+    ds = first_passage("=> X; 1/(X + k); X = 0; k = 1; at (time >= 1): k = 0, X = X + 1", "X >= 2", [1.0, 2.0])
+    assert_cdf(ds, -np.expm1([-1, -2]))
+
+
 def test_a_condition_may_have_a_window_in_time():
     assert_cdf(first_passage("X => ; X; X = 1", "X == 1 && time >= 1", TIMES), (TIMES >= 1) * math.exp(-1))
 

@@ -223,6 +223,9 @@ def test_a_doubtful_initial_amount_is_warned_of(text, message, count):
         (" -> A; 2*(30 - A) - 4*A", 50, 20),
         ("A -> ; 2*(A - 1.5)", 10, 3),
         ("A -> $P; A - P; P = 2", 5, 2),
+        ("A -> B; A - k*B; k = 0", 5, 0),
+        (" -> B; 1e9 - B", 1e9, 3),
+        ("$S -> B; S - V*B/(1 + B); S = 9; V = 4", 9, 3),
     ],
 )
 def test_reversible_laws_are_split(reaction, forward, backward):
@@ -240,6 +243,8 @@ def test_reversible_laws_are_split(reaction, forward, backward):
         "2 A -> ; A^2 - A",
         "2 A -> 3 A; A*A - A",
         " -> A; 1 - exp(-time)",
+        " -> B; 50*(1 - B/(5 + B))",
+        "A -> B; V*A*(1 - B^n/(K^n + B^n)); V = 2; K = 4; n = 2",
     ],
 )
 def test_a_one_way_law_is_not_split(reaction):

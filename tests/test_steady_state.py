@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import special, stats
 from truth import MODELS, ROUNDING, marginal_error
 
-from sbml_fsp import LimitError, ModelError, UnsupportedModelError, open_result, solve, steady_state
+from sbml_fsp import AccuracyWarning, LimitError, ModelError, UnsupportedModelError, open_result, solve, steady_state
 
 
 def assert_within_tol(ds, species, pmf):
@@ -67,12 +67,41 @@ def test_each_absorbing_class_gets_the_chance_of_ending_there():
     assert_within_tol(steady_state(fate), "X", lambda n: 0.25 * stats.poisson.pmf(n, 20) + 0.75 * (n == 0))
 
 
+def test_a_population_that_must_die_out():
+    assert_within_tol(steady_state("X => 2 X; 2*X; X => ; X + X^2/100; X = 50"), "X", lambda n: 1.0 * (n == 0))
+
+
+def test_one_way_reactions_make_no_false_absorbing_state():
+    assert_within_tol(steady_state("=> A; 4; A => B; 2*A; B => ; B; A = 0; B = 0"), "B", stats.poisson(4).pmf)
+    ring = steady_state("A => B; A; B => C; 2*B; C => A; 2*C; A = 200; B = 0; C = 0")
+    assert_within_tol(ring, "A", stats.binom(200, 0.5).pmf)
+
+
+def test_a_long_way_to_the_limit():
+    ds = steady_state("=> X; piecewise(1, X < 3000, 0); => Y; 5*(X == 3000); Y => ; Y; X = 0; Y = 0")
+    assert_within_tol(ds, "Y", stats.poisson(5).pmf)
+
+
+def test_an_error_that_the_start_brings_is_owned_up_to():
+    model = "=> X; 50; X => ; X; X = 0"
+    with pytest.warns(AccuracyWarning, match="initial"):
+        steady_state(model, initial=solve(model, 3, tol=1e-3), tol=1e-9)
+
+
 def test_timed_events_come_first():
     ds = steady_state("X => Y; k*X; X = 9; Y = 0; k = 1; at (time > 1): k = 0")
     assert_within_tol(ds, "X", stats.binom(9, math.exp(-1)).pmf)
 
 
-@pytest.mark.parametrize("text", ["=> X; 1; X = 0", "=> X; 2; X => ; X/(1 + X); X = 0"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "=> X; 1; X = 0",
+        "=> X; 2; X => ; X/(1 + X); X = 0",
+        "X => 2 X; 1.1*X; X => ; X; X = 100",
+        "X => 2 X; 2*X; X => ; X; X = 1",
+    ],
+)
 def test_a_model_without_a_steady_state(text):
     with pytest.raises(LimitError, match=r"No steady state.*X \("):
         steady_state(text, max_states=50_000)

@@ -81,6 +81,21 @@ def test_a_run_goes_on_from_where_the_runner_is():
     assert r.fsp(2, 4, 2)["means"][-1].item() == pytest.approx(6, rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("text", "edit"),
+    [
+        ("J: => n X; 1; X = 0; n = 2", ("n", 3)),
+        ("J: X => 2 Y; X; X = 9; Y = 0", ("stoich(Y, J)", 3)),
+        ("=> X; k; X = 0; k = 1; k' = 1", ("k", 2)),
+        ("=> X; k; X = 0; k = 1; at (time > 1): k = 2*k", ("k", 2)),
+    ],
+)
+def test_an_edit_and_a_late_start_mean_what_they_do_to_simulate(text, edit):
+    r = te.loada(text)
+    r.setValue(*edit)
+    np.testing.assert_allclose(np.asarray(r.fsp_simulate(2, 4, 3)), np.asarray(r.simulate(2, 4, 3)), rtol=1e-4)
+
+
 def test_amounts_are_counts_unless_a_system_size_is_given():
     r = te.loada("unit substance = 1e-3 mole; species X = 6; X => ; X")
     assert_certified(r.fsp(0, 1, 2), "X", binomial(6, 1))

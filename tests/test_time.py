@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.integrate import quad, solve_ivp
-from truth import Chain, assert_certified
+from truth import Chain, assert_certified, marginal_error
 
 from sbml_fsp import FixedStep, ModelError, ModelWarning, UnsupportedModelError, load, solve
 
@@ -34,6 +34,11 @@ BIRTH_RATES = [
     ("k; k' = 100*exp(-((time - 7)/0.01)^2); k = 0", 10, 3 * math.sqrt(math.pi)),
     ("k; k' = piecewise(1, k < 2, 0); k = 0", 5, 8),
     ("piecewise(5, k > 1, 0); k' = 0.5; k = 0", 3, 5),
+    ("piecewise(10, time > Y, 0); Y = 3; Y => ; 0*Y", 10, 70),
+    ("exp(-1/time)/(time^2 + 1e-300)", 4, math.exp(-1 / 4)),
+    ("max(0, sin(time))^1.5", 6, math.sqrt(math.pi) * math.gamma(1.25) / math.gamma(1.75)),
+    ("abs(time - 1)^2.5 + abs(time - 1)^0.5", 2, 2 / 3.5 + 2 / 1.5),
+    ("k; k' = piecewise(-1, k > 0, 0); k = 2", 10, 2),
     ("c; compartment c; c := 1 + time", 4, 12),
 ]
 
@@ -115,6 +120,20 @@ def test_a_rate_that_goes_wrong_in_time_is_named(law, work_done):
         solve(f"Fading: => X; {law}; X = 0", 3.0)
 
 
+@pytest.mark.parametrize("law", ["1/sqrt(time)", "1/sqrt(abs(time - 1))"])
+def test_an_unbounded_rate_is_named(law, work_done):
+    with pytest.raises(ModelError, match="Reaction Spike"):
+        solve(f"Spike: => X; {law}; X = 0", 3.0)
+
+
+@pytest.mark.filterwarnings("ignore::sbml_fsp.AccuracyWarning")
+@pytest.mark.parametrize("t0", [1e7, 1e9])
+def test_the_rounding_of_a_late_time_is_in_the_bound(t0, work_done):
+    ds = solve("=> X; 1 + sin(time); X = 0", t0 + 5, t0=t0, tol=1e-10)
+    exact = stats.poisson(5 + math.cos(t0) - math.cos(t0 + 5))
+    assert marginal_error(ds, "X", exact.pmf) <= ds["error_bound"].item() < 1e-13 * t0
+
+
 def test_a_rate_may_go_wrong_after_the_end():
     assert_certified(solve("=> X; 2 - time; X = 0", 2.0), "X", stats.poisson(2).pmf)
 
@@ -127,6 +146,6 @@ def test_a_varying_rate_is_blocked_at_zero_too():
 
 def test_a_rate_rule_that_blows_up_or_chatters_is_refused():
     with pytest.raises(ModelError, match="rate rule for k"):
-        solve("=> X; 1/k; X = 0; k' = k^2; k = 1", 2.0)
+        solve("=> X; 1; X = 0; k' = k^2; k = 1", 2.0)
     with pytest.raises(UnsupportedModelError, match="back and forth"):
         solve("=> X; k; X = 0; k' = piecewise(1, k < 1, -1); k = 0", 2.0)

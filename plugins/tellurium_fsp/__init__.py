@@ -43,7 +43,8 @@ def fsp(
     grid = _output_times(start, end, None if _is_selection(points) else points, steps, times)
     model = sbml_fsp.load(self, system_size=system_size, reversible=reversible, combinatorial=combinatorial)
     if not isinstance(options.get("initial"), xr.Dataset):
-        options.setdefault("t0", grid[0])
+        # As in RoadRunner, the present parameters hold at the start, whatever its time.
+        model = model._with_origin(float(options.setdefault("t0", grid[0])))
     return sbml_fsp.solve(model, grid, **options)
 
 

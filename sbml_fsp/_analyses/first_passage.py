@@ -59,17 +59,14 @@ def _stop_when(condition: Expr, problem: Problem) -> Problem:
     network, start, waiting = problem.timeline.network, problem.start, ONE - count(_PASSED)
     # All that has passed is gathered in one state. It comes last, so that it sees what other events leave.
     gathered = [(count(name), number(n)) for name, n in zip(network.species, start.counts[0], strict=True)]
-    stop = Event("condition", condition, (*gathered, (count(_PASSED), ONE)), False, number(-np.inf), False)
-    events = [
-        replace(event, trigger=apply(Op.AND, event.trigger, waiting))
-        if event is stop or event.trigger.uses_counts
-        else event
-        for event in (*network.events, stop)
-    ]
+    stop = Event(_PASSED, condition, (*gathered, (count(_PASSED), ONE)), False, number(-np.inf), False)
+    events = [_while(waiting, event) for event in (*network.events, stop)]
     network = replace(
         network,
         species={**network.species, _PASSED: ZERO},
-        channels=tuple(replace(channel, rate=channel.rate * waiting) for channel in network.channels),
+        channels=tuple(
+            replace(channel, rate=apply(Op.SELECT, waiting, channel.rate, ZERO)) for channel in network.channels
+        ),
         events=tuple(events),
     )
     report = Report()
@@ -87,6 +84,16 @@ def _stop_when(condition: Expr, problem: Problem) -> Problem:
         counts[next(timeline.evaluate(program, counts, values, np.array([start.t])))[0] != 0] = (*start.counts[0], 1)
     binding = replace(problem.binding, changes=np.pad(problem.binding.changes, ((0, 0), (0, 1))))
     return replace(problem, timeline=timeline, binding=binding, start=replace(start, counts=counts))
+
+
+def _while(waiting: Expr, event: Event) -> Event:
+    """The event, without effect on what has passed. If it sets parameters, it still has to fire."""
+    if event.trigger.uses_counts or event.id == _PASSED:
+        return replace(event, trigger=apply(Op.AND, event.trigger, waiting))
+    guarded = [
+        (to, apply(Op.SELECT, waiting, value, to) if to.op is Op.COUNT else value) for to, value in event.assignments
+    ]
+    return replace(event, assignments=tuple(guarded))
 
 
 class _Passages:

@@ -77,6 +77,12 @@ def steady_state(
     ds = recorder.dataset().isel(time=0, drop=True)
     ds = ds.drop_vars(["error_bound", "pruned_mass", "leaked_mass", "integration_error"])
     ds["error_estimate"] = run.ledger.bound + found.error + _ROUNDING
+    if ds["error_estimate"] > tol:
+        warn(
+            f"The error estimate is {ds['error_estimate'].item():.2g}, above tol = {tol:g}, "
+            "because of the error that `initial` brought or of rounding.",
+            AccuracyWarning,
+        )
     finish = labeller(model, problem, settings, "steady_state", settled=run.t)
     return finish(ds, run.faults.notes).assign_attrs(horizon=found.horizon * found.lifetime)
 

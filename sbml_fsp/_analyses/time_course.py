@@ -16,7 +16,7 @@ from .._solver.adaptive import solve_adaptively
 from .._solver.fixed import FixedStep, a_priori_bound, solve_with_fixed_step
 from .._solver.jumps import Jumps
 from .._solver.monitor import Monitor
-from .._solver.run import Problem, Run, Snapshot
+from .._solver.run import Problem, Run, Snapshot, with_earlier_modes
 from .arguments import Initial, Settings, check_times, starting_point, usable_cores
 from .progress import progress_bar
 
@@ -83,7 +83,10 @@ def pose(model: Model, times: ArrayLike, settings: Settings) -> tuple[Model, Pro
     if isinstance(settings.initial, xr.Dataset) and "time" in settings.initial.coords:
         resumed, origin = True, json.loads(settings.initial.attrs["settings"])["origin"]
     model = model._with_origin(origin)
-    return model, Problem(model._timeline, binding, start, resumed, check_times(times, start.t), settings.tol)
+    problem = Problem(model._timeline, binding, start, resumed, check_times(times, start.t), settings.tol)
+    return model, problem if isinstance(settings.initial, xr.Dataset) else with_earlier_modes(
+        problem, settings.initial or {}
+    )
 
 
 def labeller(

@@ -49,8 +49,13 @@ def _solve(arguments: Namespace) -> None:
     # The earlier run's error carries on, so by default this one may add as much again.
     options.setdefault("tol", min(stored["tol"] + float(earlier["error_bound"].max()), 0.999))
     in_place = arguments.output and arguments.output.resolve() == arguments.resume.resolve()
-    if in_place and arguments.no_joint:
-        raise ValueError("--no-joint would drop the joint distribution from the file that is resumed. Write another.")
+    unchanged = model._sbml == earlier.attrs["sbml"] and all(
+        stored[key] == value for key, value in model._options.items()
+    )
+    if in_place and (arguments.no_joint or not unchanged or options["parameters"] != stored["parameters"]):
+        raise ValueError(
+            "One file holds one model, one set of parameters and every joint distribution. Write to another."
+        )
     times = _times(arguments, float(earlier["time"][-1]))
     _run(arguments, lambda: solve(model, times, **options), earlier if in_place else None)
 

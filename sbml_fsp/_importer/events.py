@@ -14,6 +14,8 @@ from .probing import Probe
 from .report import Report
 from .symbols import Symbols
 
+_UNTIMED_DELAY = "is delayed and its trigger depends on more than time. Replace the delay by a chain of reactions"
+
 
 @dataclass
 class EventMaker:
@@ -23,6 +25,7 @@ class EventMaker:
     is_constant: Callable[[Expr], bool]
     report: Report
     memories: list[str] = field(default_factory=list)  # new parameters that hold a value during a delay
+    requirements: dict[Expr, str] = field(default_factory=dict)
 
     def events(self) -> list[Event]:
         made = [event for element in self.elements.events for event in self._translate(element)]
@@ -49,7 +52,10 @@ class EventMaker:
             element.values_from_trigger,
         )
         delay = now(element.delay or ZERO)
-        if delay is ZERO or (event.trigger.uses_counts and self.is_constant(delay) and self.probe.value(delay) == 0):
+        if delay is ZERO:
+            yield event
+        elif not self._is_timed(event.trigger) and self.is_constant(delay) and self.probe.value(delay) == 0:
+            self.requirements[apply(Op.EQ, delay, ZERO)] = f"Event {event.id} {_UNTIMED_DELAY}."
             yield event
         else:
             yield from self._delayed(event, delay)
@@ -60,7 +66,7 @@ class EventMaker:
             value for _, value in event.assignments if event.values_from_trigger and not self._is_timed(value)
         ]
         if not self._is_timed(event.trigger):
-            problem = "is delayed and its trigger depends on more than time. Replace the delay by a chain of reactions"
+            problem = _UNTIMED_DELAY
         elif not self.is_constant(delay) or not self.probe.value(delay) >= 0:
             problem = "has a delay that is negative or not constant. Make it a constant"
         elif (remembered or not event.persistent) and not self._is_threshold(event.trigger, event.persistent):
@@ -73,6 +79,7 @@ class EventMaker:
         if problem:
             self.report.unsupported(f"Event {event.id} {problem}.")
             return
+        self.requirements[apply(Op.LE, ZERO, delay)] = f"Event {event.id} has a negative delay."
         earlier, memory = {TIME: TIME - delay}, {}
         for value in remembered:
             self.memories.append(f"_{event.id.replace(' ', '_')}_value{len(self.memories) + 1}")

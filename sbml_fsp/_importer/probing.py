@@ -25,11 +25,22 @@ class Probe:
             self._known[formula] = float(self.samples([formula], _TIMES[:1])[0, 0])
         return self._known[formula]
 
-    def samples(self, formulas: Sequence[Expr], times: Sequence[float] = _TIMES) -> Floats:
-        """(formulas, samples), over a fixed spread of times and of states with counts from 0 to a million."""
+    def samples(
+        self, formulas: Sequence[Expr], times: Sequence[float] = _TIMES, any_parameters: bool = False
+    ) -> Floats:
+        """(formulas, samples), over a fixed spread of times and of states, and if asked of parameters too."""
         species, parameters = sorted(names(formulas, Op.COUNT)), list(names(formulas, Op.PARAMETER))
         program = compile_program(formulas, species, parameters)
         values = np.array([self._values[name] for name in parameters], np.float64)
         random, shape = (np.random.default_rng(0), (len(times), _STATES_PER_TIME if species else 1, len(species)))
-        states = (10 ** (random.random(shape) * random.choice([0.7, 2, 6], shape)) - 1).astype(np.int64)
-        return np.hstack([evaluate(program, some, t, values) for some, t in zip(states, times, strict=True)])
+        states = (
+            10 ** (random.random(shape) * random.choice([0.7, 0.7, 2, 6, 15] if any_parameters else [0.7, 2, 6], shape))
+            - 1
+        ).astype(np.int64)
+        spread = np.copysign(10 ** random.uniform(-2, 2, (len(times), len(values))), values)
+        settings = spread if any_parameters else [values] * len(times)
+        return np.hstack([evaluate(program, *sample) for sample in zip(states, times, settings, strict=True)])
+
+    def can_be_negative(self, formulas: Sequence[Expr], any_parameters: bool = False) -> list[bool]:
+        samples = self.samples(formulas, _TIMES * (4 if any_parameters else 1), any_parameters)
+        return [bool((values < 0).any()) for values in samples]

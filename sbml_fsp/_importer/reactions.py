@@ -33,16 +33,16 @@ class ChannelMaker:
         for name in chosen.keys() - {reaction.id for reaction in reactions}:
             raise ValueError(unknown_name("reaction", name, (reaction.id for reaction in reactions)))
         laws = [self.symbols.now(reaction.law) for reaction in reactions]
-        can_be_negative = [(values < 0).any() for values in self.probe.samples(laws)]
+        signs = zip(
+            self.probe.can_be_negative(laws), self.probe.can_be_negative(laws, any_parameters=True), strict=True
+        )
         channels: list[Channel] = []
         read_as: dict[str, list[str]] = {reading: [] for reading in READINGS}
-        for reaction, law, is_signed in zip(reactions, laws, can_be_negative, strict=True):
+        for reaction, law, (is_signed, may_reverse) in zip(reactions, laws, signs, strict=True):
             reading = chosen.get(reaction.id, "split" if reaction.reversible else "forward")
-            parts = (
-                self._split(reaction, law, forced=reaction.id in chosen)
-                if reading == "split" and is_readable(law)
-                else None
-            )
+            # V*(1 - P/(K + P)) looks like a difference, but no choice of V and K makes it run backwards.
+            two_way = reading == "split" and (is_signed or may_reverse or reaction.id in chosen)
+            parts = self._split(reaction, law, forced=reaction.id in chosen) if two_way and is_readable(law) else None
             if reading == "split" and parts is None:
                 reading = "net" if is_signed else "forward"
             if reaction.reversible or reaction.id in chosen:

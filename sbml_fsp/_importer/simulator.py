@@ -34,6 +34,7 @@ def current_sbml(runner: Any) -> str:
         if name not in ruled:
             species.unsetInitialConcentration()
             species.setInitialAmount(runner[name])
+    present |= _copy_stoichiometries(runner, model)
     for event in (model.getEvent(i) for i in range(model.getNumEvents())):
         if event.isSetTrigger() and not event.isSetDelay():  # RoadRunner has run those of the start already
             event.getTrigger().setInitialValue(True)
@@ -44,6 +45,26 @@ def current_sbml(runner: Any) -> str:
         if assignment and assignment.isSetMath() and not _still_holds(assignment, present, functions):
             model.removeInitialAssignment(name)
     return str(libsbml.writeSBMLToString(document))
+
+
+def _copy_stoichiometries(runner: Any, model: Any) -> dict[str, float]:
+    """Returns those that have an id."""
+    named, editable = {}, set(runner.model.getStoichiometryIds())
+    for reaction in (model.getReaction(i) for i in range(model.getNumReactions())):
+        references = [
+            side.get(i)
+            for side in (reaction.getListOfReactants(), reaction.getListOfProducts())
+            for i in range(side.size())
+        ]
+        species = [reference.getSpecies() for reference in references]
+        for reference, name in zip(references, species, strict=True):
+            selection = reference.getId() or f"stoich({name}, {reaction.getId()})"
+            if reference.getId() in editable:
+                named[selection] = runner[selection]
+                reference.setStoichiometry(named[selection])
+            elif selection in editable and species.count(name) == 1 and not reference.isSetStoichiometryMath():
+                reference.setStoichiometry(math.copysign(runner[selection], reference.getStoichiometry()))
+    return named
 
 
 def _still_holds(assignment: Any, present: dict[str, float], functions: dict[str, Function]) -> bool:

@@ -67,6 +67,7 @@ def translate(
         },
         _definitions(elements, symbols),
         frozenset({*symbols.internal, *event_maker.memories}),
+        event_maker.requirements,
         source.model.getTime() if is_roadrunner(source) else 0.0,
     )
     symbols.refuse_unset(_formulas(network))

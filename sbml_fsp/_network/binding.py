@@ -25,6 +25,13 @@ class Binding:
 
 def bind(network: Network, overrides: Mapping[str, float] | None = None) -> Binding:
     values = _parameter_values(network, overrides or {})
+    if network.requirements:
+        program = compile_program(list(network.requirements), (), list(network.parameters))
+        for holds, complaint in zip(
+            evaluate_once(program, network.origin, values), network.requirements.values(), strict=True
+        ):
+            if not holds:
+                raise UnsupportedModelError(complaint)
     jumps = [(k, s, step) for k, channel in enumerate(network.channels) for s, step in channel.change.items()]
     roots = [*network.species.values(), *(step for _, _, step in jumps)]
     results = evaluate_once(compile_program(roots, (), list(network.parameters)), network.origin, values)

@@ -79,8 +79,12 @@ def _range(op: int, x0: float, x1: float, y0: float, y1: float) -> tuple[float, 
         return 1.0 * (x0 == x1 == y0 == y1), 1.0 * (x0 <= y1 and y0 <= x1)
     elif op == Op.SIN or op == Op.COS:
         return _wave_range(op, x0, x1)
-    elif (op == Op.DIV and y0 <= 0 <= y1) or (op == Op.FACTORIAL and x0 < x1 and x0 < _GAMMA_MINIMUM):
+    elif (op == Op.DIV and y0 < 0 < y1) or (op == Op.FACTORIAL and x0 < x1 and x0 < _GAMMA_MINIMUM):
         return -_INF, _INF
+    elif op == Op.DIV and y1 == 0:
+        y1 = -0.0  # approached from below
+    elif spans_zero and (op == Op.LN or (op == Op.POW and y0 == y1 != np.floor(y0))):
+        x0, spans_zero = 0.0, False  # ranges overestimate; a value that is really undefined shows in samples
     # What is left is monotone in each argument on either side of zero, so its extremes are at the corners.
     lo, hi = _INF, -_INF
     for x in (x0, x1, 0.0 if spans_zero else x0):

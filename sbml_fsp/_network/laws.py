@@ -72,6 +72,8 @@ def _separate(node: Expr, args: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr]:
     """The node as a base without time, and a factor with as few counts as possible."""
     if not node.uses_time:
         return node, ONE
+    if node.op is Op.SELECT and node.args[2] is ZERO and not node.args[0].uses_time:
+        return apply(Op.SELECT, node.args[0], args[1][0], ZERO), args[1][1]
     if node.op in (Op.MUL, Op.DIV):
         (left_base, left_factor), (right_base, right_factor) = args
         return apply(node.op, left_base, right_base), apply(node.op, left_factor, right_factor)

@@ -54,5 +54,7 @@ class Network:
     definitions: Mapping[str, Expr] = field(default_factory=dict)
     # Parameters that the importer made for its own use, which users neither see nor set.
     internal: frozenset[str] = frozenset()
+    # Conditions on the parameters under which this reading holds -> what is wrong otherwise.
+    requirements: Mapping[Expr, str] = field(default_factory=dict)
     # The time at which the initial values of the parameters hold.
     origin: float = 0.0

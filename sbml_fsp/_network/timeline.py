@@ -46,9 +46,14 @@ class Timeline:
         switches = Switches()
         rates = [widen_equalities(channel.rate, moving) for channel in network.channels]
         rates = [switches.smooth(substitute(rate, self._polynomials)) for rate in rates]
-        derivatives = {name: switches.smooth(rule) for name, rule in network.rate_rules.items()}
-        for watched in [*(event.trigger for event in self.events), *network.rate_rules.values()]:
-            switches.smooth(substitute(watched, self._polynomials))
+        # The ODE solver needs the driven variables themselves, with the conditions on them held still.
+        variables = {polynomial: variable for variable, polynomial in self._polynomials.items()}
+        derivatives = {
+            name: substitute(switches.smooth(substitute(rule, self._polynomials)), variables)
+            for name, rule in network.rate_rules.items()
+        }
+        for event in self.events:
+            switches.smooth(substitute(event.trigger, self._polynomials))
         self.parameters = [*network.parameters, *coefficients, *switches.guards.values()]
         layout = list(network.species), self.parameters
         self.laws = LawCompiler(rates, *layout).laws

@@ -85,7 +85,7 @@ class Reshaper:
         self._stepper.release()
         if self._lookahead == math.inf:
             pace = float(np.einsum("ki,i->", run.states.rates, run.p))
-            self._lookahead = max(_FIRST_JUMPS / pace if pace else 0.0, forecast.ahead)
+            self._lookahead = max(_FIRST_JUMPS / pace if pace else run.remaining, forecast.ahead)
         self._lookahead = min(self._lookahead, 1e3 * run.remaining)
         jumps, growth = self._expand(forecast)
         n_old, keep = len(run.states), growth.needed.copy()

@@ -61,6 +61,12 @@ class Faults:
                 f"negative. {remedy}"
             )
 
+    def unbounded(self, channel: int, t: float) -> ModelError:
+        return ModelError(
+            f"Reaction {self._network.channels[channel].id} has a rate that is infinite or undefined at t = {t:g}. "
+            "Look in its law for a division by zero or a logarithm of zero, and keep time away from it."
+        )
+
     def check_event(self, event: Event, report: int, state: Ints, t: float) -> None:
         where = f"from the state {self._describe(state)}, which is reached by t = {t:g}"
         if report & ENDLESS:

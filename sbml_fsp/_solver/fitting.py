@@ -27,6 +27,7 @@ _RADII = np.array([2.5, 6.0, 24.0])  # of discs around such ellipses, in half st
 _RHO = _RADII + np.sqrt(_RADII**2 - 1)
 _FIT_ERROR = 4 / (_RHO**_DEGREE * (_RHO - 1))
 _NOISE = 64 * EPSILON
+_SHORTEST, _LARGEST_RATE = 1e-290, 1e290
 
 
 @dataclass(frozen=True)
@@ -56,14 +57,15 @@ class VaryingRates:
 
     def fit(self, t: float, length: float, allowance: Allowance) -> Fit:
         """The lowest polynomials that use up at most half of the allowance, over `length` or a part of it."""
-        # At the resolution of floating-point time, rates can only be taken as they are found.
-        while not (
-            fit := self._try(
-                t, length, (allowance.error / length + allowance.error_rate) / 4 if t + length > t else np.inf
-            )
-        ):
+        while length > max(4 * np.spacing(abs(t)), _SHORTEST):
+            if fit := self._try(t, length, (allowance.error / length + allowance.error_rate) / 4):
+                return fit
             length /= 2
-        return fit
+        # At the resolution of floating-point time, rates can only be taken as they are found.
+        if fit := self._try(t, length, _LARGEST_RATE):
+            return fit
+        variation, _ = enclose(self._jumps.rates, self.states.counts, self._jumps.values, t, t + length, _RADII)
+        raise self._faults.unbounded(int(variation.max(axis=1).argmax()), t)
 
     def check(self, fit: Fit, start: Floats, end: Callable[[], Floats]) -> None:
         """Raise an error if a step has brought probability to where a rate is invalid."""
@@ -81,7 +83,7 @@ class VaryingRates:
             (self._laws.separable_factors, self.states.counts[:1]),
             (self._laws.other_factors, self.states.counts),
         )
-        times = t + length * (1 + _NODES) / 2
+        times = np.minimum(t + length * (1 + _NODES) / 2, self._jumps.last)
         samples = [np.stack([evaluate(*pair, time, self._jumps.values) for time in times], axis=1) for pair in programs]
         invalid = self._clear_invalid(samples, times)
         error, tails, series = 0.0, np.zeros(_DEGREE + 1), []
@@ -92,6 +94,9 @@ class VaryingRates:
             tails += (np.abs(coefficients) * weight[:, None]).max(axis=2).sum(axis=0)
             series.append(coefficients)
         dropped = np.append(np.cumsum(tails[:0:-1])[::-1], 0.0)  # at each degree
+        # Late in a run, the times of the samples are themselves rounded, and no shorter step would help.
+        jitter = np.spacing(abs(t)) / length * tails[1]
+        error, tolerance = error + jitter, tolerance + _DEGREE * jitter
         enough = np.flatnonzero(error + dropped <= tolerance + _NOISE * tails[0])
         if not len(enough):
             return None
@@ -112,7 +117,9 @@ class VaryingRates:
         self, program: Program, counts: Ints, samples: Floats, t: float, length: float
     ) -> tuple[Floats, Floats]:
         """Chebyshev coefficients and their error. Where a factor is not analytic, its mean stands for it."""
-        variation, reaches = enclose(program, counts, self._jumps.values, t, t + length, _RADII * length / 2)
+        variation, reaches = enclose(
+            program, counts, self._jumps.values, *np.minimum([t, t + length], self._jumps.last), _RADII * length / 2
+        )
         errors = (reaches * _FIT_ERROR[:, None, None]).min(axis=0)
         coefficients = _TO_CHEBYSHEV @ samples
         coefficients[:, 1:] *= (errors < variation)[:, None]

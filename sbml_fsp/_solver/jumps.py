@@ -25,6 +25,7 @@ class Jumps(NamedTuple):
     changes: Ints  # (channels, species)
     values: Floats
     start: float
+    last: float  # the last time that belongs to the segment
     varying: Ints  # the channels whose rates change with time
     times: Floats  # a varying rate is represented by its largest value at these times
     events: EventRules  # those that a jump can set off

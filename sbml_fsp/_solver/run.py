@@ -1,7 +1,7 @@
 """A distribution on its way through a model's timeline. How to step is left to a method."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Container, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -74,6 +74,7 @@ class Run:
                 problem.binding.changes,
                 segment.values,
                 self.t,
+                float(np.nextafter(segment.end, -np.inf)),
                 self.laws.varying,
                 times,
                 timeline.state_rules,
@@ -138,6 +139,25 @@ class Run:
             self.p = self.p.copy()
             self.ledger = self.ledger.after_step(self.p, np.flatnonzero(failed), 0.0)
         return after
+
+
+def with_earlier_modes(problem: Problem, given: Container[str]) -> Problem:
+    """Let the events before the start act on the parameters that are part of the state, as they do on others."""
+    network, start = problem.timeline.network, problem.start
+    is_mode = [name not in network.amounts and name not in given for name in network.species]
+    if not (any(is_mode) and network.origin < start.t):
+        return problem
+    idle = replace(
+        problem,
+        timeline=Timeline(replace(network, channels=())),
+        binding=replace(problem.binding, changes=problem.binding.changes[:0]),
+        start=replace(start, t=network.origin),
+        times=np.nextafter([start.t], -np.inf),
+    )
+    run = Run(idle, Monitor(network, None, None), lambda snapshot, jumps: None, lambda message: None)
+    for _ in run.segments():
+        pass
+    return replace(problem, start=replace(start, counts=np.where(is_mode, run.states.counts, start.counts)))
 
 
 @kernel

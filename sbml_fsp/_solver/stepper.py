@@ -72,10 +72,9 @@ class Stepper:
         return Taylor(self._rates, *tools) if self._rates else Krylov(states, *tools, self._threads)
 
     def _new_implicit(self, states: StateSet) -> Implicit:
-        checkpoint = self._run.monitor.checkpoint
-        return (
-            Collocation(self._rates, checkpoint) if self._rates else RationalKrylov(states, self._workspace, checkpoint)
-        )
+        if self._rates:
+            return Collocation(self._rates, self._run.monitor.checkpoint)
+        return RationalKrylov(states, self._workspace, self._run.monitor.checkpoint)
 
     def _review_explicit(self, step: Step, p: Floats, longest: float) -> None:
         # The reach of a basis varies widely from step to step, so the pace is that of the last few.
