@@ -22,10 +22,10 @@ from sbml_fsp._solver.resolvent import Resolvent
 from sbml_fsp._solver.states import StateSet
 
 
-def random_set(seed, fastest=10.0):
+def random_set(seed, fastest=10.0, shape=(11, 13)):
     """A ragged grid with a few jumps to anywhere, and its dense generator."""
     random = np.random.default_rng(seed)
-    counts = np.argwhere(random.random((11, 13)) < 0.9)
+    counts = np.argwhere(random.random(shape) < 0.9)
     index = {tuple(state): i for i, state in enumerate(counts)}
     steps = [(1, 0), (-1, 0), (0, 1), (0, -1), (1, -1), (0, 0)]
     targets = np.array([[index.get(tuple(state + step), -1) for state in counts] for step in steps], np.int32)
@@ -55,6 +55,17 @@ def test_resolvent(seed):
     states, dense, p = random_set(seed)
     solved = Resolvent(states, dissect(states), 0.3, lambda: None).apply(p)
     np.testing.assert_allclose(solved, np.linalg.solve(np.eye(len(p)) - dense / 0.3, p), rtol=1e-11)
+
+
+def test_resolvent_with_large_fronts():
+    states, _, p = random_set(0, shape=(45, 45))
+    far = np.random.default_rng(0).integers(len(p), size=(1, len(p)), dtype=np.int32)
+    states = StateSet(states.counts, np.ones((2, len(p))), np.vstack([states.targets[:1], far]), states.flags)
+    fronts = dissect(states)
+    assert np.diff(fronts.first_border).max() > 250
+    x = Resolvent(states, fronts, 0.3, lambda: None).apply(p)
+    arrivals = np.bincount(states.targets.ravel() + 1, np.tile(x, 2), len(p) + 1)[1:]
+    np.testing.assert_allclose(2.3 * x, 0.3 * p + arrivals, rtol=1e-12)
 
 
 @pytest.mark.parametrize("allowed", [1e-2, 1e-5, 1e-9])

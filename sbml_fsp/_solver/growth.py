@@ -57,7 +57,8 @@ def grow(jumps: Jumps, states: StateSet, forecast: Floats, threshold: float, fad
     """Find the needed states, with at most `room` new ones.
 
     `forecast` is the probability that each state may reach. `fading` is a rate: the forecast falls by a
-    factor of e over the distance that probability covers in the time 1/fading.
+    factor of e over the distance that probability covers in the time 1/fading. Without fading it would
+    never end, so then it is made for new states only.
     """
     n, capacity = len(states), len(states) + room
     counts = np.empty((capacity, states.counts.shape[1]), np.int64)
@@ -118,7 +119,9 @@ def _spread(
                     j = table[slot]
                 needed[j] = True
                 # A state that is well above the threshold keeps its measured probability.
-                if peak[i] > _WORTH_PASSING_ON * peak[j] and (raised[j] or peak[j] * forward <= threshold):
+                if peak[i] > _WORTH_PASSING_ON * peak[j] and (
+                    raised[j] or (fading > 0 and peak[j] * forward <= threshold)
+                ):
                     backward = 0.0
                     for entry in range(first_opposing[k], first_opposing[k + 1]):
                         backward += undoing[entry] * rates[opposing[entry], i]

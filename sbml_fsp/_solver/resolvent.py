@@ -14,6 +14,7 @@ from .._jit import Floats, Indices, Ints, kernel, vector_kernel
 from .dissection import Fronts
 from .states import OUTSIDE, StateSet
 
+_LARGE_FRONT, _CACHED_COLUMNS = 192, 256
 _OPERATIONS_PER_CALL = 5e8  # a fraction of a second
 
 
@@ -145,9 +146,9 @@ def _factorize(
 @vector_kernel
 def _eliminate(front: Floats, pivots: int) -> None:
     """Reroute the rates into each pivot to where it leads. Its row becomes shares, its diagonal their total."""
-    end = np.uint64(front.shape[1])
+    is_large = pivots >= _LARGE_FRONT // 4 and len(front) >= _LARGE_FRONT
     for i in range(len(front)):
-        done = min(i, pivots)
+        done, end = min(i, pivots), np.uint64(pivots if is_large and i >= pivots else front.shape[1])
         for k in range(0, done - 3, 4):  # four pivots in each pass over the row
             a = front[i, k]
             b = front[i, k + 1] + a * front[k, k + 1]
@@ -169,6 +170,31 @@ def _eliminate(front: Floats, pivots: int) -> None:
             for j in range(np.uint64(i + 1), end):
                 front[i, j] /= total
             front[i, i] = total
+    if is_large:
+        _update_border(front, pivots)
+
+
+@vector_kernel
+def _update_border(front: Floats, pivots: int) -> None:
+    """Add the rerouted rates among the border states: a matrix product, in tiles of 2 rows by 4 columns."""
+    rows, columns = front.shape
+    shares = np.zeros((columns + 3, pivots))
+    for k in range(pivots):
+        for j in range(pivots, columns):
+            shares[j, k] = front[k, j]
+    for first in range(pivots, columns, _CACHED_COLUMNS):
+        for i in range(pivots, rows, 2):
+            below = min(i + 1, rows - 1)
+            for j in range(first, min(first + _CACHED_COLUMNS, columns), 4):
+                a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = 0.0
+                for k in range(np.uint64(pivots)):
+                    a, b = front[i, k], front[below, k]
+                    s0, s1, s2, s3 = shares[j, k], shares[j + 1, k], shares[j + 2, k], shares[j + 3, k]
+                    a0, a1, a2, a3 = a0 + a * s0, a1 + a * s1, a2 + a * s2, a3 + a * s3
+                    b0, b1, b2, b3 = b0 + b * s0, b1 + b * s1, b2 + b * s2, b3 + b * s3
+                for step in range(min(4, columns - j)):
+                    front[i, j + step] += (a0, a1, a2, a3)[step]
+                    front[below, j + step] += (b0, b1, b2, b3)[step] if below > i else 0.0
 
 
 @vector_kernel

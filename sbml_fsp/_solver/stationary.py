@@ -22,13 +22,14 @@ from .states import OUTSIDE, StateSet
 _HORIZONS = (1e2, 1e6, 1e10, 1e15, 1e30, 1e60)
 PROMISED_HORIZON = 1e15
 _FOREVER = 1e120
+_STEEP_WORK = 4000  # per state
 _NEGLIGIBLE = 1e-3  # of the tolerance
 # The work in one solve that a further horizon may take, up to the promised one and beyond it. A unit is about
 # a nanosecond.
 _AFFORDABLE, _CHEAP = 3e9, 2e7
-# A set this large that still has its probability at the edge is taken to be following it to infinity.
-_HOPELESS_STATES, _HOPELESS_WORK, _PILED_UP = 2_000_000, 2e9, 1e-7
-_ROUNDS_WITH_PRUNING = 50  # after these the set only grows, so that it cannot cycle
+# A set this large, or this costly while most probability still leaves it, is taken to be growing without end.
+_HOPELESS_STATES, _HOPELESS_WORK = 1_000_000, 2e9
+_ROUNDS_WITH_PRUNING = 50  # after these, or a second limit that fails, the set only grows, so it cannot cycle
 
 
 @dataclass(frozen=True)
@@ -58,13 +59,12 @@ def find_stationary(run: Run, tol: float, follow_to_limit: bool) -> Stationary:
 
 
 def _settle(run: Run, tol: float, horizon: float, most_work: float, follow_to_limit: bool) -> Stationary | None:
-    monitor, rounds = run.monitor, 0
+    monitor, rounds, limits_seen = run.monitor, 0, 0
     while True:
         states, rounds = run.states, rounds + 1
         fastest = states.rates.max(axis=1, initial=0.0)
         lifetime = 1 / float(fastest[fastest > 0].min()) if fastest.any() else 1.0
-        blocked = states.with_blocked_edge()
-        fronts = dissect(blocked)
+        fronts = dissect(states)
         memory, work, _ = costs(fronts)
         if max(work, 100 * len(states)) > most_work:
             return None
@@ -72,9 +72,10 @@ def _settle(run: Run, tol: float, horizon: float, most_work: float, follow_to_li
             raise monitor.limit_error("the memory that a direct solve would take", "machine")
         # `stay` is the mean time spent in each state, so its flows are mean numbers of jumps.
         duration = horizon * lifetime
-        p = Resolvent(blocked, fronts, 1 / duration, monitor.checkpoint).apply(run.p)
+        p = Resolvent(states, fronts, 1 / duration, monitor.checkpoint).apply(run.p)
         stay = duration * p
         if 2 * states.exit_flows(stay).sum() <= tol:
+            limits_seen += 1
             core = _without_dead_ends(states, p >= _NEGLIGIBLE * tol * p.max())
             classes, is_left = _classes(core)
             p = Resolvent(core.with_blocked_edge(), fronts, 1 / (_FOREVER * lifetime), monitor.checkpoint).apply(run.p)
@@ -88,14 +89,14 @@ def _settle(run: Run, tol: float, horizon: float, most_work: float, follow_to_li
             run.faults.check(run.jumps, states, p, np.inf)
             p[states.traps] = 0.0
             return Stationary(states, p / p.sum(), escaping, horizon, lifetime)
-        edge = states.exits()[1]
-        is_huge = len(states) > _HOPELESS_STATES or work > _HOPELESS_WORK
-        if is_huge and not follow_to_limit and stay[edge].sum() > _PILED_UP * stay.sum():
+        if not follow_to_limit and (len(states) > _HOPELESS_STATES or (work > _HOPELESS_WORK and escaping > 1)):
             raise monitor.limit_error("probability that keeps moving to the edge of the set", "max_states")
-        room = max(min(len(states) + 500, monitor.most_states() - len(states)), 1)
-        growth = grow(run.jumps, states, 100 * stay, tol / (8 * len(edge)), 1e-3 / lifetime, room)
+        # New states are a guess, and in three dimensions twice as many cost four times as much.
+        room = len(states) // 4 if work > _STEEP_WORK * len(states) else len(states) + 500
+        room = max(min(room, monitor.most_states() - len(states)), 1)
+        growth = grow(run.jumps, states, stay, tol / (16 * len(states.exits()[1])), 0.0, room)
         keep = growth.needed.copy()
-        keep[: len(states)] |= (run.p > 0) | (rounds > _ROUNDS_WITH_PRUNING)
+        keep[: len(states)] |= (run.p > 0) | (rounds > _ROUNDS_WITH_PRUNING or limits_seen > 1)
         monitor.require(int(np.count_nonzero(keep)))
         run.states, run.p = growth.select(run.jumps, keep, run.p)
 
