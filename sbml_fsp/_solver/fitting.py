@@ -47,13 +47,17 @@ class VaryingRates:
 
     def __init__(self, laws: Laws, jumps: Jumps, states: StateSet, faults: Faults) -> None:
         self.states, self.channels, self.targets = states, laws.varying, states.targets[laws.varying]
-        self._laws, self._jumps, self._faults = laws, jumps, faults
-        self._split = len(laws.separable_factors.outputs)
+        self._jumps, self._faults = jumps, faults
         possible = possible_jumps(states.counts, jumps.changes[laws.varying])
         bases = evaluate(laws.bases, states.counts, jumps.start, jumps.values)
         self._broken = possible & ~np.isfinite(bases)
         self.bases = np.where(possible & ~self._broken, bases, 0.0)
         self.bases[:, states.traps] = 0.0
+        # A separable factor is fitted in one state, and weighed with the largest of its bases.
+        split = len(laws.separable_factors.outputs)
+        fitted = len(states) if split < len(laws.varying) else 1
+        self._weights = np.abs(self.bases[:split]).max(axis=1, keepdims=True), self.bases[split:, :fitted]
+        self._programs = (laws.separable_factors, states.counts[:1]), (laws.other_factors, states.counts[:fitted])
 
     def fit(self, t: float, length: float, allowance: Allowance) -> Fit:
         """The lowest polynomials that use up at most half of the allowance, over `length` or a part of it."""
@@ -76,13 +80,7 @@ class VaryingRates:
 
     def _try(self, t: float, length: float, tolerance: float) -> Fit | None:
         """`tolerance` is for the sum of the rates' errors in any state at any time."""
-        split, bases = self._split, self.bases
-        # A separable factor is fitted once, and weighed with the largest of its bases.
-        weights = np.abs(bases[:split]).max(axis=1, keepdims=True), bases[split:]
-        programs = (
-            (self._laws.separable_factors, self.states.counts[:1]),
-            (self._laws.other_factors, self.states.counts),
-        )
+        weights, programs = self._weights, self._programs
         times = np.minimum(t + length * (1 + _NODES) / 2, self._jumps.last)
         samples = [np.stack([evaluate(*pair, time, self._jumps.values) for time in times], axis=1) for pair in programs]
         invalid = self._clear_invalid(samples, times)
@@ -104,22 +102,15 @@ class VaryingRates:
         powers = [np.einsum("pc,kcn->kpn", _TO_POWERS[:terms, :terms], c[:, :terms]) for c in series]
         sizes = sum((np.abs(c) * w[:, None]).max(axis=2).sum(axis=0) for c, w in zip(powers, weights, strict=True))
         separable, others = np.ascontiguousarray(powers[0][:, :, 0]), np.ascontiguousarray(powers[1])
-        return Fit(
-            length,
-            separable,
-            others,
-            np.asarray(sizes),
-            2 * length * min(error + dropped[terms - 1], tolerance),
-            invalid,
-        )
+        error = 2 * length * min(error + dropped[terms - 1], tolerance)
+        return Fit(length, separable, others, np.asarray(sizes), error, invalid)
 
     def _interpolate(
         self, program: Program, counts: Ints, samples: Floats, t: float, length: float
     ) -> tuple[Floats, Floats]:
         """Chebyshev coefficients and their error. Where a factor is not analytic, its mean stands for it."""
-        variation, reaches = enclose(
-            program, counts, self._jumps.values, *np.minimum([t, t + length], self._jumps.last), _RADII * length / 2
-        )
+        start, end = min(t, self._jumps.last), min(t + length, self._jumps.last)
+        variation, reaches = enclose(program, counts, self._jumps.values, start, end, _RADII * length / 2)
         errors = (reaches * _FIT_ERROR[:, None, None]).min(axis=0)
         coefficients = _TO_CHEBYSHEV @ samples
         coefficients[:, 1:] *= (errors < variation)[:, None]

@@ -17,7 +17,7 @@ from .taylor import Taylor
 # Work is in products with one state. These are per state, and for a set of any size.
 _ORDERING_WORK = 150
 _CHEAPEST_IMPLICIT_STEP, _FIXED_IMPLICIT_WORK = 500, 1_000_000
-_EPOCH_WORK, _FIXED_EPOCH_WORK = 150, 1_000_000
+_EPOCH_WORK, _FIXED_EPOCH_WORK = 120, 300_000
 
 _HOPELESS_WORK = 1e14  # days
 
