@@ -17,7 +17,8 @@ from .run import Run
 from .states import StateSet
 from .stepper import Stepper
 
-_MARGIN = math.log(1000.0)  # room is made for a rising probability to gain this much in its logarithm
+# Room is made for a rising probability to gain this much in its logarithm. An implicit step goes further.
+_MARGIN, _IMPLICIT_MARGIN = 7.0, 18.0
 _EXIT_SHARE = 3.0  # times its even share of the permitted leak that one exit may carry; most carry far less
 
 _FIRST_JUMPS = 60  # that the first forecast looks ahead
@@ -107,13 +108,14 @@ class Reshaper:
             rates, flags = describe(jumps, states.counts)
             states = replace(states, rates=rates, flags=flags)
         threshold = _flow_threshold(states, forecast.p, self._budget.leak_rate(run.t, run.ledger))
+        margin = _IMPLICIT_MARGIN if self._stepper.stiff else _MARGIN
         most, previous = run.monitor.most_states(), math.inf
         room = min(len(states) + _FREE_STATES, max(most - len(states), most // 8, 1))
         for attempt in itertools.count(1):
             run.monitor.checkpoint()
             lookahead = min(self._lookahead, 2 * run.remaining)
-            peak = forecast.p * np.exp(np.minimum(forecast.rise * lookahead, _MARGIN))
-            growth = run.monitor.interruptibly(partial(grow, jumps, states, peak, threshold, _MARGIN / lookahead, room))
+            peak = forecast.p * np.exp(np.minimum(forecast.rise * lookahead, margin))
+            growth = run.monitor.interruptibly(partial(grow, jumps, states, peak, threshold, margin / lookahead, room))
             size = int(np.count_nonzero(growth.needed))
             # Looking less far ahead is tried a few times to save work, and for as long as it helps to fit.
             if size <= 0.9 * most and (growth.complete or attempt > _RETRIES):

@@ -30,7 +30,7 @@ class Stepper:
 
     def __init__(self, run: Run, threads: int) -> None:
         self._run, self._threads, self._workspace = run, threads, Workspace()
-        self._stiff, self._n_implicit = False, 0
+        self.stiff, self._n_implicit = False, 0
         self._explicit_hint = self._implicit_hint = math.inf
         self._recent = np.zeros(2)  # the work per state and the time of the last few explicit steps
         self._implicit_work: float = _CHEAPEST_IMPLICIT_STEP  # per state and step
@@ -49,7 +49,7 @@ class Stepper:
     def epoch_work(self) -> float:
         """How much stepping makes up for the cost of a new set."""
         n = len(self._states or ())
-        return 2 * self._typical_implicit_work(n) if self._stiff else _EPOCH_WORK * n + _FIXED_EPOCH_WORK
+        return 2 * self._typical_implicit_work(n) if self.stiff else _EPOCH_WORK * n + _FIXED_EPOCH_WORK
 
     def step(self, states: StateSet, p: Floats, horizon: float, allowance: Allowance, ahead: float = 0.0) -> Step:
         """A step from the time that is `ahead` of the run's."""
@@ -59,8 +59,8 @@ class Stepper:
             self._states = states
             self._rates = VaryingRates(run.laws, run.jumps, states, run.faults) if len(run.laws.varying) else None
         if run.elapsed + ahead == 0:  # a new segment begins with a fast transient
-            self._stiff, self._explicit_hint = False, math.inf
-        if self._stiff and (implicit := self._affordable_implicit(states)):
+            self.stiff, self._explicit_hint = False, math.inf
+        if self.stiff and (implicit := self._affordable_implicit(states)):
             return self._implicit_step(implicit, p, run.t + ahead, horizon, allowance)
         self._explicit = self._explicit or run.monitor.interruptibly(lambda: self._new_explicit(states))
         step = self._explicit.step(p, run.t + ahead, horizon, allowance, self._explicit_hint)
@@ -80,12 +80,12 @@ class Stepper:
         # The reach of a basis varies widely from step to step, so the pace is that of the last few.
         self._recent = 0.8 * self._recent + (step.work / len(p), step.length)
         self._explicit_hint, self._implicit_hint = step.hint, longest
-        self._wait, self._savings, self._stiff = self._wait - step.work, 0.0, False
+        self._wait, self._savings, self.stiff = self._wait - step.work, 0.0, False
         if step.limit == ERROR and step.length > 0 and self._wait <= 0 and self._pays(len(p)):
             # An implicit step goes about as far as the distribution takes to change altogether.
             change = float(np.abs(step.at(step.length) - p).sum())
             self._implicit_hint = min(longest, step.length / max(change, 1e-12))
-            self._stiff = self._pays(len(p))
+            self.stiff = self._pays(len(p))
 
     def _explicit_work(self, n: int, length: float) -> float:
         return float(n * length * self._recent[0] / self._recent[1])
@@ -123,7 +123,7 @@ class Stepper:
         self._savings = min(self._savings + self._explicit_work(len(p), step.length) - step.work, 4 * typical)
         if self._savings < -2 * typical:
             self._failures += 1
-            self._stiff, self._wait = False, 2**self._failures * typical
+            self.stiff, self._wait = False, 2**self._failures * typical
         elif self._savings > typical:
             self._failures = 0
         return step

@@ -3,7 +3,7 @@
 import argparse
 import importlib.util
 import os
-import resource
+import re
 import subprocess
 import sys
 import tempfile
@@ -135,13 +135,18 @@ def details(_):
         row("the same solve with no kernel compiled yet, s", first)
 
 
+def peak_kilobytes():
+    """Linux only. The portable ru_maxrss would start at the parent's peak."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
 def measure_large(source, t_end, tol, parameters):
     model = sbml_fsp.load(source)
     sbml_fsp.solve(model, t_end / 1000, threads=1)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = peak_kilobytes()
     options = {"tol": tol, "parameters": parameters, "threads": 1, "progress": False}
     seconds, (ds, nanoseconds) = timed(with_kernel_time, sbml_fsp.solve, model, t_end, **options)
-    peak, kilobytes = ds.attrs["peak_states"], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    peak, kilobytes = ds.attrs["peak_states"], peak_kilobytes() - before
     needed = np.count_nonzero(np.sort(ds["probability"][0]).cumsum() > tol / 2)
     return f"{peak:,}", f"{needed:,}", seconds, nanoseconds, round(1024 * kilobytes / peak)
 
@@ -167,8 +172,9 @@ def sweep(_):
     row("two local workers, with their start", seconds, serial / seconds)
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-        seconds = timed(sbml_fsp.sweep, model, 30, over, client=client, progress=False)[0]
-    row("a fresh Dask cluster of two workers", seconds, serial / seconds)
+        for label in ("a Dask cluster of two workers, its first sweep", "the same cluster, its second sweep"):
+            seconds = timed(sbml_fsp.sweep, model, 30, over, client=client, progress=False)[0]
+            row(label, seconds, serial / seconds)
 
 
 def loading(_):
