@@ -19,12 +19,11 @@ from ._errors import warn
 from ._importer.reactions import READINGS
 from ._importer.translation import translate
 from ._jit import Floats, Ints
-from ._network.binding import Binding, bind, round_amounts
+from ._network.binding import Binding, bind, possible_jumps, round_amounts
 from ._network.network import Network
 from ._network.program import Program
 from ._network.text import formula
 from ._network.timeline import Timeline
-from ._solver.states import possible_jumps
 
 
 class _Document(Protocol):

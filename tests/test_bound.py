@@ -83,6 +83,11 @@ def test_fixed_step_owns_up_where_the_published_figure_fails():
     assert ds["a_priori_bound"].item() < 1e-4 < 1.99 < error <= ds["error_bound"].item() + ROUNDING
 
 
+def test_fixed_step_whose_set_is_left_at_once():
+    with pytest.warns(AccuracyWarning):
+        assert solve("=> X; 1e4; X = 0", 2.0, method=FixedStep(1.0, 0.0, 1))["error_bound"].item() == 2
+
+
 def test_fixed_step_that_is_fine_enough_meets_tol():
     ds = solve(IMMIGRATION_DEATH, np.linspace(0, 1, 11), tol=1e-5, method=FixedStep(0.1, 1e-8, 12))
     assert_certified(ds, "X", stats.poisson(10 * -math.expm1(-1)).pmf)

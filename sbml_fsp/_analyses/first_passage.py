@@ -8,18 +8,18 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._errors import UnsupportedModelError
-from .._importer.events import check_dependence_on_time
 from .._importer.formulas import resolve_formula
+from .._importer.modes import check_dependence_on_time
 from .._importer.report import Report
 from .._jit import Ints
 from .._model import Model, Source, as_model
+from .._network.binding import possible_jumps
 from .._network.expressions import ONE, ZERO, Expr, Op, apply, count, number
 from .._network.network import Event
 from .._network.program import evaluate
 from .._network.timeline import Timeline
 from .._solver.jumps import REDIRECTED, Jumps, describe, destinations
 from .._solver.run import Problem, Snapshot
-from .._solver.states import possible_jumps
 from .arguments import Initial, Settings
 from .time_course import labeller, pose, run_problem
 

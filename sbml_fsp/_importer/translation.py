@@ -12,7 +12,8 @@ from .._network.network import Network
 from .._network.program import compile_program, evaluate
 from .document import read_document
 from .elements import Elements, read_elements
-from .events import EventMaker, check_dependence_on_time, count_random_parameters
+from .events import EventMaker
+from .modes import check_dependence_on_time, count_random_parameters
 from .probing import Probe
 from .reactions import ChannelMaker
 from .report import Report

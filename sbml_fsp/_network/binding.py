@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 
 from .._errors import ModelError, UnsupportedModelError, unknown_name
-from .._jit import Floats, Ints, also_in_kernels
+from .._jit import Floats, Ints, Mask, also_in_kernels
 from .expressions import Expr, Op, parameter, substitute
 from .network import Network
 from .program import compile_program, evaluate_once
@@ -45,6 +45,14 @@ def bind(network: Network, overrides: Mapping[str, float] | None = None) -> Bind
             )
         changes[k, column[species]] = round(step)
     return Binding(values, results[: len(column)], changes)
+
+
+def possible_jumps(counts: Ints, changes: Ints) -> Mask:
+    """(channels, states): whether the jump leaves every count non-negative."""
+    possible = np.ones((len(changes), len(counts)), np.bool_)
+    for k, species in zip(*np.nonzero(changes < 0), strict=True):
+        possible[k] &= counts[:, species] >= -changes[k, species]
+    return possible
 
 
 @also_in_kernels

@@ -6,12 +6,13 @@ import numpy as np
 
 from .._errors import ModelError
 from .._jit import Floats, Ints
+from .._network.binding import possible_jumps
 from .._network.events import ENDLESS, NO_COUNT, ROUNDED
 from .._network.network import Event
 from .._network.program import evaluate
 from .._network.timeline import Timeline
 from .jumps import BLOCKED, ROUNDING, Jumps, event_registers, land
-from .states import StateSet, possible_jumps
+from .states import StateSet
 
 _REACHED = 1e-3  # of tol
 _NEGLIGIBLE_JUMPS = 1e-8  # in a whole run; a rate from a rate rule dips that far below zero where it touches it

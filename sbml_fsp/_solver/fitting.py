@@ -7,13 +7,14 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
 from .._jit import Floats, Ints
+from .._network.binding import possible_jumps
 from .._network.enclosure import enclose
 from .._network.laws import Laws
 from .._network.program import Program, evaluate
 from .faults import Faults
 from .jumps import Jumps
 from .propagator import EPSILON, Allowance
-from .states import StateSet, possible_jumps
+from .states import StateSet
 
 _DEGREE = 14
 _NODES = chebyshev.chebpts1(_DEGREE + 1)

@@ -15,6 +15,7 @@ from .states import StateSet, arrange, gather_states
 from .stepper import Stepper
 
 _INTEGRATION_SHARE = 0.05  # of tol, for each of the two propagations
+_ALL_GONE = 1e-30  # an absorbing edge can drain a set until the squares of what is left underflow
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,7 @@ def _exponential(
     run: Run, stepper: Stepper, states: StateSet, length: float, error_rate: float
 ) -> tuple[Floats, float]:
     p, left, error, steps = run.p, length, 0.0, 0
-    while left > 0 and p.any():
+    while left > 0 and p.sum() > _ALL_GONE:
         steps += 1
         allowance = Allowance(
             error_rate * length / (4 * steps**2), error_rate / 2, math.inf, 0.0, error_rate * length / steps

@@ -3,16 +3,13 @@
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
-from contextlib import suppress
-from pathlib import Path
 from typing import TypeVar
-
-import psutil
 
 from .._errors import LimitError
 from .._jit import working_clock
 from .._network.network import Network
 from .keys import count_ranges
+from .memory import available_memory
 from .states import StateSet
 
 T = TypeVar("T")
@@ -20,32 +17,6 @@ T = TypeVar("T")
 _SLOW_BYTES = 300e6  # from here on, one call of a kernel can take most of a second
 _USABLE = 0.7  # of the memory that is available at the start
 _MOST_STATES = 2**30  # indices have 32 bits
-_CGROUP_FILES = (("memory.max", "memory.current"), ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes"))
-
-
-def available_memory() -> float:
-    """Bytes that this process can still take: the least that the machine, its container and ulimit allow."""
-    limits, process = [float(psutil.virtual_memory().available)], psutil.Process()
-    root = Path("/sys/fs/cgroup")
-    with suppress(OSError):
-        own = root / Path("/proc/self/cgroup").read_text().rsplit(":", 1)[-1].strip().lstrip("/")
-        for folder in {root, own, *(parent for parent in own.parents if root in parent.parents)}:
-            for limit, usage in _CGROUP_FILES:
-                with suppress(OSError, ValueError):  # absent, or "max"
-                    allowed, used = (int((folder / name).read_text()) for name in (limit, usage))
-                    limits.append(allowed - used + _reclaimable((folder / usage).with_name("memory.stat")))
-    if hasattr(process, "rlimit"):
-        usage_now = process.memory_info()
-        for resource, taken in ((psutil.RLIMIT_AS, usage_now.vms), (psutil.RLIMIT_DATA, usage_now.data)):
-            if (soft := process.rlimit(resource)[0]) != psutil.RLIM_INFINITY:
-                limits.append(soft - taken)
-    return max(0.0, min(limits))
-
-
-def _reclaimable(statistics: Path) -> int:
-    """The file cache that a container counts as used, but gives up on demand."""
-    fields = dict(line.split() for line in statistics.read_text().splitlines())
-    return int(fields.get("inactive_file", 0))
 
 
 class Monitor:

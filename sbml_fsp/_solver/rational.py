@@ -17,13 +17,14 @@ from .dissection import dissect
 from .krylov import Workspace
 from .propagator import EPSILON, ERROR, HORIZON, LEAK, STEP_ROUNDING, Allowance, Step, judge
 from .resolvent import Resolvent, costs
+from .small_matrices import dot, doubled, exponential_change, frobenius, product, short_change, triangularize
 from .states import StateSet
 
 _BASIS_SIZES = (2, 6, 12, 18, 24, 30)  # at which the reach of the basis is looked at
 _SHIFTS_PER_STEP = 12.0  # the best shift is about this many over the length of the step
 _STRIDES_PER_DOUBLING = 8
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-_TERMS = 17  # of the Taylor series of a matrix with a norm of 1/2
+
 
 _SMALL_WORK = 700_000  # for the small matrices of a step
 
@@ -87,7 +88,7 @@ class RationalKrylov:
         length, error, limit, probe = _march(rates, start, defect, integrand, sums[:m], horizon, allowance)
 
         def at(offset: float) -> Floats:
-            return combine(vectors, start + norm * _change(rates, offset)[:, 0])
+            return combine(vectors, start + norm * exponential_change(rates, offset)[:, 0])
 
         return Step(length, at, error + STEP_ROUNDING, limit, probe, 0.0)
 
@@ -121,33 +122,33 @@ def _march(
 
     Over a stride, |root y| is the L2 norm of the integrand, which bounds its L1 norm by Cauchy-Schwarz.
     """
-    m, norm = len(y), _norm(rates)
+    m, norm = len(y), frobenius(rates)
     doublings = max(0, math.ceil(math.log2(max(2 * norm * horizon / (2 * _STRIDES_PER_DOUBLING), 1.0))))
     total = 2.0 * _STRIDES_PER_DOUBLING * 2.0**doublings  # the horizon, in first strides
     unit = horizon / total
     root = np.zeros((len(_NODES), m))
     for node in range(len(_NODES)):
-        row = _series(rates, integrand.reshape(1, m), unit * (1 + _NODES[node]) / 2)
+        row = short_change(rates, integrand.reshape(1, m), unit * (1 + _NODES[node]) / 2)
         for j in range(m):
             root[node, j] = math.sqrt(unit * _WEIGHTS[node] / 2) * (integrand[j] + row[0, j])
-    change, stride, done = _series(rates, np.eye(m), unit), 1.0, 0.0
-    mass, so_far = _dot(sums, y), abs(_dot(defect, y))
+    change, stride, done = short_change(rates, np.eye(m), unit), 1.0, 0.0
+    mass, so_far = dot(sums, y), abs(dot(defect, y))
     weight = np.abs(rates).sum(axis=0)
     length, error, limit, probe = 0.0, 0.0, HORIZON, 0.0
     while done < total:
         if done == 2 * _STRIDES_PER_DOUBLING * stride:
-            root = _triangularize(np.concatenate((root, root + _product(root, change))))
-            change, stride = _doubled(change), 2 * stride
+            root = triangularize(np.concatenate((root, root + product(root, change))))
+            change, stride = doubled(change), 2 * stride
         squares, moved = 0.0, np.empty(m)
         for i in range(len(root)):
-            squares += _dot(root[i], y) ** 2
+            squares += dot(root[i], y) ** 2
         for i in range(m):
-            moved[i] = y[i] + _dot(change[i], y)
+            moved[i] = y[i] + dot(change[i], y)
             so_far += EPSILON * stride * unit * weight[i] * abs(moved[i])  # the rounding of the small problem
         so_far, y, reached = so_far + math.sqrt(stride * unit * squares), moved, (done + stride) * unit
         # This covers earlier offsets too: there |f| is at most its value here plus the integral in between.
-        bound = so_far + abs(_dot(defect, y))
-        verdict = judge(allowance, reached, bound, mass - _dot(sums, y), m * EPSILON)
+        bound = so_far + abs(dot(defect, y))
+        verdict = judge(allowance, reached, bound, mass - dot(sums, y), m * EPSILON)
         done += stride
         # Much of the error is made at once, so a long step can be within its allowance where a short one is not.
         if verdict == HORIZON:
@@ -157,75 +158,3 @@ def _march(
         if judge(allowance, horizon, so_far, 0.0, 0.0) == ERROR:
             break
     return horizon if limit == HORIZON else length, error, limit, probe
-
-
-@kernel
-def _change(rates: Floats, length: float) -> Floats:
-    """exp(length rates) - 1. Squaring the exponential itself would round the slow modes away."""
-    squarings = math.ceil(math.log2(max(2 * _norm(rates) * length, 1.0)))
-    change = _series(rates, np.eye(len(rates)), length / 2.0**squarings)
-    for _ in range(squarings):
-        change = _doubled(change)
-    return change
-
-
-@kernel
-def _doubled(change: Floats) -> Floats:
-    return 2 * change + _product(change, change)
-
-
-@kernel
-def _series(rates: Floats, rows: Floats, length: float) -> Floats:
-    """rows (exp(length rates) - 1), for a short length."""
-    total = rows
-    for k in range(_TERMS, 0, -1):
-        total = _product(total, rates)
-        for i in range(total.shape[0]):
-            for j in range(total.shape[1]):
-                total[i, j] = length / k * total[i, j] + (rows[i, j] if k > 1 else 0.0)
-    return total
-
-
-# These matrices are tiny. Kernels that called BLAS would make every stiff run import SciPy's.
-
-
-@vector_kernel
-def _product(left: Floats, right: Floats) -> Floats:
-    out, columns = np.empty((len(left), right.shape[1])), right.T.copy()
-    for i in range(len(left)):
-        for j in range(len(columns)):
-            total = 0.0
-            for k in range(len(right)):
-                total += left[i, k] * columns[j, k]
-            out[i, j] = total
-    return out
-
-
-@vector_kernel
-def _dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
-@kernel
-def _norm(matrix: Floats) -> float:
-    return math.sqrt(_dot(matrix.ravel(), matrix.ravel()))
-
-
-@vector_kernel
-def _triangularize(matrix: Floats) -> Floats:
-    """The R of a QR factorization, by Householder reflections."""
-    columns = matrix.T.copy()
-    for k in range(min(matrix.shape)):
-        mirror = columns[k, k:].copy()
-        length = math.copysign(math.sqrt(_dot(mirror, mirror)), mirror[0])
-        mirror[0] += length
-        if length * mirror[0] > 1e-300:
-            for j in range(k, len(columns)):
-                column = columns[j, k:]
-                weight = _dot(mirror, column) / (length * mirror[0])
-                for i in range(len(mirror)):
-                    column[i] -= weight * mirror[i]
-    return columns.T[: min(matrix.shape)].copy()

@@ -8,6 +8,7 @@ import numpy as np
 from .._jit import Floats, Ints, kernel
 from .._network.binding import Binding
 from .._network.events import ENDLESS, NO_COUNT, ROUNDED, EventRules, fire, read_triggers
+from .._network.laws import Laws
 from .._network.program import load_registers
 from .._network.timeline import Segment, Timeline
 from .faults import Faults
@@ -15,7 +16,7 @@ from .jumps import Jumps
 from .ledger import Ledger
 from .monitor import Monitor
 from .propagator import Step
-from .states import gather_states
+from .states import StateSet, gather_states
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,12 @@ class Problem:
 
 
 class Run:
+    # These are set on entering a segment. A method replaces `states` and `p` together.
+    laws: Laws
+    jumps: Jumps
+    states: StateSet
+    _segment: Segment
+
     def __init__(
         self, problem: Problem, monitor: Monitor, record: Callable[[Snapshot, Jumps], None], warn: Callable[[str], None]
     ) -> None:

@@ -7,7 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._jit import Floats, Indices, Ints, Mask, kernel
+from .._jit import Floats, Indices, Ints, kernel
+from .._network.binding import possible_jumps
 from .jumps import INVALID, REDIRECTED, Flags, Jumps, describe, destinations
 from .keys import choose_packing, pack, sorting_order, unique_rows
 
@@ -71,14 +72,6 @@ def arrange(
     if len(jumps.events.persistent):
         _redirect(jumps, states)
     return states, p[chosen]
-
-
-def possible_jumps(counts: Ints, changes: Ints) -> Mask:
-    """(channels, states): whether the jump leaves every count non-negative."""
-    possible = np.ones((len(changes), len(counts)), np.bool_)
-    for k, species in zip(*np.nonzero(changes < 0), strict=True):
-        possible[k] &= counts[:, species] >= -changes[k, species]
-    return possible
 
 
 @kernel
