@@ -45,9 +45,9 @@ def plot_marginal(ds: xr.Dataset, species: str, time: float | None, ax: Axes | N
 def plot_joint(ds: xr.Dataset, x: str, y: str, time: float | None, ax: Axes | None) -> Axes:
     ds = _at(ds, time)
     joint = _pooled(ds.fsp.joint(y, x))
-    # What lies far below the error is noise, and would use up the colours.
-    peak, error = float(joint.max()), float(ds.get("error_bound", ds.get("error_estimate", 0.0)))
-    floor = min(max(error * 1e-5, peak * 10.0**-_MOST_DECADES), peak * 1e-3)
+    # What lies far below the tolerance is noise, and would use up the colours.
+    peak = float(joint.max())
+    floor = min(max(ds.attrs.get("tol", 0.0) * 1e-5, peak * 10.0**-_MOST_DECADES), peak * 1e-3)
     joint = joint.where(joint >= floor)
     for dimension in joint.dims:
         shown = np.flatnonzero(joint.notnull().any([other for other in joint.dims if other != dimension]))

@@ -161,6 +161,7 @@ def scale(_):
 
 
 def sweep(_):
+    import dask
     from distributed import Client, LocalCluster
 
     model, over = sbml_fsp.load(MODELS / "toggle_switch.ant"), {"induced": np.linspace(300, 400, 40)}
@@ -171,6 +172,8 @@ def sweep(_):
     seconds = timed(sbml_fsp.sweep, model, 30, over, threads=2, progress=False)[0]
     row("two local workers, with their start", seconds, serial / seconds)
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    # Dask's own setting makes its workers hand memory back at once, and fault it in again for each array.
+    dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         for label in ("a Dask cluster of two workers, its first sweep", "the same cluster, its second sweep"):
             seconds = timed(sbml_fsp.sweep, model, 30, over, client=client, progress=False)[0]
