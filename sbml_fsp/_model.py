@@ -24,6 +24,7 @@ from ._network.network import Network
 from ._network.program import Program
 from ._network.text import formula
 from ._network.timeline import Timeline
+from ._writing import printable
 
 
 class _Document(Protocol):
@@ -109,7 +110,7 @@ class Model:
         for heading, rows in self._tables().items():
             widths = [min(max(map(len, column)), 40) for column in zip(*rows, strict=True)]
             lines += ["", heading, *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
-        return "".join(c if c.isprintable() or c == "\n" else " " for c in "\n".join(lines))
+        return printable("\n".join(lines))
 
     def _repr_html_(self) -> str:
         parts = [f"<b>{html.escape(self._title())}</b>"]

@@ -1,4 +1,4 @@
-"""Writing a file so that a failure leaves the old one whole."""
+"""Safe output: a failed write leaves the old file whole, and printed text stays text."""
 
 import os
 import shutil
@@ -23,3 +23,8 @@ def atomically(path: Path) -> Iterator[Path]:
         os.replace(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def printable(text: str) -> str:
+    """Without the control characters by which a model's text could steer a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else " " for c in text)

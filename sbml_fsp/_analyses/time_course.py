@@ -84,9 +84,9 @@ def pose(model: Model, times: ArrayLike, settings: Settings) -> tuple[Model, Pro
         resumed, origin = True, json.loads(settings.initial.attrs["settings"])["origin"]
     model = model._with_origin(origin)
     problem = Problem(model._timeline, binding, start, resumed, check_times(times, start.t), settings.tol)
-    return model, problem if isinstance(settings.initial, xr.Dataset) else with_earlier_modes(
-        problem, settings.initial or {}
-    )
+    if isinstance(settings.initial, xr.Dataset):
+        return model, problem
+    return model, with_earlier_modes(problem, settings.initial or {})
 
 
 def labeller(

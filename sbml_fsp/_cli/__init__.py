@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Sequence
 
 from .._errors import FspError
+from .._writing import printable
 from .parser import build_parser
 
 _FAILED, _WRONG_CALL, _INTERRUPTED = 1, 2, 130
@@ -52,6 +53,5 @@ def _start_quickly(uses_dask: bool) -> None:
 
 
 def _fail(message: str, status: int) -> int:
-    printable = "".join(c if c.isprintable() or c == "\n" else " " for c in message)
-    print(f"error: {printable}", file=sys.stderr)
+    print(f"error: {printable(message)}", file=sys.stderr)
     return status

@@ -158,15 +158,15 @@ def with_falling_factorials(rate: Expr, stoichiometry: Mapping[str, int]) -> Exp
     """In each mass-action term, X^n as X (X - 1) ... for the n molecules of X that react."""
 
     def rewrite(term: Expr) -> Expr:
-        powers, before = _factors(term)[0], term
+        powers, changed = _factors(term)[0], False
         compound = {node for factor in powers if factor.args for node in nodes([factor])}
         for species, n in stoichiometry.items():
             if powers[count(species)] >= 2 and count(species) not in compound:
                 for taken in range(1, min(n, powers[count(species)])):
                     powers[count(species)] -= 1
                     powers[count(species) - taken] = 1
-                    before = ZERO
-        return term if before is term else _product(powers)
+                    changed = True
+        return _product(powers) if changed else term
 
     powers, negative = _factors(rate)
     sums = [factor for factor, power in powers.items() if power == 1 and factor.op in (Op.ADD, Op.SUB)]

@@ -61,7 +61,7 @@ def read_elements(model: Any, report: Report) -> Elements:
     return _Reader(model, report).read()
 
 
-def _items(container: Any) -> list[Any]:
+def list_items(container: Any) -> list[Any]:
     return [container.get(i) for i in range(container.size())]
 
 
@@ -69,7 +69,7 @@ class _Reader:
     def __init__(self, model: Any, report: Report) -> None:
         self._model, self._report = model, report
         self._elements = Elements(model.getName() or model.getId() or "model")
-        definitions = _items(model.getListOfFunctionDefinitions())
+        definitions = list_items(model.getListOfFunctionDefinitions())
         self._functions = read_functions({f.getId(): f.getMath() for f in definitions if f.isSetMath()})
         # These bodies only give the mean of the distribution that an annotation names.
         for definition in definitions:
@@ -79,18 +79,18 @@ class _Reader:
 
     def read(self) -> Elements:
         model, elements = self._model, self._elements
-        for compartment in _items(model.getListOfCompartments()):
+        for compartment in list_items(model.getListOfCompartments()):
             elements.compartments.append(compartment.getId())
             has_size = compartment.isSetSize() or model.getLevel() == 1
             elements.values[compartment.getId()] = compartment.getSize() if has_size else None
-        for element in _items(model.getListOfParameters()):
+        for element in list_items(model.getListOfParameters()):
             elements.values[element.getId()] = element.getValue() if element.isSetValue() else None
-        for element in _items(model.getListOfSpecies()):
+        for element in list_items(model.getListOfSpecies()):
             self._read_species(element)
-        for element in _items(model.getListOfReactions()):
+        for element in list_items(model.getListOfReactions()):
             self._read_reaction(element)
         self._read_rules()
-        for i, element in enumerate(_items(model.getListOfEvents())):
+        for i, element in enumerate(list_items(model.getListOfEvents())):
             self._read_event(element, element.getId() or f"number {i + 1}")
         if model.getNumConstraints():
             self._report.note("Its constraints are not checked. first_passage gives the chance of violating one.")
@@ -147,7 +147,7 @@ class _Reader:
 
     def _side(self, reaction: str, references: Any) -> dict[str, Expr]:
         side: dict[str, Expr] = {}
-        for reference in _items(references):
+        for reference in list_items(references):
             species, given = reference.getSpecies(), reference.getStoichiometry() / reference.getDenominator()
             stoichiometry = self._math(reference.getStoichiometryMath(), f"Reaction {reaction}")
             is_set = reference.isSetStoichiometry() or self._model.getLevel() < 3
@@ -165,10 +165,10 @@ class _Reader:
 
     def _read_rules(self) -> None:
         elements = self._elements
-        for element in _items(self._model.getListOfInitialAssignments()):
+        for element in list_items(self._model.getListOfInitialAssignments()):
             if value := self._math(element, f"The initial assignment of {element.getSymbol()}"):
                 elements.initial_assignments[element.getSymbol()] = value
-        for i, rule in enumerate(_items(self._model.getListOfRules())):
+        for i, rule in enumerate(list_items(self._model.getListOfRules())):
             variable = rule.getVariable()
             value = self._math(rule, f"The rule for {variable or i + 1}")
             if value and rule.isAlgebraic():
@@ -184,7 +184,7 @@ class _Reader:
 
     def _read_event(self, event: Any, name: str) -> None:
         owner, trigger = f"Event {name}", event.getTrigger()
-        values = {a.getVariable(): self._math(a, owner) for a in _items(event.getListOfEventAssignments())}
+        values = {a.getVariable(): self._math(a, owner) for a in list_items(event.getListOfEventAssignments())}
         assignments = {target: value for target, value in values.items() if value}
         condition = self._math(trigger, owner)
         if not (condition and assignments):
@@ -197,7 +197,7 @@ class _Reader:
     def _check_ids(self) -> None:
         model, elements, report = self._model, self._elements, self._report
         lists = (model.getListOfCompartments(), model.getListOfParameters(), model.getListOfSpecies())
-        declared = Counter(e.getId() for items in (*lists, model.getListOfReactions()) for e in _items(items))
+        declared = Counter(e.getId() for items in (*lists, model.getListOfReactions()) for e in list_items(items))
         for name, times in declared.items():
             if times > 1 or not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
                 report.invalid(f"The id {name!r} is {'used twice' if times > 1 else 'not a valid SBML id'}. Rename it.")

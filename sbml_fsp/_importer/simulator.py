@@ -8,6 +8,7 @@ import numpy as np
 
 from .._network.expressions import Op, names
 from .._network.program import compile_program, evaluate_once
+from .elements import list_items
 from .mathml import Function, read_functions, read_math
 
 
@@ -28,17 +29,17 @@ def current_sbml(runner: Any) -> str:
         present[name] = runner[name]
         if name not in ruled and model.getParameter(name):
             model.getParameter(name).setValue(present[name])
-    for species in (model.getSpecies(i) for i in range(model.getNumSpecies())):
+    for species in list_items(model.getListOfSpecies()):
         name = species.getId()
         present[name] = runner[name if species.getHasOnlySubstanceUnits() else f"[{name}]"]
         if name not in ruled:
             species.unsetInitialConcentration()
             species.setInitialAmount(runner[name])
     present |= _copy_stoichiometries(runner, model)
-    for event in (model.getEvent(i) for i in range(model.getNumEvents())):
+    for event in list_items(model.getListOfEvents()):
         if event.isSetTrigger() and not event.isSetDelay():  # RoadRunner has run those of the start already
             event.getTrigger().setInitialValue(True)
-    definitions = (model.getFunctionDefinition(i) for i in range(model.getNumFunctionDefinitions()))
+    definitions = list_items(model.getListOfFunctionDefinitions())
     functions = read_functions({f.getId(): f.getMath() for f in definitions if f.isSetMath()})
     for name in present:
         assignment = model.getInitialAssignment(name)
@@ -50,12 +51,8 @@ def current_sbml(runner: Any) -> str:
 def _copy_stoichiometries(runner: Any, model: Any) -> dict[str, float]:
     """Returns those that have an id."""
     named, editable = {}, set(runner.model.getStoichiometryIds())
-    for reaction in (model.getReaction(i) for i in range(model.getNumReactions())):
-        references = [
-            side.get(i)
-            for side in (reaction.getListOfReactants(), reaction.getListOfProducts())
-            for i in range(side.size())
-        ]
+    for reaction in list_items(model.getListOfReactions()):
+        references = list_items(reaction.getListOfReactants()) + list_items(reaction.getListOfProducts())
         species = [reference.getSpecies() for reference in references]
         for reference, name in zip(references, species, strict=True):
             selection = reference.getId() or f"stoich({name}, {reaction.getId()})"

@@ -30,6 +30,7 @@ _MEANINGS = {
     "density": "probability density of the first-passage time",
     "failure": "why the point was not finished; empty if it was",
 }
+COMPRESSION = {"zlib": True, "complevel": 1, "shuffle": True}
 _COMPRESSED_FROM = 1000  # values
 
 
@@ -62,7 +63,7 @@ def label(
             and variable.ndim > 0
             and (variable.size >= _COMPRESSED_FROM or name == "probability")
         ):
-            variable.encoding = {"zlib": True, "complevel": 1, "shuffle": True}
+            variable.encoding = dict(COMPRESSION)
     return ds
 
 

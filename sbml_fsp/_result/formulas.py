@@ -11,7 +11,6 @@ from .._jit import Floats
 from .._model import Model, load_quietly
 from .._network.binding import bind
 from .._network.expressions import Expr, Op, names
-from .._network.network import Network
 from .._network.timeline import Timeline
 
 
@@ -31,7 +30,8 @@ def _load(sbml: str, settings_text: str) -> Model:
 
 def average(ds: xr.Dataset, text: str, *, condition: bool) -> xr.DataArray:
     """The mean of a formula, or the probability of a condition."""
-    network = stored_model(ds)._network
+    model = stored_model(ds)
+    network = model._network
     formula = resolve_formula(text, network, condition=condition)
     used = sorted(names([formula], Op.COUNT))
     if len(used) <= 1 and network.species:  # a marginal will do, and sweeps have nothing else
@@ -45,7 +45,7 @@ def average(ds: xr.Dataset, text: str, *, condition: bool) -> xr.DataArray:
     states = np.zeros((len(counts), len(network.species)), np.int64)
     states[:, [list(network.species).index(name) for name in used]] = counts
     result = weights.sum(dimension, skipna=False, keep_attrs=False).rename(text)
-    result.values = _weigh(ds, network, formula, states, weights, result)
+    result.values = _weigh(ds, model._timeline, formula, states, weights, result)
     return result
 
 
@@ -56,7 +56,7 @@ def joint_probability(ds: xr.Dataset) -> xr.DataArray:
 
 
 def _weigh(
-    ds: xr.Dataset, network: Network, formula: Expr, states: np.ndarray, weights: xr.DataArray, like: xr.DataArray
+    ds: xr.Dataset, timeline: Timeline, formula: Expr, states: np.ndarray, weights: xr.DataArray, like: xr.DataArray
 ) -> Floats:
     """Each entry of `like` has a time and, in a sweep, parameters of its own."""
     settings = json.loads(ds.attrs["settings"])
@@ -67,12 +67,12 @@ def _weigh(
 
     times = per_entry("time") if "time" in like.coords else np.full(like.size, settings.get("settled", settings["t0"]))
     points = np.reshape([per_entry(dimension) for dimension in swept.values()], (len(swept), like.size)).T
-    timeline, rows, totals = (Timeline(network), weights.values.reshape(like.size, len(states)), np.empty(like.size))
+    rows, totals = weights.values.reshape(like.size, len(states)), np.empty(like.size)
     program = timeline.compile([formula])
     for point in dict.fromkeys(map(tuple, points)):
         entries = np.flatnonzero((points == point).all(axis=1))
         entries = entries[np.argsort(times[entries])]
-        initial = bind(network, settings["parameters"] | dict(zip(swept, point, strict=True))).values
+        initial = bind(timeline.network, settings["parameters"] | dict(zip(swept, point, strict=True))).values
         for entry, (values,) in zip(entries, timeline.evaluate(program, states, initial, times[entries]), strict=True):
             held = rows[entry] != 0  # the formula may be undefined in the other states
             totals[entry] = np.einsum("i,i", rows[entry, held], values[held])

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from .._solver.keys import unique_rows
+from .files import COMPRESSION
 from .statistics import common_levels
 
 
@@ -23,5 +24,5 @@ def join_in_time(earlier: xr.Dataset, later: xr.Dataset) -> xr.Dataset:
     ]
     joined = xr.concat(aligned, "time", data_vars="all", join="outer").drop_vars("state")
     joined["counts"] = later["counts"].dims, counts, later["counts"].attrs
-    joined["probability"].encoding = {"zlib": True, "complevel": 1, "shuffle": True}
+    joined["probability"].encoding = dict(COMPRESSION)
     return joined.assign_attrs(later.attrs)
