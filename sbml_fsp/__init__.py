@@ -1,10 +1,11 @@
 """The chemical master equation of an SBML or Antimony model, solved with a proven error bound."""
 
 import importlib
+import os
+import sys
 from typing import TYPE_CHECKING
 
 from ._errors import AccuracyWarning, FspError, LimitError, ModelError, ModelWarning, UnsupportedModelError
-from ._startup import import_after
 from ._version import __version__
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ __all__ = [
     "sweep",
 ]
 
-# These are imported on first use, because numba, xarray and libsbml take a second and `--help` needs none.
+# These are imported on first use, because numba and libsbml are slow to import and `--help` needs neither.
 _HOMES = {
     "FixedStep": "_solver.fixed",
     "Model": "_model",
@@ -58,4 +59,11 @@ def __dir__() -> list[str]:
     return __all__
 
 
-import_after("xarray", f"{__name__}._result.accessor")
+def _is_the_command() -> bool:
+    script = os.path.basename(sys.argv[0]).removesuffix(".exe") if sys.argv else ""
+    return script == "sbml-fsp" or (script == "-m" and sys.orig_argv[-len(sys.argv)] == __name__)
+
+
+# Importing the package gives every dataset `.fsp`. Only the command waits with xarray until it has work to do.
+if not _is_the_command():
+    importlib.import_module(f"{__name__}._result.accessor")

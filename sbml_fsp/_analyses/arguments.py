@@ -1,7 +1,6 @@
 """Checks of the arguments that the analyses share."""
 
 import math
-import os
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field
 from numbers import Integral, Real
@@ -69,10 +68,6 @@ class Settings:
             "method": self.method and {name: np.asarray(v).item() for name, v in asdict(self.method).items()},
             "joint": bool(self.joint),
         }
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def check_times(times: ArrayLike, start: float) -> Floats:

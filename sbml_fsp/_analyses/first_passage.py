@@ -11,6 +11,7 @@ from .._errors import UnsupportedModelError
 from .._importer.formulas import resolve_formula
 from .._importer.modes import check_dependence_on_time
 from .._importer.report import Report
+from .._interrupts import interrupts_held
 from .._jit import Ints
 from .._model import Model, Source, as_model
 from .._network.binding import possible_jumps
@@ -54,6 +55,7 @@ def first_passage(
     )
 
 
+@interrupts_held()
 def _stop_when(condition: Expr, problem: Problem) -> Problem:
     """The problem with one more count, which an event sets when the condition holds. Then nothing moves."""
     network, start, waiting = problem.timeline.network, problem.start, ONE - count(_PASSED)
@@ -106,7 +108,7 @@ class _Passages:
         counts, p = snapshot.counts, snapshot.p
         if counts is not self._counts:
             near = np.flatnonzero(describe(jumps, counts)[1] & REDIRECTED)
-            channels, which = np.nonzero(possible_jumps(counts[near], jumps.changes))
+            channels, which = np.nonzero(possible_jumps(counts[near], jumps.stoichiometry.changes))
             passing = destinations(jumps, counts, near[which], channels.copy())[:, -1] == 1
             self._counts, self._sources, self._channels = counts, near[which[passing]], channels[passing]
         rates = evaluate(jumps.rates, counts[self._sources], snapshot.t, jumps.values)

@@ -8,13 +8,15 @@ import numpy as np
 import xarray as xr
 
 from .._errors import AccuracyWarning, LimitError, UnsupportedModelError, warn
+from .._interrupts import interrupts_held
+from .._machine import usable_cores
 from .._model import Model, Source, as_model
 from .._result.recorder import Recorder
 from .._solver.adaptive import solve_adaptively
 from .._solver.monitor import Monitor
 from .._solver.run import Problem, Run, Snapshot
 from .._solver.stationary import PROMISED_HORIZON, find_stationary
-from .arguments import Initial, Settings, usable_cores
+from .arguments import Initial, Settings
 from .progress import progress_bar
 from .time_course import labeller, pose
 
@@ -45,20 +47,26 @@ def steady_state(
         LimitError: No steady state was found within the limits, as happens when there is none.
     """
     settings = Settings(tol, 0.0, parameters, initial, None, joint, max_states, timeout, threads, progress)
-    model, problem = pose(as_model(model), _END_OF_TIME, settings)
+    return _steady_state(as_model(model), settings)
+
+
+@interrupts_held()
+def _steady_state(model: Model, settings: Settings) -> xr.Dataset:
+    tol = settings.tol
+    model, problem = pose(model, _END_OF_TIME, settings)
     # Up to the last timed change, the time course decides how much ends in each closed class.
     problem = replace(problem, times=np.array([_last_change(problem)]), tol=tol / 2)
-    with progress_bar(progress, None) as report:
+    with progress_bar(settings.progress, None) as report:
         monitor = Monitor(
             model._network,
             settings.state_limit,
-            timeout,
+            settings.timeout,
             progress=lambda t, n, error: report(0, f"{n:,} states, error {error:.1e}"),
         )
         run = Run(problem, monitor, lambda snapshot, jumps: None, settings.warn)
         try:
-            solve_adaptively(run, threads or usable_cores())
-            found = find_stationary(run, tol / 2, follow_to_limit=max_states is not None)
+            solve_adaptively(run, settings.threads or usable_cores())
+            found = find_stationary(run, tol / 2, follow_to_limit=settings.max_states is not None)
         except (LimitError, MemoryError):
             raise LimitError(
                 f"No steady state was found: the search was stopped by {monitor.last_limit or 'a lack of memory'}. "
@@ -72,7 +80,7 @@ def steady_state(
             "would have been too large. If the model has one, this is not its steady state.",
             AccuracyWarning,
         )
-    recorder = Recorder(problem.timeline, joint)
+    recorder = Recorder(problem.timeline, settings.joint)
     recorder.record(Snapshot(run.t, found.states.counts, found.p, run.ledger), run.jumps)
     ds = recorder.dataset().isel(time=0, drop=True)
     ds = ds.drop_vars(["error_bound", "pruned_mass", "leaked_mass", "integration_error"])

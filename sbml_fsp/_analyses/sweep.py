@@ -19,10 +19,10 @@ from .._network.binding import check_overrides
 from .._result.recorder import Recorder
 from .._result.statistics import common_levels
 from .._solver.fixed import FixedStep
-from .arguments import Initial, Settings, usable_cores
+from .arguments import Initial, Settings
 from .progress import progress_bar
 from .time_course import labeller, pose, time_course
-from .workers import on_cluster, on_this_machine, workers_per_machine
+from .workers import local_workers, on_cluster, on_this_machine, workers_per_machine
 
 # Names that a swept parameter's dimension must leave to the result.
 _TAKEN = re.compile(
@@ -73,7 +73,7 @@ def sweep(
     points = [
         dict(zip(axes, values, strict=True)) for values in itertools.product(*map(np.ndarray.tolist, axes.values()))
     ]
-    n_workers = workers_per_machine(client) if client is not None else min(threads or usable_cores(), len(points))
+    n_workers = workers_per_machine(client) if client is not None else local_workers(threads, len(points))
     each = replace(settings, threads=1, progress=False, memory_share=1 / n_workers)
     task = partial(_solve_point, pickle.dumps(model), problem.times, each)
     outcomes = [_Outcome(None, "The sweep was interrupted before this point.")] * len(points)

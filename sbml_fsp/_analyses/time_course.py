@@ -8,6 +8,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._errors import AccuracyWarning, LimitError, warn
+from .._interrupts import interrupts_held
+from .._machine import usable_cores
 from .._model import Model, Source, as_model, visible_parameters
 from .._network.binding import bind
 from .._result.files import label
@@ -17,7 +19,7 @@ from .._solver.fixed import FixedStep, a_priori_bound, solve_with_fixed_step
 from .._solver.jumps import Jumps
 from .._solver.monitor import Monitor
 from .._solver.run import Problem, Run, Snapshot, with_earlier_modes
-from .arguments import Initial, Settings, check_times, starting_point, usable_cores
+from .arguments import Initial, Settings, check_times, starting_point
 from .progress import progress_bar
 
 
@@ -75,6 +77,7 @@ def time_course(model: Model, times: ArrayLike, settings: Settings) -> xr.Datase
     )
 
 
+@interrupts_held()
 def pose(model: Model, times: ArrayLike, settings: Settings) -> tuple[Model, Problem]:
     """Check the arguments against the model. The model comes back on the clock of the result that it continues."""
     binding = bind(model._network, settings.parameters)
@@ -121,11 +124,15 @@ def run_problem(
             memory_share=settings.memory_share,
         )
         run = Run(problem, monitor, collector.record, settings.warn)
-        stop = _drive(run, method, settings.threads or usable_cores())
+        try:
+            with interrupts_held():
+                stop = _drive(run, method, settings.threads or usable_cores())
+                ds = result()
+        except KeyboardInterrupt as late:  # it came after the last step
+            stop, ds = late, result()
     if stop:
-        stop.partial = result()  # type: ignore[union-attr]
+        stop.partial = ds  # type: ignore[union-attr]
         raise stop
-    ds = result()
     if run.ledger.bound > problem.tol:
         warn(
             f"The error bound is {run.ledger.bound:.2g}, above tol = {problem.tol:g}. {_advice(run, method)}",

@@ -4,6 +4,7 @@ Both runners yield (the input's index, its result) as results come in. The resul
 that keeps killing its worker. Closing the generator stops the work.
 """
 
+import multiprocessing
 import signal
 import time
 from collections import Counter
@@ -11,12 +12,19 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from typing import Any, TypeVar
 
+from .._machine import usable_cores
+
 T = TypeVar("T")
 R = TypeVar("R")
 
 _WORTH_WORKERS = 3.0  # seconds of work left; less is done here before workers would have started
 _ATTEMPTS = 2  # alone in the pool
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def local_workers(wanted: int | None, n_inputs: int) -> int:
+    """By default one for each core. A daemonic process, such as a worker of another pool, may not start any."""
+    return 1 if multiprocessing.current_process().daemon else min(wanted or usable_cores(), n_inputs)
 
 
 def on_this_machine(

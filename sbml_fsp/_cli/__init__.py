@@ -7,9 +7,11 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from .._errors import FspError
+from .._interrupts import interrupts_held
 from .._writing import printable
 from .parser import build_parser
 
@@ -18,14 +20,12 @@ _FAILED, _WRONG_CALL, _INTERRUPTED = 1, 2, 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
-    if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # a job that is cancelled saves too
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        if argv is None:  # then the process is ours alone
-            _start_quickly(uses_dask=bool(getattr(arguments, "scheduler", None)))
-        with warnings.catch_warnings():
+        with _stopping_on_sigterm(), warnings.catch_warnings():
+            if argv is None:  # then the process is ours alone
+                _start_quickly(uses_dask=bool(getattr(arguments, "scheduler", None)))
             from .commands import COMMANDS  # after parsing, so that --help waits for no import
 
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
@@ -42,6 +42,20 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+@contextmanager
+def _stopping_on_sigterm() -> Iterator[None]:
+    """A job that is cancelled saves its result, as after Ctrl-C."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
+
+
+@interrupts_held()  # an interrupted import of an extension module would fail as a broken installation does
 def _start_quickly(uses_dask: bool) -> None:
     """Starting takes longer than most runs do."""
     if not uses_dask:  # xarray would import it wherever it is installed

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._interrupts import interrupts_held
 from .._writing import atomically
 
 _MOST_ROWS = 40
@@ -32,6 +33,7 @@ def check_writable(outputs: list[Path | None], inputs: list[Path]) -> None:
             raise ValueError(f"Cannot write {path}: {error.strerror} ({path.parent}).") from None
 
 
+@interrupts_held(to_the_end=True)
 def write(path: Path, writer: Callable[[Path], Any]) -> None:
     try:
         with atomically(path) as temporary:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._errors import ModelError, UnsupportedModelError
+from .._interrupts import deliver_interrupt
 from .._jit import Floats, Ints
 from .drivers import Drivers, polynomials
 from .events import ENDLESS, compile_events, fire, read_triggers
@@ -84,6 +85,7 @@ class Timeline:
         before, stuck, piece = None, 0, np.inf
         has_switches = len(self._guards.outputs) > 0  # most models then never compile the search
         while start <= last:
+            deliver_interrupt()
             arrival = Moment(start, self._drivers.restart(start, values))
             values = self._fire(before, arrival)
             if has_switches:

@@ -10,6 +10,7 @@ from typing import Any
 
 import xarray as xr
 
+from .._interrupts import interrupts_held
 from .._version import __version__
 
 FORMAT_VERSION = 1
@@ -89,7 +90,10 @@ def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
     if not file.exists():
         raise FileNotFoundError(f"No such file: {file}")
     try:
-        with xr.open_dataset(file, engine="netcdf4", decode_times=False, decode_timedelta=False) as ds:
+        with (
+            interrupts_held(to_the_end=True),
+            xr.open_dataset(file, engine="netcdf4", decode_times=False, decode_timedelta=False) as ds,
+        ):
             check_result(ds, str(file))
             return ds.load()
     except PermissionError:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from .._importer.formulas import resolve_formula
+from .._interrupts import interrupts_held
 from .._jit import Floats
 from .._model import Model, load_quietly
 from .._network.binding import bind
@@ -55,6 +56,7 @@ def joint_probability(ds: xr.Dataset) -> xr.DataArray:
     return ds["probability"]
 
 
+@interrupts_held()
 def _weigh(
     ds: xr.Dataset, timeline: Timeline, formula: Expr, states: np.ndarray, weights: xr.DataArray, like: xr.DataArray
 ) -> Floats:

@@ -13,6 +13,7 @@ from .._solver.jumps import Jumps
 from .._solver.keys import unique_rows
 from .._solver.ledger import Ledger
 from .._solver.run import Snapshot
+from . import accessor  # noqa: F401  # every result has `.fsp`, in the command too
 from .statistics import Summarizer, Summary, common_levels
 
 _WORTH_MEASURING = 50e6  # bytes; a smaller result is only estimated, from above

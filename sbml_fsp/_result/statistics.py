@@ -28,13 +28,14 @@ class Summarizer:
             else:
                 levels, self._codes[species] = np.unique(counts[:, species], return_inverse=True)
             self._levels.append(levels)
+        self._varying = np.flatnonzero([len(levels) > 1 for levels in self._levels])
 
     def summarize(self, p: Floats) -> Summary:
         marginals = [
             (levels, _add_up(codes, p, len(levels))) for codes, levels in zip(self._codes, self._levels, strict=True)
         ]
         means = np.array([levels[0] + ((levels - levels[0]) * mass).sum() for levels, mass in marginals], np.float64)
-        return Summary(means, _covariances(self.counts, p, means), marginals)
+        return Summary(means, _covariances(self.counts, self._varying, p, means), marginals)
 
 
 def common_levels(covered: list[Ints]) -> Ints:
@@ -57,17 +58,19 @@ def _add_up(codes: Indices, p: Floats, n_levels: int) -> Floats:
 
 
 @vector_kernel
-def _covariances(counts: Ints, p: Floats, means: Floats) -> Floats:
+def _covariances(counts: Ints, varying: Ints, p: Floats, means: Floats) -> Floats:
+    """(species, species). Only the `varying` species have any."""
     block = 512
-    covariances, centred = np.zeros((len(means), len(means))), np.empty((len(means), block))
+    covariances, centred = np.zeros((len(means), len(means))), np.empty((len(varying), block))
     for start in range(0, len(p), block):
         weights, states = p[start : start + block], counts[start : start + block]
-        for a in range(len(means)):
+        for a in range(len(varying)):
+            row = varying[a]
             for i in range(len(weights)):
-                centred[a, i] = states[i, a] - means[a]
+                centred[a, i] = states[i, row] - means[row]
             for b in range(a + 1):
-                total = 0.0
+                total, column = 0.0, varying[b]
                 for i in range(len(weights)):
                     total += weights[i] * centred[a, i] * centred[b, i]
-                covariances[a, b] = covariances[b, a] = covariances[a, b] + total
+                covariances[row, column] = covariances[column, row] = covariances[row, column] + total
     return covariances

@@ -20,7 +20,7 @@ from .resolvent import Resolvent, costs
 from .states import OUTSIDE, StateSet
 
 _STAGES = 7
-_NODES = (1 + legendre.legroots([0] * (_STAGES - 1) + [-1, 1])) / 2  # Radau's, as fractions of the step
+_NODES = (1 + legendre.legroots([0] * (_STAGES - 1) + [-1, 1]).real) / 2  # Radau's, as fractions of the step
 # From changes at the nodes to the Chebyshev coefficients of a polynomial that is 0 at the start.
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(2 * np.append(0.0, _NODES) - 1, _STAGES))[:, 1:]
 _ZERO_AT_NODES = chebyshev.chebfromroots(2 * _NODES - 1) / np.prod(-2 * _NODES)  # and 1 at the start

@@ -48,7 +48,7 @@ class Faults:
 
     def check_rates(self, jumps: Jumps, state: Ints, t: float) -> None:
         rates = evaluate(jumps.rates, state[None], t, jumps.values)[:, 0]
-        wrong = possible_jumps(state[None], jumps.changes)[:, 0] & ~((rates >= 0) & (rates < np.inf))
+        wrong = possible_jumps(state[None], jumps.stoichiometry.changes)[:, 0] & ~((rates >= 0) & (rates < np.inf))
         for k in np.flatnonzero(wrong):
             remedy = (
                 "If the reaction should run backwards there, flag it as reversible; if it should stop, "
@@ -82,14 +82,14 @@ class Faults:
 
     def _check_landings(self, jumps: Jumps, state: Ints, t: float) -> None:
         counts = state[None].copy()
-        rates = evaluate(jumps.rates, counts, t, jumps.values) * possible_jumps(counts, jumps.changes)
+        rates = evaluate(jumps.rates, counts, t, jumps.values) * possible_jumps(counts, jumps.stoichiometry.changes)
         for k in {*np.flatnonzero(rates > 0), *jumps.varying}:
             report, culprit = land(jumps, event_registers(jumps), counts, 0, k, counts.copy())
             self.check_event(self._events[culprit], report, state, t)
 
     def _explain_blocking(self, jumps: Jumps, counts: Ints, t: float) -> None:
         rates = np.fmax.reduce([evaluate(jumps.rates, counts, time, jumps.values) for time in (t, *jumps.times)])
-        blocked = (rates > 0) & ~possible_jumps(counts, jumps.changes)
+        blocked = (rates > 0) & ~possible_jumps(counts, jumps.stoichiometry.changes)
         channels = ", ".join(self._network.channels[k].id for k in np.flatnonzero(blocked.any(axis=1)))
         self._warn(
             f"The law of {channels} is positive where firing would make a count negative, as in the state "

@@ -49,7 +49,7 @@ class VaryingRates:
     def __init__(self, laws: Laws, jumps: Jumps, states: StateSet, faults: Faults) -> None:
         self.states, self.channels, self.targets = states, laws.varying, states.targets[laws.varying]
         self._jumps, self._faults = jumps, faults
-        possible = possible_jumps(states.counts, jumps.changes[laws.varying])
+        possible = possible_jumps(states.counts, jumps.stoichiometry.changes[laws.varying])
         bases = evaluate(laws.bases, states.counts, jumps.start, jumps.values)
         self._broken = possible & ~np.isfinite(bases)
         self.bases = np.where(possible & ~self._broken, bases, 0.0)

@@ -34,25 +34,6 @@ class Growth:
         return arrange(jumps, self.counts, self.rates, self.flags, np.flatnonzero(keep), padded)
 
 
-@kernel
-def _opposing_channels(changes: Ints) -> tuple[Ints, Ints, Floats]:
-    """For channel k, entries first[k]:first[k + 1] are the channels that go exactly the opposite way, and
-    how many of its jumps one of theirs undoes."""
-    first, channels, weights = np.zeros(len(changes) + 1, np.int64), [0], [0.0]
-    for k in range(len(changes)):
-        first[k] = len(channels)
-        for other in range(len(changes)):
-            overlap = own_length = other_length = 0.0
-            for species in range(changes.shape[1]):
-                a, b = float(changes[k, species]), float(changes[other, species])
-                overlap, own_length, other_length = overlap + a * b, own_length + a * a, other_length + b * b
-            if overlap < 0 and overlap**2 == own_length * other_length:
-                channels.append(other)
-                weights.append(-overlap / own_length)
-    first[-1] = len(channels)
-    return first, np.array(channels), np.array(weights)
-
-
 def grow(jumps: Jumps, states: StateSet, forecast: Floats, threshold: float, fading: float, room: int) -> Growth:
     """Find the needed states, with at most `room` new ones.
 
@@ -83,14 +64,14 @@ def _spread(
     fading: float,
 ) -> tuple[Mask, bool]:
     """Pass the forecast outwards in waves, so that the rates of a wave's new states are found together."""
-    changes, n_old, capacity = jumps.changes, targets.shape[1], len(counts)
+    changes, n_old, capacity = jumps.stoichiometry.changes, targets.shape[1], len(counts)
     needed, queued, raised = (np.zeros(capacity, np.bool_), np.zeros(capacity, np.bool_), np.zeros(capacity, np.bool_))
     wave, next_wave = np.empty(capacity, np.int32), np.empty(capacity, np.int32)
     n_wave = _mark_measured(targets, rates, peak, threshold, needed, queued, wave)
     registers, landing = event_registers(jumps), np.empty((1, counts.shape[1]), np.int64)
     for i in range(n_old):
         table[_slot(table, counts, counts, i)] = i
-    first_opposing, opposing, undoing = _opposing_channels(changes)
+    first_opposing, opposing, undoing = jumps.stoichiometry[3:]
     n, complete = n_old, True
     while n_wave and complete:
         n_described, n_next = n, 0

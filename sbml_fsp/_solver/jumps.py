@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from .._jit import Floats, Ints, kernel
 from .._network.events import ENDLESS, FIRED, NO_COUNT, ROUNDED, EventRules, fire, read_triggers
 from .._network.program import LANES, Program, execute, load_registers
+from .stoichiometry import Stoichiometry
 
 Flags = NDArray[np.uint8]
 
@@ -22,7 +23,7 @@ class Jumps(NamedTuple):
     """The process during one segment of the timeline."""
 
     rates: Program
-    changes: Ints  # (channels, species)
+    stoichiometry: Stoichiometry
     values: Floats
     start: float
     last: float  # the last time that belongs to the segment
@@ -33,14 +34,14 @@ class Jumps(NamedTuple):
 
 def describe(jumps: Jumps, counts: Ints) -> tuple[Floats, Flags]:
     """The (channels, states) rates and the flags of the given states."""
-    rates, flags = np.empty((len(jumps.changes), len(counts))), np.empty(len(counts), np.uint8)
+    rates, flags = np.empty((len(jumps.stoichiometry.changes), len(counts))), np.empty(len(counts), np.uint8)
     fill_rates(jumps, counts, rates, flags, 0, len(counts))
     return rates, flags
 
 
 @kernel
 def fill_rates(jumps: Jumps, counts: Ints, rates: Floats, flags: Flags, first: int, last: int) -> None:
-    program, changes = jumps.rates, jumps.changes
+    program, changes = jumps.rates, jumps.stoichiometry.changes
     registers = load_registers(program, jumps.start, jumps.values, min(LANES, last - first))
     for start in range(first, last, LANES):
         stop = min(start + LANES, last)
@@ -58,13 +59,14 @@ def fill_rates(jumps: Jumps, counts: Ints, rates: Floats, flags: Flags, first: i
                     if rates[k, i] < registers[program.outputs[k], i - start] < np.inf:
                         rates[k, i] = registers[program.outputs[k], i - start]
     flags[first:last] = 0
+    entries = jumps.stoichiometry.entries
+    for entry in range(len(entries)):
+        k, species, step = entries[entry, 0], entries[entry, 1], entries[entry, 2]
+        for i in range(first, last if step < 0 else first):
+            if counts[i, species] < -step:
+                flags[i] |= BLOCKED if rates[k, i] > 0 else 0
+                rates[k, i] = 0.0
     for k in range(len(changes)):
-        for species in range(changes.shape[1]):
-            if changes[k, species] < 0:
-                for i in range(first, last):
-                    if counts[i, species] < -changes[k, species]:
-                        flags[i] |= BLOCKED if rates[k, i] > 0 else 0
-                        rates[k, i] = 0.0
         for i in range(first, last):
             flags[i] |= 0 if 0 <= rates[k, i] < np.inf else INVALID
     if len(jumps.events.persistent):
@@ -78,8 +80,8 @@ def fill_rates(jumps: Jumps, counts: Ints, rates: Floats, flags: Flags, first: i
 def _flag_events(jumps: Jumps, counts: Ints, rates: Floats, flags: Flags, first: int, last: int) -> None:
     registers, landing = event_registers(jumps), np.empty((1, counts.shape[1]), np.int64)
     for i in range(first, last):
-        for k in range(len(jumps.changes)):
-            if rates[k, i] > 0 or (k in jumps.varying and is_possible(jumps.changes, counts, i, k)):
+        for k in range(len(jumps.stoichiometry.changes)):
+            if rates[k, i] > 0 or (k in jumps.varying and is_possible(jumps.stoichiometry.changes, counts, i, k)):
                 report, _ = land(jumps, registers, counts, i, k, landing)
                 flags[i] |= REDIRECTED if report & FIRED else 0
                 flags[i] |= ROUNDING if report & ROUNDED else 0
@@ -105,7 +107,7 @@ def land(jumps: Jumps, registers: Floats, counts: Ints, i: int, k: int, landing:
     """Write where jump `k` takes state `i`, events included, into `landing`, and return their report."""
     were_true = read_triggers(jumps.events, registers, counts[i : i + 1])
     for species in range(counts.shape[1]):
-        landing[0, species] = counts[i, species] + jumps.changes[k, species]
+        landing[0, species] = counts[i, species] + jumps.stoichiometry.changes[k, species]
     return fire(jumps.events, registers, landing, were_true)
 
 

@@ -15,18 +15,18 @@ GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio, a multipl
 
 
 class Packing(NamedTuple):
-    lowest: Ints  # of each species
+    lowest: Ints  # of each species, with its margin
+    highest: Ints  # without it
     words: Ints  # the word that holds each species
     weights: Ints  # its place value there
 
 
-def choose_packing(counts: Ints, changes: Ints) -> Packing:
-    """A packing for the rows of `counts`, and for those one of `changes` away.
+def choose_packing(counts: Ints, margin: Ints | int = 0) -> Packing:
+    """A packing for the rows of `counts`, and for those within each species' `margin` of them.
 
     The species with the widest range varies fastest, which puts most neighbours side by side.
     """
     lowest, highest = count_ranges(counts)
-    margin = np.abs(changes).max(axis=0, initial=0)
     spans = (highest - lowest + 2 * margin + 1).tolist()
     words, weights = np.zeros(len(spans), np.int64), np.zeros(len(spans), np.int64)
     word, weight = 0, 1
@@ -35,7 +35,7 @@ def choose_packing(counts: Ints, changes: Ints) -> Packing:
             word, weight = word + 1, 1
         words[species], weights[species] = word, weight
         weight *= spans[species]
-    return Packing(lowest - margin, words, weights)
+    return Packing(lowest - margin, highest, words, weights)
 
 
 def sorting_order(keys: Ints) -> Ints:
@@ -45,7 +45,7 @@ def sorting_order(keys: Ints) -> Ints:
 
 def unique_rows(counts: Ints) -> tuple[Ints, Ints]:
     """The distinct rows, and the position of each given row among them."""
-    keys = pack(choose_packing(counts, counts[:0]), counts)
+    keys = pack(choose_packing(counts), counts)
     first, positions = _group(keys, sorting_order(keys))
     return counts.take(first, axis=0), positions
 

@@ -6,10 +6,11 @@ from concurrent.futures import Future, wait
 from typing import TypeVar
 
 from .._errors import LimitError
+from .._interrupts import deliver_interrupt
 from .._jit import working_clock
+from .._machine import available_memory
 from .._network.network import Network
 from .keys import count_ranges
-from .memory import available_memory
 from .states import StateSet
 
 T = TypeVar("T")
@@ -45,6 +46,8 @@ class Monitor:
         self._progress(t, len(states), error)
 
     def checkpoint(self) -> None:
+        """Stop here if Ctrl-C has been pressed or the time is up."""
+        deliver_interrupt()
         if working_clock() > self._deadline:
             raise self.limit_error(f"the timeout of {self._timeout:g} s", "timeout")
 

@@ -17,6 +17,7 @@ from .ledger import Ledger
 from .monitor import Monitor
 from .propagator import Step
 from .states import StateSet, gather_states
+from .stoichiometry import index_changes
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ class Run:
         """Enter each segment in turn. The caller steps until nothing of it remains."""
         problem, timeline = self.problem, self.problem.timeline
         counts, last = problem.start.counts, float(problem.times[-1])
+        stoichiometry = index_changes(problem.binding.changes)
         for segment in timeline.segments(problem.binding.values, problem.start.t, last):
             self.monitor.checkpoint()
             self._segment, self.laws = segment, timeline.laws(segment.start, segment.values)
@@ -78,7 +80,7 @@ class Run:
             times = np.array([self.t] if len(self.laws.varying) else [], np.float64)
             self.jumps = Jumps(
                 self.laws.rates,
-                problem.binding.changes,
+                stoichiometry,
                 segment.values,
                 self.t,
                 float(np.nextafter(segment.end, -np.inf)),

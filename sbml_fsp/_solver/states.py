@@ -62,12 +62,16 @@ def arrange(
 ) -> tuple[StateSet, Floats]:
     """Sort and link the `chosen` ones among distinct states whose rates are known."""
     selected = counts.take(chosen, axis=0)
-    packing = choose_packing(selected, jumps.changes)
+    packing = choose_packing(selected, jumps.stoichiometry.margins)
     keys = pack(packing, selected)
     order = sorting_order(keys)
     chosen, selected = chosen[order], selected.take(order, axis=0)
-    shifts = pack(packing._replace(lowest=np.zeros_like(packing.lowest)), jumps.changes)
-    targets = _link(keys.take(order, axis=0), shifts)
+    channels, species, steps = jumps.stoichiometry.entries.T
+    shifts = np.zeros((len(rates), keys.shape[1]), np.int64)
+    np.add.at(shifts, (channels, packing.words[species]), steps * packing.weights[species])
+    can_fire = np.ones(len(rates), np.bool_)
+    can_fire[channels[packing.highest[species] < -steps]] = False
+    targets = _link(keys.take(order, axis=0), shifts, np.flatnonzero(can_fire))
     states = StateSet(selected, rates.take(chosen, axis=1), targets, flags[chosen])
     if len(jumps.events.persistent):
         _redirect(jumps, states)
@@ -75,11 +79,11 @@ def arrange(
 
 
 @kernel
-def _link(keys: Ints, shifts: Ints) -> Indices:
+def _link(keys: Ints, shifts: Ints, channels: Ints) -> Indices:
     """Shifted keys are as sorted as the keys, so one merging pass per channel finds every target."""
     n, top = len(keys), keys.shape[1] - 1
     targets = np.full((len(shifts), n), OUTSIDE, np.int32)
-    for k in range(len(shifts)):
+    for k in channels:
         i = j = 0
         while i < n and j < n:
             word, gap = top, keys[i, top] + shifts[k, top] - keys[j, top]
@@ -99,7 +103,7 @@ def _link(keys: Ints, shifts: Ints) -> Indices:
 def _redirect(jumps: Jumps, states: StateSet) -> None:
     """Correct the targets of the states from which a jump sets off an event."""
     special = np.flatnonzero(states.flags & REDIRECTED)
-    channels, which = np.nonzero(possible_jumps(states.counts[special], jumps.changes))
+    channels, which = np.nonzero(possible_jumps(states.counts[special], jumps.stoichiometry.changes))
     if len(which):
         landings = destinations(jumps, states.counts, special[which], channels.copy())
         distinct, positions = unique_rows(np.concatenate([states.counts, landings]))

@@ -1,0 +1,66 @@
+"""How much memory and how many cores this process can have, in a container or a batch job too."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+_MEMBERSHIPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# The files with the limit and the usage, and the entry of memory.stat that counts the file cache: cgroup v2, then v1.
+_MEMORY_FILES = (
+    ("memory.max", "memory.current", "inactive_file"),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+)
+_QUOTA_FILES = (("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us"))
+
+
+def available_memory() -> float:
+    """Bytes that this process can still take: the least that the machine, its control groups and ulimit allow."""
+    limits, process = [float(psutil.virtual_memory().available)], psutil.Process()
+    for folder in _groups("memory"):
+        for limit, usage, file_cache in _MEMORY_FILES:
+            with suppress(OSError, ValueError):  # absent, or "max"
+                allowed, used = (int((folder / name).read_text()) for name in (limit, usage))
+                if allowed - used < limits[0]:
+                    limits.append(allowed - used + _statistic(folder, file_cache))  # the cache is given up on demand
+    if hasattr(process, "rlimit"):
+        usage_now = process.memory_info()
+        for resource, taken in ((psutil.RLIMIT_AS, usage_now.vms), (psutil.RLIMIT_DATA, usage_now.data)):
+            if (soft := process.rlimit(resource)[0]) != psutil.RLIM_INFINITY:
+                limits.append(soft - taken)
+    return max(0.0, min(limits))
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on, or fewer if its quota of processor time would not keep them busy."""
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    for folder in _groups("cpu"):
+        for names in _QUOTA_FILES:
+            with suppress(OSError, ValueError):  # absent, or "max"
+                quota, period = (int(word) for name in names for word in (folder / name).read_text().split())
+                if quota > 0:
+                    limits.append(math.ceil(quota / period))
+    return min(limits)
+
+
+def _groups(controller: str) -> Iterator[Path]:
+    """The folders of this process's control group and of those above it, whose limits all apply.
+
+    A line of /proc/self/cgroup is `number:controllers:path`. Version 1 has a tree for each list of controllers.
+    Version 2 has one tree, and an empty list.
+    """
+    with suppress(OSError):
+        for line in _MEMBERSHIPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                own = Path(path.lstrip("/"))
+                yield from (_CGROUPS / (controllers and controller) / group for group in (own, *own.parents))
+
+
+def _statistic(folder: Path, name: str) -> int:
+    with suppress(OSError):
+        return int(dict(line.split() for line in (folder / "memory.stat").read_text().splitlines()).get(name, 0))
+    return 0
