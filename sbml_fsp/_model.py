@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from ._errors import warn
 from ._importer.reactions import READINGS
+from ._importer.sedml import TimeCourse
 from ._importer.translation import translate
 from ._jit import Floats, Ints
 from ._network.binding import Binding, bind, possible_jumps, round_amounts
@@ -46,6 +47,7 @@ class Model:
     _sbml: str
     _options: dict[str, Any]  # the keywords with which `load` makes this model from `_sbml`
     notes: tuple[str, ...] = ()
+    _time_course: TimeCourse | None = None  # from SED-ML, for the command line
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -103,7 +105,7 @@ class Model:
         return self if origin == self._network.origin else replace(self, _network=replace(self._network, origin=origin))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Model, (self._network, self._sbml, self._options, self.notes)
+        return Model, (self._network, self._sbml, self._options, self.notes, self._time_course)
 
     def __repr__(self) -> str:
         lines = [self._title()]
@@ -202,7 +204,8 @@ def load_quietly(
             raise ValueError(f"reversible[{name!r}] must be 'split', 'net' or 'forward', not {reading!r}.")
     result = translate(source, system_size and float(system_size), readings, bool(combinatorial))
     options = {"system_size": result.system_size, "reversible": readings, "combinatorial": bool(combinatorial)}
-    return Model(result.network, result.sbml, options, tuple(result.report.notes)), result.report.warnings
+    model = Model(result.network, result.sbml, options, tuple(result.report.notes), result.time_course)
+    return model, result.report.warnings
 
 
 def as_model(model: Model | Source) -> Model:

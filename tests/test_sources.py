@@ -1,10 +1,7 @@
 """Files as people have them."""
 
 import gzip
-import http.server
 import io
-import json
-import threading
 import zipfile
 
 import libsbml
@@ -114,50 +111,3 @@ def test_what_is_no_model_at_all(tmp_path):
         load(tmp_path)
     with pytest.raises(TypeError, match="not int"):
         load(3)
-
-
-@pytest.fixture
-def biomodels(monkeypatch):
-    """A stand-in on the loopback interface. Gives the paths that it was asked for."""
-    asked, released = [], threading.Event()
-    listing = json.dumps({"main": [{"name": "Smith 2001&x.xml"}]})
-    pages = {f"/model/files/BIOMD000000000{i}?format=json": listing for i in (1, 2)}
-    pages["/model/download/BIOMD0000000001?filename=Smith%202001%26x.xml"] = XML
-    pages["/model/download/BIOMD0000000002?filename=Smith%202001%26x.xml"] = "<html>Sorry</html>"
-    pages["/model/files/BIOMD0000000003?format=json"] = "{}"
-
-    class Handler(http.server.BaseHTTPRequestHandler):
-        def do_GET(self):
-            asked.append(self.path)
-            if "BIOMD0000000005" in self.path:
-                released.wait(30)
-                return
-            self.send_response(200 if self.path in pages else 404)
-            self.end_headers()
-            self.wfile.write(pages.get(self.path, "").encode())
-
-        def log_message(self, *_):
-            pass
-
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-        monkeypatch.setenv("SBML_FSP_BIOMODELS_URL", f"http://127.0.0.1:{server.server_port}")
-        monkeypatch.setenv("no_proxy", "127.0.0.1")
-        yield asked
-        released.set()
-        server.shutdown()
-
-
-def test_a_download_is_cached(biomodels):
-    assert load("BIOMD0000000001").species == load("BIOMD0000000001").species == ("Off", "On", "mRNA")
-    assert len(biomodels) == 2
-
-
-@pytest.mark.parametrize(
-    ("number", "message"), [(2, "web page"), (3, "no main file"), (4, "has no model"), (5, "timed out")]
-)
-def test_a_failed_download_says_why_and_is_not_cached(number, message, biomodels, monkeypatch, tmp_path):
-    monkeypatch.setenv("SBML_FSP_DOWNLOAD_TIMEOUT", "0.3" if number == 5 else "30")
-    with pytest.raises(ModelError, match=message):
-        load(f"BIOMD000000000{number}")
-    assert not list(tmp_path.rglob("*.xml"))

@@ -24,7 +24,7 @@ from .._result.joining import join_in_time
 from .._solver.fixed import FixedStep
 from .output import check_writable, summary, table, write
 
-_MOST_POINTS = 1_000_000
+_DEFAULT_POINTS, _MOST_POINTS = 31, 1_000_000
 _CONNECTION_TIMEOUT = 10  # seconds
 
 
@@ -41,7 +41,7 @@ def _solve(arguments: Namespace) -> None:
         dt, alpha, expansion = arguments.fixed_step
         options["method"] = FixedStep(dt, alpha, int(expansion) if expansion.is_integer() else expansion)
     if earlier is None:
-        _run(arguments, lambda: solve(model, _times(arguments), **options))
+        _run(arguments, lambda: solve(model, _times(arguments, model), **options))
         return
     if options["initial"]:
         raise ValueError("--resume brings its own counts, so --set can change parameters only.")
@@ -56,7 +56,7 @@ def _solve(arguments: Namespace) -> None:
         raise ValueError(
             "One file holds one model, one set of parameters and every joint distribution. Write to another."
         )
-    times = _times(arguments, float(earlier["time"][-1]))
+    times = _times(arguments, model, float(earlier["time"][-1]))
     _run(arguments, lambda: solve(model, times, **options), earlier if in_place else None)
 
 
@@ -67,13 +67,13 @@ def _steady_state(arguments: Namespace) -> None:
 
 def _first_passage(arguments: Namespace) -> None:
     model, options = _prepare(arguments)
-    _run(arguments, lambda: first_passage(model, arguments.condition, _times(arguments), **options))
+    _run(arguments, lambda: first_passage(model, arguments.condition, _times(arguments, model), **options))
 
 
 def _sweep(arguments: Namespace) -> None:
     (model, options), over = _prepare(arguments), _once_each(arguments.over, "--over")
     with _connect(arguments.scheduler) as client:
-        ds = _run(arguments, lambda: sweep(model, _times(arguments), over, client=client, **options))
+        ds = _run(arguments, lambda: sweep(model, _times(arguments, model), over, client=client, **options))
     if failures := int((ds["failure"] != "").sum()):
         raise LimitError(f"{failures} of {ds['failure'].size} points stopped early. The variable `failure` says why.")
 
@@ -118,10 +118,13 @@ def _prepare(
     }
     model = load(earlier.attrs["sbml"] if earlier is not None and not arguments.model else arguments.model, **reading)
     values = _once_each(arguments.set, "--set")
-    options = {
+    options: dict[str, Any] = {
         "parameters": {name: value for name, value in values.items() if name not in model.species},
         "initial": {name: value for name, value in values.items() if name in model.species},
     }
+    if model._time_course and earlier is None and "t_end" in arguments:  # a steady state has no clock
+        options["t0"] = model._time_course.initial_time
+        model = model._with_origin(options["t0"])
     limits = {name: getattr(arguments, name) for name in ("tol", "max_states", "timeout", "threads")}
     return model, options | {name: value for name, value in limits.items() if value is not None}
 
@@ -152,12 +155,23 @@ def _run(arguments: Namespace, compute: Callable[[], xr.Dataset], earlier: xr.Da
     return result
 
 
-def _times(arguments: Namespace, start: float = 0.0) -> Floats:
-    if not start < arguments.t_end < math.inf:
-        raise ValueError(f"--t-end must be finite and after the start at t = {start:g}, not {arguments.t_end:g}.")
-    if not 1 <= arguments.points <= _MOST_POINTS:
-        raise ValueError(f"--points must be from 1 to {_MOST_POINTS:,}, not {arguments.points}.")
-    return np.linspace(start if arguments.points > 1 else arguments.t_end, arguments.t_end, arguments.points)
+def _times(arguments: Namespace, model: Model, resumed_at: float | None = None) -> Floats:
+    """The output times. What the flags leave open comes from the model's SED-ML, if it has any."""
+    course, end, points = model._time_course, arguments.t_end, arguments.points
+    if end is None:
+        if course is None:
+            raise ValueError("--t-end is required, since the model does not come with one SED-ML time course.")
+        end = course.end
+    if points is None:
+        points = course.points if course else _DEFAULT_POINTS
+    start = resumed_at if resumed_at is not None else course.initial_time if course else 0.0
+    if not start < end < math.inf:
+        raise ValueError(f"--t-end must be finite and after the start at t = {start:g}, not {end:g}.")
+    if not 1 <= points <= _MOST_POINTS:
+        raise ValueError(f"--points must be from 1 to {_MOST_POINTS:,}, not {points}.")
+    if course and start < course.output_start < end:
+        start = course.output_start
+    return np.linspace(start if points > 1 else end, end, points)
 
 
 def _once_each(pairs: list[tuple[str, Any]], flag: str) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from .._version import __version__
 
-_MODEL_HELP = "an SBML or Antimony file, an archive that holds one, or a BioModels id"
+_MODEL_HELP = "an SBML, Antimony or SED-ML file, an archive that holds one, or a BioModels id"
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -77,8 +77,9 @@ def _add_model(parser: argparse.ArgumentParser, optional: bool = False) -> None:
 
 
 def _add_times(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--t-end", type=float, required=True, metavar="T", help="the last output time")
-    parser.add_argument("--points", type=int, default=31, metavar="N", help="evenly spaced output times (default: 31)")
+    group = parser.add_argument_group("times", "If MODEL comes with a SED-ML time course, that gives the defaults.")
+    group.add_argument("--t-end", type=float, metavar="T", help="the last output time; required without SED-ML")
+    group.add_argument("--points", type=int, metavar="N", help="evenly spaced output times (default: 31)")
 
 
 def _add_run(parser: argparse.ArgumentParser, table: str, joint: bool = False) -> None:

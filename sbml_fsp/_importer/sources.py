@@ -1,90 +1,79 @@
-"""From anything that `load` takes to SBML text."""
+"""From anything that `load` takes to SBML or SED-ML text."""
 
 import os
 import re
-import threading
-from itertools import accumulate
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from .._errors import ModelError
-from .files import LARGEST_FILE, read_text
+from .antimony_text import translate_antimony
+from .disk import file_at, find_in, read_file
+from .files import LARGEST_FILE, File, is_web_page, spellings
+from .nesting import DEEPEST_NESTING, check_formula_text
+from .report import Report
 
-DEEPEST_NESTING = 1000  # libsbml and antimony recurse, and would crash on much more
-_antimony_lock = threading.Lock()  # its loads are process-wide
+__all__ = ["BIOMODELS_ID", "DEEPEST_NESTING", "as_xml", "check_formula_text", "is_roadrunner", "read_source"]
+
+BIOMODELS_ID = r"(?:BIOMD|MODEL)[0-9]{10}(?:\.[0-9]+)?"  # with an optional revision
 
 
 def is_roadrunner(source: object) -> bool:
     return hasattr(source, "getCurrentSBML")
 
 
-def sbml_text(source: Any) -> tuple[str, Path | None]:
-    """The source as SBML, and the file that it came from."""
+def read_source(source: Any, report: Report) -> File:
     if is_roadrunner(source):
         from .simulator import current_sbml
 
-        return current_sbml(source), None
+        return _bare_text(current_sbml(source), report)
     if hasattr(source, "getSBMLDocument"):
         import libsbml
 
-        return libsbml.writeSBMLToString(source.getSBMLDocument()), None
+        document = source.getSBMLDocument()
+        text, location = libsbml.writeSBMLToString(document), document.getLocationURI()
+        return file_at(_path_of(location), text, report) if location else _bare_text(text, report)
     if not isinstance(source, str | os.PathLike):
         raise TypeError(
             "A model must be a path, SBML or Antimony text, a libsbml document, a RoadRunner or a BioModels id, "
             f"not {type(source).__name__}."
         )
-    path = None
     if isinstance(source, os.PathLike) or os.path.exists(source):
-        path = Path(source).expanduser()
-    elif re.fullmatch(r"(BIOMD|MODEL)\d{10}", source.strip().upper()):
+        file = read_file(Path(source).expanduser(), report)
+    elif re.fullmatch(BIOMODELS_ID, source.strip().upper()):
         from .biomodels import download
 
-        source = download(source.strip().upper())
+        file = download(source.strip().upper())
     elif source.strip() and (not re.search(r"[\n;=<]|->", source) or re.fullmatch(r"[^\n;<]*\.[a-z]{3,4}", source)):
-        path = Path(source).expanduser()
-    return _as_sbml(read_text(path) if path else source, path), path
+        file = read_file(Path(source).expanduser(), report)
+    else:
+        file = _bare_text(source, report)
+    return as_xml(file, report)
 
 
-def _as_sbml(text: str, path: Path | None) -> str:
-    name, stripped = str(path or "The model text"), text.lstrip("\ufeff \t\r\n")
+def as_xml(file: File, report: Report) -> File:
+    """Translates Antimony, and refuses what is plainly no model."""
+    name, stripped = file.name, file.text.lstrip("\ufeff \t\r\n")
     if not stripped:
         raise ModelError(f"{name} is empty.")
-    if len(text) > LARGEST_FILE:
+    if len(file.text) > LARGEST_FILE:
         raise ModelError(f"{name} is larger than the limit of {LARGEST_FILE // 10**6} MB for a model.")
-    if re.match(r"(<\?xml[^>]*>\s*)?(<!--[^>]*>\s*)*<(!doctype\s+html|html|head|body)", stripped[:4000], re.IGNORECASE):
+    if is_web_page(stripped):
         raise ModelError(
             f"{name} is a web page (HTML), not a model. A download probably saved the page in place of the file. "
             "Download the SBML file again."
         )
-    return stripped if stripped.startswith("<") else _translate_antimony(text.lstrip("\ufeff"), name, path)
+    return replace(file, text=stripped if stripped.startswith("<") else translate_antimony(file, report))
 
 
-def _translate_antimony(text: str, name: str, path: Path | None) -> str:
-    import antimony
-
-    text = re.sub(r"\r\n?", "\n", text).replace("\xa0", " ")
-    check_formula_text(text, name)
-    with _antimony_lock:
-        try:
-            if path:
-                antimony.addDirectory(str(path.parent))
-            if antimony.loadAntimonyString(text + "\n") < 0:
-                raise ModelError(f"{name} is not valid Antimony. {' '.join(antimony.getLastError().split())}")
-            return str(antimony.getSBMLString(antimony.getMainModuleName()))
-        finally:
-            antimony.clearDirectories()
-            antimony.clearPreviousLoads()
+def _bare_text(text: str, report: Report) -> File:
+    """Text lies in no folder, so the files that it names are sought in the current one."""
+    return File(text, "The model text", partial(find_in, [Path()], report))
 
 
-def check_formula_text(text: str, name: str) -> None:
-    """Refuse what would crash a parser of infix formulas."""
-    if "\0" in text or not re.fullmatch(r"[^\ud800-\udfff]*", text):
-        raise ModelError(f"{name} holds characters that are not text.")
-    code = re.sub(r'"[^"\n]*"|(#|//).*', "", text)
-    depth = max(accumulate(1 if bracket == "(" else -1 for bracket in re.findall(r"[()]", code)), default=0)
-    operators = max(len(re.findall(r"[-+*/^%!&|<>]", statement)) for statement in re.split(r"[;\n]", code))
-    if depth > DEEPEST_NESTING or operators > 5 * DEEPEST_NESTING:
-        raise ModelError(
-            f"{name} has a formula that is nested too deeply. The limits are a depth of {DEEPEST_NESTING} and "
-            f"{5 * DEEPEST_NESTING} operators. Break it into several rules."
-        )
+def _path_of(location: str) -> Path:
+    """libsbml puts "file:" before the path as it was given, but a user may have set a proper URI."""
+    paths = spellings(location)
+    path = Path(next(filter(os.path.exists, paths), paths[-1]))
+    return path / "model.xml" if path.is_dir() else path

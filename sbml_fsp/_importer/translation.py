@@ -17,7 +17,8 @@ from .modes import check_dependence_on_time, count_random_parameters
 from .probing import Probe
 from .reactions import ChannelMaker
 from .report import Report
-from .sources import is_roadrunner, sbml_text
+from .sedml import TimeCourse, follow_sedml
+from .sources import is_roadrunner, read_source
 from .symbols import Symbols, counted_species
 from .units import declared_size, extent_has_own_unit, refuse_macroscopic
 
@@ -28,13 +29,15 @@ class Translation:
     sbml: str
     system_size: float
     report: Report
+    time_course: TimeCourse | None
 
 
 def translate(
     source: Any, system_size: float | None, reversible: Mapping[str, str], combinatorial: bool
 ) -> Translation:
     report = Report()
-    document, sbml = read_document(*sbml_text(source), report)
+    file, time_course = follow_sedml(read_source(source, report), report)
+    document, sbml = read_document(file, report)
     model = document.getModel()
     elements = read_elements(model, report)
     report.raise_if_invalid()
@@ -76,7 +79,7 @@ def translate(
     check_dependence_on_time(network, report)
     report.raise_refusals()
     _check_start(network, size if system_size is None else 1.0, report)
-    return Translation(network, sbml, size, report)
+    return Translation(network, sbml, size, report, time_course)
 
 
 def _definitions(elements: Elements, symbols: Symbols) -> dict[str, Expr]:
