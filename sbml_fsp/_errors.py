@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import warnings
 from collections.abc import Iterable
@@ -9,12 +10,17 @@ from pathlib import Path
 from sys import _getframe
 from typing import TYPE_CHECKING
 
+from ._writing import printable
+
 if TYPE_CHECKING:
     import xarray as xr
 
 
 class FspError(Exception):
     """Base class of this package's errors."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(printable(arg) if isinstance(arg, str) else arg for arg in args))
 
 
 class ModelError(FspError):
@@ -43,10 +49,10 @@ class AccuracyWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = ModelWarning) -> None:
     """Issue a warning that points at the caller's line, however deep in the package it arises."""
-    package, frame, level = str(Path(__file__).parent), _getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
+    ours, frame, level = (str(Path(__file__).parent), contextlib.__file__), _getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(printable(message), category, stacklevel=level)
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:

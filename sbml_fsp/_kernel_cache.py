@@ -22,10 +22,6 @@ from numba.extending import is_jitted
 
 from ._version import __version__
 
-# Before it loads cached code, numba sets up its whole compiler, which is a third of a short command's time.
-# Skipping that takes private interfaces, so it is done only for the versions that it has been tested with.
-_QUICK_LOADING = {(0, 68)}
-
 
 def enable_caching(dispatcher: Any) -> None:
     """Cache one kernel. numba reads its list of locators only now, so other code never meets ours."""
@@ -33,20 +29,8 @@ def enable_caching(dispatcher: Any) -> None:
     try:
         with suppress(RuntimeError):  # there is no locator for it, so every process compiles it for itself
             dispatcher.enable_caching()
-            if numba.version_info.short in _QUICK_LOADING:
-                _load_quickly(dispatcher._cache)
     finally:
         numba.config.CACHE_LOCATOR_CLASSES = others
-
-
-def _load_quickly(kernel_cache: Any) -> None:
-    from numba.core.runtime import rtsys
-
-    def load_overload(signature: object, context: Any) -> Any:
-        rtsys.initialize(context)
-        return kernel_cache._load_overload(signature, context)
-
-    kernel_cache.load_overload = load_overload
 
 
 class Locator:

@@ -19,6 +19,7 @@ from ._errors import warn
 from ._importer.reactions import READINGS
 from ._importer.sedml import TimeCourse
 from ._importer.translation import translate
+from ._interrupts import interrupts_held
 from ._jit import Floats, Ints
 from ._network.binding import Binding, bind, possible_jumps, round_amounts
 from ._network.network import Network
@@ -37,6 +38,7 @@ class _RoadRunner(Protocol):
 
 
 Source = str | os.PathLike[str] | _Document | _RoadRunner
+_PLAIN_READING = {"system_size": 1.0, "reversible": {}, "combinatorial": False}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,6 +75,7 @@ class Model:
         """The initial value of all that `solve` lets you set."""
         return MappingProxyType(visible_parameters(self._network, self._binding))
 
+    @interrupts_held()
     def propensities(self, states: ArrayLike, t: float = 0.0) -> Floats:
         """The (n, reactions) rates in an (n, species) array of counts, after the timed events up to `t`.
 
@@ -190,7 +193,11 @@ def load(
 
 
 def load_quietly(
-    source: Source, system_size: float | None, reversible: Mapping[str, str] | None, combinatorial: bool
+    source: Source,
+    system_size: float | None,
+    reversible: Mapping[str, str] | None,
+    combinatorial: bool,
+    may_lack_reactions: bool = False,
 ) -> tuple[Model, list[str]]:
     if system_size is not None and (isinstance(system_size, bool) or not isinstance(system_size, Real)):
         raise TypeError(f"system_size must be a number, not {system_size!r}.")
@@ -202,11 +209,22 @@ def load_quietly(
     for name, reading in readings.items():
         if reading not in READINGS:
             raise ValueError(f"reversible[{name!r}] must be 'split', 'net' or 'forward', not {reading!r}.")
-    result = translate(source, system_size and float(system_size), readings, bool(combinatorial))
-    options = {"system_size": result.system_size, "reversible": readings, "combinatorial": bool(combinatorial)}
+    result = translate(source, system_size and float(system_size), readings, bool(combinatorial), may_lack_reactions)
+    options = {"system_size": result.system_size, "reversible": result.reversible, "combinatorial": bool(combinatorial)}
     model = Model(result.network, result.sbml, options, tuple(result.report.notes), result.time_course)
     return model, result.report.warnings
 
 
-def as_model(model: Model | Source) -> Model:
-    return model if isinstance(model, Model) else load(model)
+def as_model(model: Model | Source, earlier: Mapping[str, Any] | None = None) -> Model:
+    """`earlier` are the settings of the result that a run continues. A source is read as that result's was."""
+    if earlier is None:
+        return model if isinstance(model, Model) else load(model)
+    reading = {name: earlier[name] for name in _PLAIN_READING}
+    if not isinstance(model, Model):
+        model, warnings = load_quietly(model, **reading, may_lack_reactions=True)
+        for message in warnings:
+            warn(message)
+    elif model._options == _PLAIN_READING != reading:
+        keywords = ", ".join(f"{name}={value!r}" for name, value in reading.items() if value != _PLAIN_READING[name])
+        warn(f"The earlier result was read with {keywords}, and this Model without. Pass its source to keep that.")
+    return model

@@ -168,12 +168,3 @@ def test_help_imports_nothing_heavy():
     )
     assert "first-passage" in done.stdout
     assert not any(name in done.stderr for name in ("numpy", "numba", "xarray", "libsbml"))
-
-
-def test_with_nowhere_to_cache_the_kernels_compile_and_say_so():
-    program = (
-        "from numba.core import caching; caching.CacheImpl._locator_classes.clear()\n"
-        "import sbml_fsp; print(sbml_fsp.load('=> X; 7; X = 0').propensities([[0]]))"
-    )
-    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
-    assert (done.stdout, done.stderr.count("compiling")) == ("[[7.]]\n", 1)

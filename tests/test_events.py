@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 from truth import ROUNDING, Chain, assert_certified
 
-from sbml_fsp import ModelError, ModelWarning, UnsupportedModelError, load, solve
+from sbml_fsp import ModelError, ModelWarning, UnsupportedModelError, load, solve, steady_state
 
 
 def final_count(events, t=5.0, **options):
@@ -38,6 +38,20 @@ def final_count(events, t=5.0, **options):
         ("at 2 after (time > 1): X = X + 1; at (time > 2): X = 50", 2),
         ("at 2 after (time > 1), fromTrigger=false: X = X + 1; at (time > 2): X = 50", 51),
         ("at 2.2 after (time % 1 > 0.5), fromTrigger=false: X = X + 1", 4),
+        ("at 2 after true, t0=false, persistent=false, fromTrigger=false: X = 60", 60),
+        ("at 2 after true: X = 60", 1),
+        ("at 4 after (time > 1): X = 7", 1),
+        ("at 4 after (time >= 1): X = 7", 7),
+        ("at 2 after (time > 1 && time < 2), persistent=false: X = 7", 1),
+        ("at 0.3 after (time % 1 > 0.5), persistent=false, fromTrigger=false: X = X + 1", 6),
+        ("at 0.7 after (time % 1 > 0.5), persistent=false, fromTrigger=false: X = X + 1", 1),
+        ("at 2.2 after (time % 1 > 0.5): X = 10*floor(time)", 20),
+        ("at (4 - 1.5*time) after (time % 1 > 0.5 && time < 2): X = 10*floor(time) + 3", 3),
+        ("u = 0; at (time >= 1): u = 5; at 2 after (u > 0): X = u; at (time >= 2): u = 9", 5),
+        ("u = 0; at (time >= 1): u = 5; at 2 after (u > 0): X = X + u; at (time >= 2): X = 50", 6),
+        ("u = 0; at 1 after (u == 0), t0=false, fromTrigger=false: u = 1, X = X + 1; at (u > 0): u = 0", 6),
+        ("k' = 1; k = 0; at 0.5 after (k >= 1), fromTrigger=false: k = 0, X = X + 1", 4),
+        ("d = 0; at d after (time > 1), priority=2: X = 3; at (time > 1), priority=1: X = 4", 4),
         ("at (time > 1), priority=1: X = 3; at (time > 1), priority=2: X = 4", 3),
         ("at (time > 1), priority=2: X = 3; at (time > 1), priority=1: X = 2*X", 2),
         ("at (time > 1), priority=2: X = 3; at (time > 1), priority=1, fromTrigger=false: X = 2*X", 6),
@@ -156,3 +170,24 @@ def test_an_event_that_leaves_no_state_is_named(events):
 def test_an_event_that_is_not_markov_is_refused_by_its_id(events):
     with pytest.raises(UnsupportedModelError, match="Odd"):
         load(f"=> X; 1; X = 0; {events}")
+
+
+@pytest.mark.parametrize("t0", [0.0, 2.0])
+def test_a_pulse_that_ends_itself(t0):
+    model = "=> X; u; X = 0; u = 0; w = 2; at (time >= 1): u = 5; at w after (u > 0): u = 0"
+    assert_certified(solve(model, 9.0, t0=t0), "X", stats.poisson(5 * (3 - max(t0, 1))).pmf)
+    halfway = solve(model, 2.5, t0=t0, parameters={"w": 3})
+    later = solve(model, 9.0, initial=halfway, parameters={"w": 3})
+    assert_certified(later, "X", stats.poisson(5 * (4 - max(t0, 1))).pmf)
+    assert steady_state(model)["means"].item() == pytest.approx(10, abs=1e-4)
+
+
+def test_counts_from_two_triggers_at_once_are_refused():
+    model = "=> X; 1; X = 0; Twice: at 9 after ((time > 1 && time < 2) || time > 3): X = X + 1"
+    with pytest.raises(UnsupportedModelError, match=r"Twice.*triggered again"):
+        solve(model, 5.0)
+
+
+def test_a_delay_that_turns_negative_is_named():
+    with pytest.raises(UnsupportedModelError, match="Early has a negative"):
+        solve("=> X; 1; X = 0; Early: at (1 - time) after (time > 2): X = 0", 5.0)

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 from truth import IMMIGRATION_DEATH, MODELS, assert_certified
 
-from sbml_fsp import ModelError, ModelWarning, UnsupportedModelError, load, solve
+from sbml_fsp import ModelError, ModelWarning, UnsupportedModelError, load, solve, steady_state
 
 
 def rates(text, *state, **options):
@@ -377,3 +377,104 @@ def test_rules_that_double_in_size_at_each_level_cost_nothing():
     model = load(document)
     assert pickle.loads(pickle.dumps(model)).propensities([[3]]).item() == 3
     assert len(repr(model)) < 10_000
+
+
+AVOGADRO_IN_THE_WAY = {
+    "SimBiology's molecule": ("unit substance = 1.66053872801495e-24 mole", "X", "5"),
+    "a rough molecule": ("unit substance = 1.66e-24 mole", "X", "5"),
+    "a volume of one molecule per nanomolar": ("unit substance = 1e-9 mole; c = 1.66053872801495e-15", "X", "5"),
+    "SBML's constant": ("unit substance = mole; c = 1e-22", "X*c*avogadro", "5"),
+    "the author's constant": ("unit substance = mole; c = 1e-22; NA = 6.022e23", "X", "5/(NA*c)"),
+    "a rounded volume": ("c = 0.7", "X", "5/7*10"),
+    "a rounded threshold": ("c = 1", "X", "(0.1 + 0.2)*50/3"),
+}
+
+
+@pytest.mark.parametrize(("trigger", "states"), [("{} > {}", 6), ("{} >= {}", 5), ("{} == {}", 5), ("{} - {} > 0", 6)])
+@pytest.mark.parametrize("case", AVOGADRO_IN_THE_WAY)
+def test_a_threshold_on_a_count_does_not_hang_on_last_digits(case, trigger, states):
+    declarations, *sides = AVOGADRO_IN_THE_WAY[case]
+    text = f"compartment c = 1; species X in c = 0; {declarations}; => X; c; at ({trigger.format(*sides)}): X = 0"
+    ds = steady_state(text)
+    for result in (ds, steady_state(ds.attrs["sbml"], initial=ds)):
+        assert result["means"].item() == pytest.approx((states - 1) / 2)
+
+
+def test_thresholds_in_laws_and_formulas():
+    text = "compartment c = 0.7; species X in c = 30; => X; piecewise(1, X > 30, 2) + 10*ceil(X); big := X > 30"
+    assert 21 / 0.7 > 30
+    assert rates(text, 21) == [302]
+    assert solve(text, 0.0).fsp.probability("big == 1").item() == 0
+    assert rates("=> X; piecewise(1, X > n - 1e-9, 2); n = 3; X = 0", 3) == [1]
+    assert rates("=> X; piecewise(1, X > n, 2); n = 1e12; X = 0", 10**12 + 1) == [1]
+
+
+def with_function(text, name, inside):
+    """The model at Level 3 Version 1, with more XML inside one function's definition, and NaN for pi."""
+    document = libsbml.readSBMLFromString(sbml(text.replace("rateOf", "rate0f")))
+    document.setLevelAndVersion(3, 1, False)
+    xml = libsbml.writeSBMLToString(document).replace("rate0f", "rateOf").replace("<pi/>", "<notanumber/>")
+    return xml.replace(f'<functionDefinition id="{name}">', f'<functionDefinition id="{name}">{inside}')
+
+
+def symbol(page):
+    attributes = f'xmlns="http://sbml.org/annotations/symbols" definition="http://en.wikipedia.org/wiki/{page}"'
+    return f"<annotation><symbols {attributes}/></annotation>"
+
+
+@pytest.mark.parametrize(("name", "inside"), [("slope", symbol("Derivative")), ("rateOf", "")])
+def test_rate_of_before_it_had_a_symbol(name, inside):
+    text = f"function {name}(a) pi end; => X; {name}(k); k' = 7; k = 0; X = 0"
+    assert rates(with_function(text, name, inside), 0) == [7]
+
+
+@pytest.mark.parametrize(
+    "inside",
+    [
+        symbol("Integral"),
+        '<drawFromDistribution xmlns="http://www.sbml.org/sbml/level3/version1/distrib/version1"/>',
+    ],
+)
+def test_a_body_that_only_stands_in_is_refused(inside):
+    with pytest.raises(UnsupportedModelError, match="calls odd"):
+        load(with_function("function odd(a) a end; => X; odd(k); k = 1; X = 0", "odd", inside))
+
+
+@pytest.mark.parametrize("units", ["", "unit substance = mole"])
+def test_counts_that_were_exported_as_concentrations(units):
+    text = f"compartment c = 1e-6; species G in c = 1, X in c = 0; G => G + X; 3*G; {units}"
+    advice = r"system_size=1 and .*parameters=\{'c': 1\}"
+    with pytest.raises(UnsupportedModelError, match=advice) if units else pytest.warns(ModelWarning, match=advice):
+        load(text)
+    with pytest.warns(ModelWarning, match="G from 1e-06 to 0"):
+        model = load(text, system_size=1)
+    assert_certified(solve(model, 1.0, parameters={"c": 1}), "X", stats.poisson(3).pmf)
+
+
+def test_a_delay_in_an_annotation_is_noted():
+    document = libsbml.readSBMLFromString(sbml(IMMIGRATION_DEATH))
+    document.getModel().getReaction(0).setAnnotation("<Tool><DelayType> type=fixed delay=2</DelayType></Tool>")
+    assert "gives reaction Birth a delay" in load(document).notes[-1]
+
+
+def test_level_2_has_moles_by_default():
+    document = libsbml.readSBMLFromString(sbml("A => B; A; A = 1e-23; B = 0"))
+    document.setLevelAndVersion(2, 4, False)
+    document.getModel().getSpecies("B").setSubstanceUnits("mole")
+    with pytest.warns(ModelWarning, match="rounded"):
+        assert load(document).initial_state.tolist() == [6, 0]
+
+
+def test_an_annotation_inside_maths_is_no_maths():
+    annotation = '<annotation-xml encoding="x"><cn xmlns="urn:other">many</cn></annotation-xml>'
+    text = sbml(IMMIGRATION_DEATH).replace("<ci> d </ci>", f"<semantics><ci> d </ci>{annotation}</semantics>")
+    assert rates(text, 4) == [10, 4]
+
+
+def test_control_characters_reach_no_terminal():
+    text = sbml("=> X; 0; X = 1; E: at (time > 1): X = X/3").replace('id="E"', 'id="E&#x9b;2J&#13;"')
+    with pytest.warns(ModelWarning) as caught:
+        solve(text, 2.0)
+    with pytest.raises(ModelError) as error:
+        solve(text.replace("<divide/>", "<minus/>"), 2.0)
+    assert all(str(message).isprintable() for message in (caught[0].message, error.value))

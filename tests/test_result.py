@@ -119,6 +119,9 @@ def test_questions(pair, pick):
     assert np.abs(joint - exact).sum() <= 1e-9
     for condition, expected in [
         ("U > V", stats.skellam.sf(0, 8, 4)),
+        ("U > 1 and U < 4", stats.poisson.pmf([2, 3], 8).sum()),
+        ("U == 9 or U > 1 and not U >= 3", stats.poisson.pmf([2, 9], 8).sum()),
+        ("not (U + 1) > 3 and not(or(U < 1, U > 9))", stats.poisson.pmf([1, 2], 8).sum()),
         ("Total <= 10", stats.poisson.cdf(10, 12)),
         ("twice == 8*a && !(V > time)", stats.poisson.pmf(8, 8) * stats.poisson.cdf(2, 4)),
     ]:

@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 from truth import IMMIGRATION_DEATH, MODELS, assert_certified, marginal_error
 
-from sbml_fsp import AccuracyWarning, FixedStep, LimitError, ModelWarning, open_result, solve
+from sbml_fsp import AccuracyWarning, FixedStep, LimitError, ModelWarning, load, open_result, solve, steady_state, sweep
 from sbml_fsp._solver.monitor import Monitor
 
 YULE = "X => 2 X; X; Y => ; Y; X = 1; Y = 2"
@@ -168,3 +168,33 @@ def test_what_cannot_be_continued():
     ]:
         with pytest.raises(ValueError, match=message):
             solve(IMMIGRATION_DEATH, 2.0, **options)
+
+
+@pytest.mark.parametrize(
+    "continued",
+    [
+        lambda text, ds: solve(text, 2.0, initial=ds)["means"],
+        lambda text, ds: sweep(text, 2.0, {"d": [1]}, initial=ds)["means"],
+        lambda text, ds: steady_state(text, initial=ds)["means"] * -math.expm1(-2),
+    ],
+)
+def test_a_continued_source_keeps_its_system_size(continued):
+    earlier = solve(load("=> X; 2; X => ; d*X; X = 0; d = 1", system_size=10), 1.0, tol=1e-8)
+    assert continued(earlier.attrs["sbml"], earlier).item() == pytest.approx(20 * -math.expm1(-2), rel=1e-5)
+
+
+def test_a_continued_source_keeps_its_reading_of_laws():
+    model = load("J: A -> B; A - B; 2 A => B; A^2; A = 6; B = 0", reversible={"J": "net"}, combinatorial=True)
+    earlier = solve(model, 0.1, tol=1e-9)
+    later = solve(earlier.attrs["sbml"], 0.3, initial=earlier)
+    np.testing.assert_allclose(later["means"], solve(model, 0.3)["means"], rtol=1e-5)
+    assert solve("A => B; 0; A = 0; B = 0", 0.3, initial=earlier)["means"].equals(
+        earlier["means"].assign_coords(time=[0.3])
+    )
+    with pytest.warns(ModelWarning, match="earlier result was read with.*combinatorial=True"):
+        solve(load("A => B; A; A = 0; B = 0"), 0.3, initial=earlier)
+
+
+def test_a_long_chain_of_species():
+    ds = solve("S0 = 1; " + "; ".join(f"S{i} => S{i + 1}; S{i}; S{i + 1} = 0" for i in range(599)), 200.0)
+    np.testing.assert_allclose(ds["means"][0], stats.poisson.pmf(np.arange(600), 200), atol=1e-6)

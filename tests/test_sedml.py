@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from test_linked_files import archive, manifest, rate, sbml, whole, write
 
-from sbml_fsp import ModelError, load, open_result
+from sbml_fsp import ModelError, ModelWarning, load, open_result
 from sbml_fsp._cli import main
 
 MODEL = "/sbml:sbml/sbml:model"
@@ -109,10 +109,14 @@ def test_equal_models_are_one(pack):
     assert rate(pack(sedml(model() + model("b", source="a"), task("a") + task("b")))) == 3
 
 
-SCAN = f'<repeatedTask id="r"><listOfChanges><setValue target="{K}"/></listOfChanges></repeatedTask>'
+def test_a_scan_is_left_out_with_a_warning(pack):
+    scan = f'<repeatedTask id="r"><listOfChanges><setValue target="{K}"/></listOfChanges></repeatedTask>'
+    with pytest.warns(ModelWarning, match=r"id='k'.* in a repeated task"):
+        assert rate(pack(sedml(tasks=task() + scan))) == 3
+
+
 REFUSED = {
     "several different models: a, b": sedml(model() + model("b", change(K, 5), "a"), task("a") + task("b")),
-    "id='k'.* in a repeated task": sedml(tasks=task() + SCAN),
     "removeXML of .*id='k'.*only changes of values": sedml(model("a", f'<removeXML target="{K}"/>')),
     "id='q'.*matches no elements": sedml(model("a", change(K.replace("'k'", "'q'"), 5))),
     "matches 5 elements": sedml(model("a", change("//*[@id]/@value", 5))),

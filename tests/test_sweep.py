@@ -1,8 +1,10 @@
 import functools
 import math
+import multiprocessing
 import os
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster, WorkerPlugin
@@ -150,3 +152,21 @@ def test_file_questions_and_plot(tmp_path, capsys):
     np.testing.assert_allclose(answer, stats.poisson.sf([2, 8], [6, 24]), atol=1e-6)
     assert len(reopened.fsp.plot().lines) == 2
     assert reopened.sel(parameter_means=2, b=1).fsp.plot_marginal("X").has_data()
+
+
+@pytest.mark.parametrize(
+    "name", ["cdf", "density", "probability", "counts", "error_estimate", "state", "row", "X_mean"]
+)
+def test_a_parameter_may_have_the_name_of_any_variable(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "model.ant").write_text(f"=> X; {name}; X = 0; {name} = 1")
+    assert main(["sweep", "model.ant", "--over", f"{name}=1,2", "--t-end", "1", "-o", "a.nc", "--csv", "a.csv"]) == 0
+    assert main(["plot", "a.nc"]) == 0
+    np.testing.assert_allclose(open_result("a.nc").fsp.probability("X == 0")[:, -1], np.exp([-1, -2]), atol=1e-6)
+    assert pd.read_csv("a.csv")["X_mean"].iloc[-1] == pytest.approx(2, abs=1e-4)
+
+
+def test_a_daemonic_process_sweeps_by_itself(always_in_workers, monkeypatch):
+    monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
+    monkeypatch.setattr(workers, "_in_pool", None)
+    assert_equals_serial(sweep(IMMIGRATION_DEATH, TIMES, GRID, threads=2))

@@ -9,6 +9,8 @@ import tellurium_fsp  # noqa: F401
 from scipy import stats
 from truth import IMMIGRATION_DEATH, MODELS, assert_certified
 
+from sbml_fsp import solve, sweep
+
 
 def binomial(n, t, rate=1.0):
     return stats.binom(n, math.exp(-rate * t)).pmf
@@ -113,3 +115,95 @@ def test_agreement_with_a_gillespie_ensemble():
         samples.append(r.gillespie(0, 3, 2, ["time", "mRNA"])[-1, 1])
     empirical = np.searchsorted(np.sort(samples), marginal["count_mRNA"], side="right") / len(samples)
     assert np.abs(empirical - marginal.cumsum()).max() < stats.kstwo.isf(1e-3, len(samples))
+
+
+def start_of(r, t=0.0):
+    ds = r.fsp(t, t + 1e-9, 2).isel(time=0)
+    return {name: ds["means"].sel(species=name).item() for name in r.model.getFloatingSpeciesIds()}
+
+
+def conserving(r):
+    r.conservedMoietyAnalysis = True
+    return r
+
+
+EDITS = {
+    "a steady state with conservation laws": lambda r: conserving(r).steadyState(),
+    "a conserved total": lambda r: conserving(r).setValue("_CSUM0", 40),
+    "a dependent amount": lambda r: conserving(r).setValue("B", 7),
+    "a steady state": lambda r: r.steadyState(),
+    "an amount": lambda r: r.setValue("A", 3),
+    "a concentration": lambda r: r.setValue("[B]", 3),
+    "a size": lambda r: r.setValue("c", 4),
+    "an initial size": lambda r: r.setValue("init(c)", 4),
+    "an initial amount": lambda r: r.setValue("init(A)", 6),
+    "an initial concentration": lambda r: r.setValue("init([A])", 6),
+    "a parameter": lambda r: r.setValue("n", 7),
+    "a parameter and a reset": lambda r: (r.setValue("n", 7), r.reset()),
+    "an initial parameter": lambda r: r.setValue("init(n)", 7),
+    "a dose": lambda r: r.setValue("D", 7),
+    "a dose and a reset": lambda r: (r.setValue("D", 7), r.reset()),
+    "a full reset": lambda r: (r.setValue("A", 1), r.resetAll()),
+    "a new species": lambda r: (r.setValue("A", 1), r.addSpeciesAmount("C", "c", 9)),
+    "a new reaction": lambda r: (r.setValue("A", 1), r.addReaction("J", ["A"], [], "A")),
+    "a new law": lambda r: (r.setValue("B", 1), r.setKineticLaw("_J0", "2*A")),
+    "a new initial assignment": lambda r: r.addInitialAssignment("B", "n"),
+    "Gillespie's method": lambda r: (r.setSeed(1), r.gillespie(0, 1)),
+}
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0])
+@pytest.mark.parametrize(
+    ("edit", "event"),
+    # RoadRunner refuses events beside the first four.
+    [(edit, "") for edit in EDITS] + [(edit, "at (time >= 0), t0=false: B = B + D") for edit in list(EDITS)[4:]],
+)
+def test_a_run_starts_from_the_runners_amounts(edit, event, start):
+    r = te.loada(f"compartment c = 2; species A in c = 2*n, B in c = 0; A => B; A; B => A; 3*B; n = 5; D = 4; {event}")
+    EDITS[edit](r)
+    assert start_of(r, start) == pytest.approx({name: r[name] for name in r.model.getFloatingSpeciesIds()})
+
+
+def test_an_initial_assignment_keeps_its_own_time():
+    assert start_of(te.loada("X => ; X; X = 3 + u; u := time"), 2.0) == {"X": 3}
+
+
+@pytest.mark.parametrize(
+    ("events", "start"),
+    [
+        ("at 3 after (time > 4): X = X + 10", 5),
+        ("at 3 after (time > 4): X = X + 10", 0),
+        ("at 3 after (time > 4): X = X + 10", 7.25),
+        ("at 3 after (time > 4), fromTrigger=false: X = X + 10", 5),
+        ("at 3 after (time > 4 && time < 6), persistent=false: X = 1", 5),
+        ("at 2.2 after (time % 1 > 0.5), fromTrigger=false: X = X + 1", 5),
+        ("at 0.5 after (time > 4): X = X + 10", 5),
+        ("at 7.2 after true, t0=false: X = 3", 5),
+    ],
+)
+def test_pending_events_are_those_of_the_runner(events, start):
+    r = te.loada(f"X => ; 0*X; X = 100; {events}")
+    r.integrator.maximum_time_step = 0.05
+    r.simulate(0, 5, 6)
+    r.X = 50
+    times = [start, *np.arange(7.4, 10, 0.5)]
+    ds = r.fsp(times=times)
+    resumed = solve(ds.attrs["sbml"], times[2:], initial=ds.isel(time=1))
+    expected = r.simulate(times=times)[:, 1]
+    np.testing.assert_allclose(ds["means"].sel(species="X")[1:], expected[1:])
+    np.testing.assert_allclose(resumed["means"].sel(species="X"), expected[2:])
+
+
+@pytest.mark.parametrize("delay", ["", "0.5 after"])
+def test_parameters_reach_an_event_at_the_start(delay):
+    r = te.loada(f"X => ; k*X; X = 0; D = 10; k = 1; at {delay} (time >= 0), t0=false: X = X + D")
+    for k in (1, 2):
+        r.k = k
+        means = sweep(r, 1.0, {"D": [1, 4]})["means"].sel(species="X").values.ravel()
+        np.testing.assert_allclose(means, np.array([1, 4]) * math.exp(-k * (0.5 if delay else 1)), rtol=1e-5)
+
+
+def test_a_continued_run_keeps_its_system_size():
+    r = te.loada("=> X; 2; X => ; X; X = 0")
+    later = r.fsp(times=[1, 2], initial=r.fsp(0, 1, 2, system_size=10))
+    assert_certified(later, "X", stats.poisson(20 * -math.expm1(-2)).pmf)

@@ -2,12 +2,14 @@
 
 import json
 from collections.abc import Sequence
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 import sbml_fsp
+from sbml_fsp._importer.simulator import current_sbml
 
 try:
     import roadrunner
@@ -29,22 +31,28 @@ def fsp(
     steps: int | None = None,
     times: Sequence[float] | None = None,
     seed: int | None = None,
-    system_size: float | None = 1,
-    reversible: dict[str, str] | None = None,
-    combinatorial: bool = False,
+    system_size: float | EllipsisType | None = ...,
+    reversible: dict[str, str] | EllipsisType | None = ...,
+    combinatorial: bool | EllipsisType = ...,
     **options: Any,
 ) -> xr.Dataset:
     """The distribution over time, from the present parameters and amounts, which stay as they are.
 
     Times are given as to `simulate` and `gillespie`. `selections` and `seed` are accepted as there, but the
-    result holds every species and is not random. Amounts are counts unless `system_size` is given. Other
-    keywords go to `sbml_fsp.load` and `sbml_fsp.solve`.
+    result holds every species and is not random. Amounts are counts unless `system_size` is given, or an
+    earlier result that is continued had one. Other keywords go to `sbml_fsp.load` and `sbml_fsp.solve`.
     """
     grid = _output_times(start, end, None if _is_selection(points) else points, steps, times)
-    model = sbml_fsp.load(self, system_size=system_size, reversible=reversible, combinatorial=combinatorial)
-    if not isinstance(options.get("initial"), xr.Dataset):
-        # As in RoadRunner, the present parameters hold at the start, whatever its time.
-        model = model._with_origin(float(options.setdefault("t0", grid[0])))
+    given = {"system_size": system_size, "reversible": reversible, "combinatorial": combinatorial}
+    reading: dict[str, Any] = {"system_size": 1, "reversible": None, "combinatorial": False}
+    if isinstance(earlier := options.get("initial"), xr.Dataset):
+        settings = json.loads(earlier.attrs.get("settings", "{}"))
+        reading = {name: settings.get(name, default) for name, default in reading.items()}
+        origin = self.model.getTime()
+    else:  # as in RoadRunner, the present parameters hold at the start, whatever its time
+        origin = float(options.setdefault("t0", grid[0]))
+    reading |= {name: value for name, value in given.items() if value is not ...}
+    model = sbml_fsp.load(current_sbml(self, origin), **reading)._with_origin(origin)
     return sbml_fsp.solve(model, grid, **options)
 
 

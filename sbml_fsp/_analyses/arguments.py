@@ -1,5 +1,6 @@
 """Checks of the arguments that the analyses share."""
 
+import json
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import unknown_name, warn
 from .._jit import Floats
+from .._model import Model, Source, as_model
 from .._network.binding import LARGEST_COUNT, Binding, round_amounts
 from .._network.network import Network
 from .._result.files import check_result
@@ -57,6 +59,12 @@ class Settings:
     def state_limit(self) -> int | None:
         return None if self.max_states is None else int(min(self.max_states, 2**62))
 
+    def model_from(self, source: Model | Source) -> Model:
+        if not isinstance(self.initial, xr.Dataset):
+            return as_model(source)
+        check_result(self.initial, "initial")
+        return as_model(source, json.loads(self.initial.attrs["settings"]))
+
     def to_record(self, start: float) -> dict[str, Any]:
         """What it takes to repeat the run, in types that JSON has."""
         initial = "an earlier result" if isinstance(self.initial, xr.Dataset) else None
@@ -101,14 +109,13 @@ def starting_point(network: Network, binding: Binding, settings: Settings, known
             raise ValueError(f"The initial count of {name} must be a whole number from 0 up, not {n}.")
         amounts[name] = n
     counts, remark = round_amounts(amounts)
-    if remark and settings.parameters and remark not in known_notes:
+    if remark and settings.parameters and not any(note.startswith(remark) for note in known_notes):
         settings.warn(remark)
     return Snapshot(float(settings.t0), counts[None], np.ones(1), Ledger())
 
 
 def _last_snapshot(ds: xr.Dataset, species: list[str], t0: float) -> Snapshot:
-    check_result(ds, "initial")
-    if "probability" not in ds:
+    if "probability" not in ds.data_vars:
         raise ValueError("initial holds no joint distribution to continue from. Use a result of solve with joint=True.")
     if ds.sizes.get("time") == 0:
         raise ValueError("initial holds no finished output time to continue from.")

@@ -13,7 +13,7 @@ from .._importer.modes import check_dependence_on_time
 from .._importer.report import Report
 from .._interrupts import interrupts_held
 from .._jit import Ints
-from .._model import Model, Source, as_model
+from .._model import Model, Source
 from .._network.binding import possible_jumps
 from .._network.expressions import ONE, ZERO, Expr, Op, apply, count, number
 from .._network.network import Event
@@ -47,7 +47,7 @@ def first_passage(
     `error_bound`, the most that `cdf` can be off by. The keywords are those of `solve`.
     """
     settings = Settings(tol, t0, parameters, initial, None, False, max_states, timeout, threads, progress)
-    model, problem = pose(as_model(model), times, settings)
+    model, problem = pose(settings.model_from(model), times, settings)
     finish = labeller(model, problem, settings, "first_passage", condition=condition)
     problem = _stop_when(resolve_formula(condition, model._network, condition=True), problem)
     return run_problem(

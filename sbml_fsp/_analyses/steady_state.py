@@ -10,7 +10,7 @@ import xarray as xr
 from .._errors import AccuracyWarning, LimitError, UnsupportedModelError, warn
 from .._interrupts import interrupts_held
 from .._machine import usable_cores
-from .._model import Model, Source, as_model
+from .._model import Model, Source
 from .._result.recorder import Recorder
 from .._solver.adaptive import solve_adaptively
 from .._solver.monitor import Monitor
@@ -47,7 +47,7 @@ def steady_state(
         LimitError: No steady state was found within the limits, as happens when there is none.
     """
     settings = Settings(tol, 0.0, parameters, initial, None, joint, max_states, timeout, threads, progress)
-    return _steady_state(as_model(model), settings)
+    return _steady_state(settings.model_from(model), settings)
 
 
 @interrupts_held()

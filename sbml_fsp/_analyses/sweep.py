@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import FspError, warn
 from .._jit import Floats
-from .._model import Model, Source, as_model
+from .._model import Model, Source
 from .._network.binding import check_overrides
 from .._result.recorder import Recorder
 from .._result.statistics import common_levels
@@ -68,7 +68,7 @@ def sweep(
     The other arguments are those of `solve`.
     """
     settings = Settings(tol, t0, parameters, initial, method, False, max_states, timeout, threads, progress)
-    model, problem = pose(as_model(model), times, settings)
+    model, problem = pose(settings.model_from(model), times, settings)
     axes = _check_axes(model, over, parameters or {})
     points = [
         dict(zip(axes, values, strict=True)) for values in itertools.product(*map(np.ndarray.tolist, axes.values()))

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._errors import AccuracyWarning, LimitError, warn
 from .._interrupts import interrupts_held
 from .._machine import usable_cores
-from .._model import Model, Source, as_model, visible_parameters
+from .._model import Model, Source, visible_parameters
 from .._network.binding import bind
 from .._result.files import label
 from .._result.recorder import Recorder
@@ -67,7 +67,7 @@ def solve(
             does that of a `KeyboardInterrupt`.
     """
     settings = Settings(tol, t0, parameters, initial, method, joint, max_states, timeout, threads, progress)
-    return time_course(as_model(model), times, settings)
+    return time_course(settings.model_from(model), times, settings)
 
 
 def time_course(model: Model, times: ArrayLike, settings: Settings) -> xr.Dataset:

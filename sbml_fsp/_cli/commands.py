@@ -17,6 +17,7 @@ from .._analyses.steady_state import steady_state
 from .._analyses.sweep import sweep
 from .._analyses.time_course import solve
 from .._errors import LimitError
+from .._interrupts import interrupts_held
 from .._jit import Floats
 from .._model import Model, load, load_quietly
 from .._result.files import open_result
@@ -133,6 +134,7 @@ def _run(arguments: Namespace, compute: Callable[[], xr.Dataset], earlier: xr.Da
     """Compute a result and deliver it, or as much of it as there is when the run is stopped."""
     began = time.monotonic()
 
+    @interrupts_held(to_the_end=True)
     def deliver(ds: xr.Dataset) -> None:
         lines, paths = ([summary(ds, time.monotonic() - began)], [p for p in (arguments.output, arguments.csv) if p])
         ds = ds if earlier is None else join_in_time(earlier, ds)

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._interrupts import interrupts_held
 from .._writing import atomically
 
 _MOST_ROWS = 40
@@ -33,7 +32,6 @@ def check_writable(outputs: list[Path | None], inputs: list[Path]) -> None:
             raise ValueError(f"Cannot write {path}: {error.strerror} ({path.parent}).") from None
 
 
-@interrupts_held(to_the_end=True)
 def write(path: Path, writer: Callable[[Path], Any]) -> None:
     try:
         with atomically(path) as temporary:
@@ -44,7 +42,7 @@ def write(path: Path, writer: Callable[[Path], Any]) -> None:
 
 def table(ds: xr.Dataset) -> Any:
     """A pandas table with a row for each time and point, and a column for each mean and deviation."""
-    if "cdf" in ds:
+    if "cdf" in ds.data_vars:
         columns = {name: ds[name] for name in ("cdf", "density")}
     else:
         statistics = {"mean": ds["means"], "sd": ds["variances"] ** 0.5}
@@ -53,7 +51,9 @@ def table(ds: xr.Dataset) -> Any:
             for name in ds["species"].values.tolist()
             for statistic, values in statistics.items()
         }
-    error = ds["error_bound" if "error_bound" in ds else "error_estimate"]
+    error = ds["error_bound" if "error_bound" in ds.data_vars else "error_estimate"]
+    taken = {name: f"parameter_{name}" for name in map(str, error.dims) if name in columns}
+    columns, error = {name: column.rename(taken) for name, column in columns.items()}, error.rename(taken)
     flat = xr.Dataset({**columns, str(error.name): error})
     return flat.to_dataframe(error.dims).reset_index() if error.dims else flat.expand_dims("row").to_dataframe()
 
@@ -63,9 +63,9 @@ def summary(ds: xr.Dataset, seconds: float) -> str:
         return "No output time was reached."
     last = ds.isel(time=-1) if "time" in ds.dims else ds
     heading = f"At t = {float(last['time']):g}:" if "time" in ds.dims else "At steady state:"
-    if "cdf" in ds:
+    if "cdf" in ds.data_vars:
         rows = [f"  P({ds.attrs['condition']} has held) = {float(last['cdf']):.8g}"]
-    elif "failure" in ds:
+    elif "failure" in ds.data_vars:
         rows = _sweep_rows(last)
     else:
         width = max(map(len, ["species", *ds["species"].values]))
@@ -74,7 +74,7 @@ def summary(ds: xr.Dataset, seconds: float) -> str:
         rows += [f"  {name:{width}} {mean:12.6g} {deviation:12.6g}" for name, mean, deviation in moments]
     if len(rows) > _MOST_ROWS:
         rows[_MOST_ROWS:] = [f"  ... and {len(rows) - _MOST_ROWS} more rows"]
-    error = "error_bound" if "error_bound" in ds else "error_estimate"
+    error = "error_bound" if "error_bound" in ds.data_vars else "error_estimate"
     worst, peak = (np.nan_to_num(ds[name].values).max() for name in (error, "n_states"))
     peak = max(peak, ds.attrs.get("peak_states", 0))
     title = error.replace("_", " ").capitalize()

@@ -4,10 +4,13 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
+from xml.etree import ElementTree
 
-from .._network.expressions import ONE, ZERO, Expr, nodes, number, parameter, substitute
+from .._network.expressions import ONE, ZERO, Expr, Op, nodes, number, parameter, substitute
 from .mathml import DELAY, RATE_OF, UNKNOWN_OPERATOR, read_functions, read_math
 from .report import Report, listed
+
+_DELAY_TAG = re.compile(r"<[^<>\s]*delay|\s[\w:]*delay\w*\s*=", re.IGNORECASE)  # as an element or an attribute
 
 
 @dataclass(frozen=True)
@@ -55,26 +58,30 @@ class Elements:
     events: list[SbmlEvent] = field(default_factory=list)
     # Leaves for maths that has been refused. They let the search for further reasons go on.
     placeholders: set[str] = field(default_factory=set)
+    numbers: set[float] = field(default_factory=set)  # all that its values and formulas hold
 
 
-def read_elements(model: Any, report: Report) -> Elements:
-    return _Reader(model, report).read()
+def read_elements(model: Any, sbml: str, report: Report) -> Elements:
+    return _Reader(model, sbml, report).read()
 
 
 def list_items(container: Any) -> list[Any]:
     return [container.get(i) for i in range(container.size())]
 
 
+def _drafted_draws(sbml: str) -> set[str]:
+    """The functions that a draft of the package distrib made random. libsbml keeps only their fallback bodies."""
+    if "drawFromDistribution" not in sbml:
+        return set()
+    definitions = ElementTree.fromstring(sbml).iterfind(".//{*}functionDefinition")
+    return {f.get("id", "") for f in definitions if f.find(".//{*}drawFromDistribution") is not None}
+
+
 class _Reader:
-    def __init__(self, model: Any, report: Report) -> None:
+    def __init__(self, model: Any, sbml: str, report: Report) -> None:
         self._model, self._report = model, report
         self._elements = Elements(model.getName() or model.getId() or "model")
-        definitions = list_items(model.getListOfFunctionDefinitions())
-        self._functions = read_functions({f.getId(): f.getMath() for f in definitions if f.isSetMath()})
-        # These bodies only give the mean of the distribution that an annotation names.
-        for definition in definitions:
-            if "sbml.org/annotations/distribution" in definition.getAnnotationString():
-                self._functions.pop(definition.getId(), None)
+        self._functions = read_functions(list_items(model.getListOfFunctionDefinitions()), _drafted_draws(sbml))
         self._uses: list[tuple[str, Expr]] = []  # each formula, and the element that has it
 
     def read(self) -> Elements:
@@ -97,6 +104,8 @@ class _Reader:
         if not model.getNumReactions():
             self._report.unsupported("It has no reactions, so nothing jumps. Write its rules as reactions with rates.")
         self._check_ids()
+        elements.numbers = {node.value for node in nodes(value for _, value in self._uses) if node.op is Op.NUMBER}
+        elements.numbers |= {value for value in elements.values.values() if value}
         return elements
 
     def _math(self, holder: Any, owner: str, local: dict[Expr, Expr] | None = None) -> Expr | None:
@@ -141,6 +150,12 @@ class _Reader:
             self._report.unsupported(
                 f"Reaction {name} is marked as fast, that is, always at equilibrium. Clear the flag and give it "
                 "large forward and backward rates."
+            )
+        if any(element and _DELAY_TAG.search(element.getAnnotationString()) for element in (reaction, law)):
+            self._report.note(
+                f"An annotation gives reaction {name} a delay, which SBML does not define. The reaction is read "
+                "without it, and anything that only the annotation lists is left out. To model the delay, write a "
+                "chain of intermediate species."
             )
         sides = [self._side(name, side) for side in (reaction.getListOfReactants(), reaction.getListOfProducts())]
         self._elements.reactions.append(Reaction(name, sides[0], sides[1], rate or ZERO, reaction.getReversible()))
@@ -220,8 +235,8 @@ class _Reader:
                     )
                 elif name.startswith(UNKNOWN_OPERATOR):
                     report.unsupported(
-                        f"{owner} calls {name.removeprefix(UNKNOWN_OPERATOR)}, which is undefined, recursive or a "
-                        "random draw. Define it as a plain function."
+                        f"{owner} calls {name.removeprefix(UNKNOWN_OPERATOR)}, which is undefined, recursive, a "
+                        "random draw, or a stand-in for what an annotation names. Define it as a plain function."
                     )
                 elif name not in variables and name not in declared:
                     report.invalid(f"{owner} uses {name!r}, which is not defined.")

@@ -4,7 +4,8 @@ The maths is read as XML, because libsbml's syntax trees stop working once tellu
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -14,9 +15,11 @@ import libsbml
 
 from .._errors import ModelError
 from .._network.expressions import NAN, ONE, TIME, ZERO, Expr, Op, apply, combine, nodes, number, parameter, substitute
-from .sources import check_formula_text
+from .logic_words import logic_as_symbols
+from .nesting import check_formula_text
 
 _MOST_NODES = 100_000  # in one function or formula, with the functions that it calls written out
+_MATHML = "http://www.w3.org/1998/Math/MathML"
 _SBML_AVOGADRO = 6.02214179e23  # the value that SBML fixes for its csymbol
 
 # Leaves for what has no value of its own. An id cannot hold a space.
@@ -125,10 +128,22 @@ def read_math(syntax_tree: Any, functions: Mapping[str, Function]) -> Expr:
     return _convert(_as_xml(syntax_tree), functions)
 
 
-def read_functions(definitions: Mapping[str, Any]) -> dict[str, Function]:
-    """Functions from their lambdas, which may call each other in any order. A recursive one stays unknown."""
-    waiting = {name: _as_xml(tree) for name, tree in definitions.items()}
+def read_functions(definitions: Sequence[Any], overruled: Collection[str] = ()) -> dict[str, Function]:
+    """A model's functions, which may call each other in any order.
+
+    A recursive one stays unknown. So does one whose body only stands in for something that its level of SBML
+    cannot write: an annotation then names the meaning, or the caller has found it to be `overruled`.
+    """
+    waiting: dict[str, ElementTree.Element] = {}
     functions: dict[str, Function] = {}
+    for definition in (d for d in definitions if d.isSetMath() and d.getId() not in overruled):
+        name, element, annotation = definition.getId(), _as_xml(definition.getMath()), definition.getAnnotationString()
+        is_blank = len(element) > 0 and _tag(element[-1]) == "notanumber"
+        is_marked = re.search(r"sbml\.org/annotations/(symbols|distribution)", annotation)
+        if (is_marked and "wiki/Derivative" in annotation) or (is_blank and name == "rateOf"):
+            functions[name] = Function(["x"], parameter(RATE_OF + "x"))
+        elif not is_marked:
+            waiting[name] = element
     while ready := [
         name
         for name, element in waiting.items()
@@ -158,7 +173,7 @@ def parse_formula(text: str, ids: Sequence[str]) -> Expr:
     settings.setParseLog(libsbml.L3P_PARSE_LOG_AS_LN)
     try:
         check_formula_text(text, "The text")
-        tree = libsbml.parseL3FormulaWithSettings(text, settings)
+        tree = libsbml.parseL3FormulaWithSettings(logic_as_symbols(text), settings)
         if tree is None:
             raise ModelError(" ".join(libsbml.getLastParseL3Error().split()) or "It is empty.")
         return read_math(tree, {})
@@ -184,6 +199,8 @@ def _text(element: ElementTree.Element) -> str:
 
 
 def _convert(root: ElementTree.Element, functions: Mapping[str, Function]) -> Expr:
+    for semantics in list(root.iter(f"{{{_MATHML}}}semantics")):
+        del semantics[1:]  # annotations, which may hold any XML
     done: dict[ElementTree.Element, Expr] = {}
     for element in reversed(list(root.iter())):  # children before their parents
         tag = _tag(element)
@@ -237,9 +254,14 @@ def _apply(head: ElementTree.Element, args: list[Expr], functions: Mapping[str, 
             return ONE / _UNARY[_RECIPROCALS[name]](args[0])
         if name.removeprefix("arc") in _RECIPROCALS:
             return _UNARY["arc" + _RECIPROCALS[name.removeprefix("arc")]](ONE / args[0])
-        if name == "rateOf" and args[0].op is Op.PARAMETER:
-            return parameter(RATE_OF + args[0].name)
+        if name == "rateOf":
+            return _rate_of(args[0])
     return parameter(f"{UNKNOWN_OPERATOR}{name} with {len(args)} argument(s)")
+
+
+def _rate_of(argument: Expr) -> Expr:
+    is_id = argument.op is Op.PARAMETER
+    return parameter(RATE_OF + argument.name if is_id else f"{UNKNOWN_OPERATOR}rateOf of a formula")
 
 
 def _call(name: str, args: list[Expr], functions: Mapping[str, Function]) -> Expr:
@@ -247,7 +269,7 @@ def _call(name: str, args: list[Expr], functions: Mapping[str, Function]) -> Exp
     if function is None or len(function.arguments) != len(args):
         return parameter(f"{UNKNOWN_OPERATOR}{name} with {len(args)} argument(s)")
     pairs = list(zip(function.arguments, args, strict=True))
-    rates = {parameter(RATE_OF + bound): parameter(RATE_OF + arg.name) for bound, arg in pairs}
+    rates = {parameter(RATE_OF + bound): _rate_of(arg) for bound, arg in pairs}
     value = substitute(function.body, {parameter(bound): arg for bound, arg in pairs} | rates)
     if len(nodes([value])) > _MOST_NODES:
         raise ModelError(f"Function {name}, written out, passes the limit of {_MOST_NODES:,} operations.")

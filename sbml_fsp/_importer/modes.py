@@ -1,6 +1,6 @@
 """Keeps the state discrete: a parameter that events make random is counted, and a continuous one is refused."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +14,7 @@ from .report import Report
 
 def count_random_parameters(network: Network, is_constant: Callable[[Expr], bool], report: Report) -> Network:
     """Make a part of the state out of each parameter that events can set differently in different states."""
-    random = _random_parameters(network)
+    random = random_parameters(network.events)
     if not random:
         return network
     species, meaning, codes = dict(network.species), {}, {}
@@ -65,11 +65,12 @@ def count_random_parameters(network: Network, is_constant: Callable[[Expr], bool
     )
 
 
-def _random_parameters(network: Network) -> list[str]:
+def random_parameters(events: Sequence[Event]) -> list[str]:
+    """Those that events can set differently in different states."""
     random: dict[str, None] = {}
     while found := [
         target.name
-        for event in network.events
+        for event in events
         for target, value in event.assignments
         if target.op is Op.PARAMETER
         and target.name not in random

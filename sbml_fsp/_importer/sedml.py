@@ -38,9 +38,9 @@ def follow_sedml(file: File, report: Report) -> tuple[File, TimeCourse | None]:
     except ElementTree.ParseError as error:
         raise ModelError(f"{file.name} is not well-formed XML: {error}.") from None
     if repeated := [change.get("target", "") for change in root.iterfind("{*}listOfTasks//{*}setValue")]:
-        raise ModelError(
-            f"{file.name} changes {listed(repeated)} in a repeated task, so it means more than one model. "
-            "Load the SBML file itself, unpacked if it is in an archive, and use `sweep`."
+        report.warn(
+            f"{file.name} scans {listed(repeated)} in a repeated task. The model is read as it is before that scan. "
+            "Use `sweep` to repeat it."
         )
     return _Models(file, root, report).simulated(), _time_course(root, report)
 

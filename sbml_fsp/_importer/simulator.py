@@ -1,72 +1,115 @@
 """A RoadRunner's model, with the values that it holds at present."""
 
 import math
+import re
 from typing import Any
 
 import libsbml
-import numpy as np
 
-from .._network.expressions import Op, names
-from .._network.program import compile_program, evaluate_once
 from .elements import list_items
-from .mathml import Function, read_functions, read_math
+from .pending_events import Pending, find_pending, write_pending
+
+Values = dict[str, float]
 
 
-def current_sbml(runner: Any) -> str:
-    """RoadRunner offers SBML without the user's edits, or without initial assignments. This has both.
+def current_sbml(runner: Any, start: float) -> str:
+    """SBML whose initial values, taken to hold at the time `start`, are the runner's present ones.
 
-    An initial assignment is kept while it still gives the present value, so that `parameters` reach through it.
+    RoadRunner offers SBML without the user's edits, or without initial assignments. This has both. An initial
+    assignment, or an event that fires at the start, is kept while it still gives the present values, so that
+    `parameters` reach through it. New runners are asked whether it does.
     """
-    document = libsbml.readSBMLFromString(runner.getSBML())
+    text = runner.getSBML()
+    document = libsbml.readSBMLFromString(text)
     model = document.getModel()
-    ruled = set(runner.getAssignmentRuleIds())
-    present: dict[str, float] = {}
-    for name in runner.model.getCompartmentIds():
-        present[name] = runner[name]
-        if name not in ruled and model.getCompartment(name) and math.isfinite(present[name]):
-            model.getCompartment(name).setSize(present[name])
-    for name in runner.model.getGlobalParameterIds():
-        present[name] = runner[name]
-        if name not in ruled and model.getParameter(name):
-            model.getParameter(name).setValue(present[name])
-    for species in list_items(model.getListOfSpecies()):
-        name = species.getId()
-        present[name] = runner[name if species.getHasOnlySubstanceUnits() else f"[{name}]"]
-        if name not in ruled:
-            species.unsetInitialConcentration()
-            species.setInitialAmount(runner[name])
-    present |= _copy_stoichiometries(runner, model)
-    for event in list_items(model.getListOfEvents()):
-        if event.isSetTrigger() and not event.isSetDelay():  # RoadRunner has run those of the start already
-            event.getTrigger().setInitialValue(True)
-    definitions = list_items(model.getListOfFunctionDefinitions())
-    functions = read_functions({f.getId(): f.getMath() for f in definitions if f.isSetMath()})
-    for name in present:
-        assignment = model.getInitialAssignment(name)
-        if assignment and assignment.isSetMath() and not _still_holds(assignment, present, functions):
-            model.removeInitialAssignment(name)
+    present, pending = _values(runner, model), find_pending(runner, model, start)
+    events = [event for event in list_items(model.getListOfEvents()) if event.isSetTrigger()]
+    opening = [event for event in events if not event.getTrigger().getInitialValue()]
+    edited = _differences(present, _values(type(runner)(text), model))
+    if start != 0:
+        _drop_assignments_that_may_use_time(model)
+    if start != 0 or any(model.getCompartment(name) for name in edited):
+        edited |= {name for name in present if model.getSpecies(name) or start != 0}
+    if opening and start == 0:
+        assigned = {a.getVariable() for event in opening for a in list_items(event.getListOfEventAssignments())}
+        trial = libsbml.readSBMLFromString(text)
+        _write(runner, trial.getModel(), present, edited - assigned)
+        if _reconcile(runner, trial, present, pending):
+            return str(libsbml.writeSBMLToString(trial))
+        edited = set(present)
+    for event in opening:  # RoadRunner has run them already, or has them pending
+        event.getTrigger().setInitialValue(True)
+    _write(runner, model, present, edited)
+    if edited and model.getNumInitialAssignments():
+        _reconcile(runner, document, present, [])
+    write_pending(document, pending)
     return str(libsbml.writeSBMLToString(document))
 
 
-def _copy_stoichiometries(runner: Any, model: Any) -> dict[str, float]:
-    """Returns those that have an id."""
-    named, editable = {}, set(runner.model.getStoichiometryIds())
+def _values(runner: Any, model: Any) -> Values:
+    """The sizes, parameters, amounts and named stoichiometries that no assignment rule defines."""
+    state = runner.model
+    names = [*state.getCompartmentIds(), *state.getGlobalParameterIds(), *state.getStoichiometryIds()]
+    names += [*state.getFloatingSpeciesIds(), *state.getBoundarySpeciesIds()]
+    # With conservation laws, RoadRunner has rules and parameters of its own, which the SBML does not.
+    ruled = {rule.getVariable() for rule in list_items(model.getListOfRules()) if rule.isAssignment()}
+    return {name: runner[name] for name in names if name not in ruled and not name.startswith(("_CSUM", "stoich("))}
+
+
+def _differences(present: Values, other: Values) -> set[str]:
+    return {
+        name
+        for name, value in present.items()
+        if not math.isclose(value, other.get(name, math.nan), rel_tol=1e-13) and not math.isnan(value)
+    }
+
+
+def _write(runner: Any, model: Any, present: Values, names: set[str]) -> None:
+    for name in (name for name in names if not math.isnan(present[name])):
+        if species := model.getSpecies(name):
+            species.unsetInitialConcentration()
+            species.setInitialAmount(present[name])
+        elif compartment := model.getCompartment(name):
+            compartment.setSize(present[name])
+        elif element := model.getParameter(name):
+            element.setValue(present[name])
+    _copy_stoichiometries(runner, model)
+
+
+def _reconcile(runner: Any, document: Any, present: Values, pending: list[Pending]) -> bool:
+    """Drop the initial assignments that give other values. Returns whether the document then starts as is asked."""
+    model = document.getModel()
+    while True:
+        fresh = type(runner)(libsbml.writeSBMLToString(document))
+        wrong = _differences(present, _values(fresh, model))
+        outdated = {name for name in wrong if model.getInitialAssignment(name)}
+        if not outdated:
+            return not wrong and find_pending(fresh, model, 0.0) == pending
+        for name in outdated:
+            model.removeInitialAssignment(name)
+        _write(runner, model, present, outdated)
+
+
+def _drop_assignments_that_may_use_time(model: Any) -> None:
+    """They would be evaluated at the start, where RoadRunner evaluated them at 0."""
+    computed = {rule.getVariable() for rule in list_items(model.getListOfRules()) if rule.isAssignment()}
+    computed |= {reaction.getId() for reaction in list_items(model.getListOfReactions())}
+    for assignment in list_items(model.getListOfInitialAssignments()):
+        name, mathml = assignment.getSymbol(), libsbml.writeMathMLToString(assignment.getMath())
+        used = set(re.findall(r"<ci>\s*(\w+)", mathml))
+        used |= {species.getCompartment() for other in (name, *used) if (species := model.getSpecies(other))}
+        if used & computed or re.search(r"symbols/(time|rateOf)", mathml):
+            model.removeInitialAssignment(name)
+
+
+def _copy_stoichiometries(runner: Any, model: Any) -> None:
+    editable = set(runner.model.getStoichiometryIds())
     for reaction in list_items(model.getListOfReactions()):
         references = list_items(reaction.getListOfReactants()) + list_items(reaction.getListOfProducts())
         species = [reference.getSpecies() for reference in references]
         for reference, name in zip(references, species, strict=True):
             selection = reference.getId() or f"stoich({name}, {reaction.getId()})"
             if reference.getId() in editable:
-                named[selection] = runner[selection]
-                reference.setStoichiometry(named[selection])
+                reference.setStoichiometry(runner[selection])
             elif selection in editable and species.count(name) == 1 and not reference.isSetStoichiometryMath():
                 reference.setStoichiometry(math.copysign(runner[selection], reference.getStoichiometry()))
-    return named
-
-
-def _still_holds(assignment: Any, present: dict[str, float], functions: dict[str, Function]) -> bool:
-    value = read_math(assignment.getMath(), functions)
-    if value.uses_time or not names([value], Op.PARAMETER) <= present.keys():
-        return False
-    result = evaluate_once(compile_program([value], (), list(present)), 0.0, np.array(list(present.values())))
-    return math.isclose(result[0], present[assignment.getSymbol()], rel_tol=1e-13)

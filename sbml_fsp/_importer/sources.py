@@ -11,10 +11,7 @@ from .._errors import ModelError
 from .antimony_text import translate_antimony
 from .disk import file_at, find_in, read_file
 from .files import LARGEST_FILE, File, is_web_page, spellings
-from .nesting import DEEPEST_NESTING, check_formula_text
 from .report import Report
-
-__all__ = ["BIOMODELS_ID", "DEEPEST_NESTING", "as_xml", "check_formula_text", "is_roadrunner", "read_source"]
 
 BIOMODELS_ID = r"(?:BIOMD|MODEL)[0-9]{10}(?:\.[0-9]+)?"  # with an optional revision
 
@@ -27,7 +24,7 @@ def read_source(source: Any, report: Report) -> File:
     if is_roadrunner(source):
         from .simulator import current_sbml
 
-        return _bare_text(current_sbml(source), report)
+        return _bare_text(current_sbml(source, source.model.getTime()), report)
     if hasattr(source, "getSBMLDocument"):
         import libsbml
 

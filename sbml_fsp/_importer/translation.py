@@ -20,7 +20,7 @@ from .report import Report
 from .sedml import TimeCourse, follow_sedml
 from .sources import is_roadrunner, read_source
 from .symbols import Symbols, counted_species
-from .units import declared_size, extent_has_own_unit, refuse_macroscopic
+from .units import Units, advice_on_concentrations, refuse_macroscopic
 
 
 @dataclass(frozen=True)
@@ -28,20 +28,25 @@ class Translation:
     network: Network
     sbml: str
     system_size: float
+    reversible: dict[str, str]
     report: Report
     time_course: TimeCourse | None
 
 
 def translate(
-    source: Any, system_size: float | None, reversible: Mapping[str, str], combinatorial: bool
+    source: Any, system_size: float | None, reversible: Mapping[str, str], combinatorial: bool, may_lack_reactions: bool
 ) -> Translation:
+    """With `may_lack_reactions`, an id in `reversible` that the model does not have is passed over."""
     report = Report()
     file, time_course = follow_sedml(read_source(source, report), report)
     document, sbml = read_document(file, report)
     model = document.getModel()
-    elements = read_elements(model, report)
+    elements = read_elements(model, sbml, report)
     report.raise_if_invalid()
-    size = system_size or declared_size(model, counted_species(elements), report)
+    known = {reaction.id for reaction in elements.reactions}
+    reversible = {name: reading for name, reading in reversible.items() if name in known or not may_lack_reactions}
+    units = Units(model, elements, counted_species(elements))
+    size = system_size or units.system_size(report)
     if size != 1:
         report.note(f"One unit of substance is {size:.7g} molecules, {'as given' if system_size else 'by its units'}.")
     symbols = Symbols(elements, size, report)
@@ -53,15 +58,15 @@ def translate(
         return not (formula.uses_counts or formula.uses_time or names([formula], Op.PARAMETER) & changing)
 
     channels = ChannelMaker(
-        elements, symbols, probe, is_constant, size, extent_has_own_unit(model), combinatorial, report
+        elements, symbols, probe, is_constant, size, units.extent_has_own_unit(), combinatorial, report
     )
     event_maker = EventMaker(elements, symbols, probe, is_constant, report)
     events = tuple(event_maker.events())
-    changing |= {*event_maker.memories}
+    changing |= event_maker.internal.keys()
     network = Network(
         elements.name,
         {name: symbols.initial_molecules(name) for name in symbols.counted},
-        dict.fromkeys(event_maker.memories, ZERO) | symbols.parameters,
+        event_maker.internal | symbols.parameters,
         tuple(channels.channels(reversible)),
         events,
         {name: symbols.now(rule) for name, rule in elements.rate_rules.items()},
@@ -70,16 +75,18 @@ def translate(
             for name in elements.species
         },
         _definitions(elements, symbols),
-        frozenset({*symbols.internal, *event_maker.memories}),
+        frozenset({*symbols.internal, *event_maker.internal}),
         event_maker.requirements,
         source.model.getTime() if is_roadrunner(source) else 0.0,
+        tuple(event_maker.delays),
+        units.scale_error(size),
     )
     symbols.refuse_unset(_formulas(network))
     network = count_random_parameters(network, is_constant, report)
     check_dependence_on_time(network, report)
     report.raise_refusals()
-    _check_start(network, size if system_size is None else 1.0, report)
-    return Translation(network, sbml, size, report, time_course)
+    _check_start(network, elements, size if system_size is None else 1.0, report)
+    return Translation(network, sbml, size, reversible, report, time_course)
 
 
 def _definitions(elements: Elements, symbols: Symbols) -> dict[str, Expr]:
@@ -98,12 +105,13 @@ def _formulas(network: Network) -> list[Expr]:
     return formulas
 
 
-def _check_start(network: Network, size_from_units: float, report: Report) -> None:
+def _check_start(network: Network, elements: Elements, size_from_units: float, report: Report) -> None:
     binding = bind(network)
     amounts = dict(zip(network.species, binding.amounts.tolist(), strict=True))
+    advice = advice_on_concentrations(elements, amounts)
     if size_from_units != 1:
         rates = compile_program([c.rate for c in network.channels], list(network.species), list(network.parameters))
         state = [[int(amount) if 0 < amount < 1e18 else 0 for amount in amounts.values()]]
-        refuse_macroscopic(size_from_units, amounts, evaluate(rates, np.array(state), 0.0, binding.values))
+        refuse_macroscopic(size_from_units, amounts, evaluate(rates, np.array(state), 0.0, binding.values), advice)
     if remark := round_amounts(amounts)[1]:
-        report.warn(remark)
+        report.warn(remark + advice)

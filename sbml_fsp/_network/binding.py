@@ -73,7 +73,7 @@ def round_amounts(amounts: Mapping[str, float]) -> tuple[Ints, str | None]:
     rounded = [
         f"{s} from {amount:.8g} to {counts[s]}"
         for s, amount in amounts.items()
-        if not is_whole(amount) or amount < -0.5
+        if not is_whole(amount) or amount < -0.5 or (amount > 0 and counts[s] == 0)
     ]
     listed = ", ".join(rounded[:8]) + (f" and {len(rounded) - 8} more" if len(rounded) > 8 else "")
     remark = (

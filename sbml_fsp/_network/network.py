@@ -38,6 +38,19 @@ class Event:
 
 
 @dataclass(frozen=True)
+class Delay:
+    """The internal parameters through which a delayed event, written as undelayed ones, talks to the timeline."""
+
+    event: str
+    wait: str  # set to the delay when the event is triggered; the timeline queues it, and resets this to NaN
+    due: str  # set to 1 by the timeline when the delay has passed, which triggers the assignments
+    cancelled: str  # set to 1 if what is queued is to be dropped
+    # Where a value is put at the trigger -> where the timeline puts it when it is due.
+    carried: Mapping[str, str]
+    may_overlap: bool  # false if a value from the counts is kept in the state, which has room for one
+
+
+@dataclass(frozen=True)
 class Network:
     name: str
     # Counted species -> initial count before rounding, from parameters alone.
@@ -58,3 +71,6 @@ class Network:
     requirements: Mapping[Expr, str] = field(default_factory=dict)
     # The time at which the initial values of the parameters hold.
     origin: float = 0.0
+    delays: tuple[Delay, ...] = ()
+    # The relative error of the factors between counts and the model's quantities, beyond that of rounding.
+    scale_error: float = 0.0

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from .._errors import ModelError, UnsupportedModelError
 from .._interrupts import deliver_interrupt
 from .._jit import Floats, Ints
+from .delays import Agenda
 from .drivers import Drivers, polynomials
 from .events import ENDLESS, compile_events, fire, read_triggers
 from .expressions import TIME, Expr, Op, substitute
@@ -15,6 +17,7 @@ from .laws import LawCompiler
 from .network import Network
 from .program import Program, compile_program, evaluate, load_registers
 from .switches import Switches, next_switch, set_switches, widen_equalities
+from .thresholds import robust_thresholds
 
 _CHATTER = 1000  # this many segments in a row that take next to no time mean that time is stuck
 
@@ -43,9 +46,18 @@ class Timeline:
         self.network = network
         self._polynomials, coefficients = polynomials(list(network.rate_rules))
         moving = frozenset([TIME, *self._polynomials])
-        self.events = [replace(e, trigger=widen_equalities(e.trigger, moving)) for e in network.events]
+        self._robust = partial(robust_thresholds, moving=moving, scale_error=network.scale_error)
+        self.events = [
+            replace(
+                event,
+                trigger=widen_equalities(self._robust(event.trigger), moving),
+                priority=self._robust(event.priority),
+                assignments=tuple((target, self._robust(value)) for target, value in event.assignments),
+            )
+            for event in network.events
+        ]
         switches = Switches()
-        rates = [widen_equalities(channel.rate, moving) for channel in network.channels]
+        rates = [widen_equalities(self._robust(channel.rate), moving) for channel in network.channels]
         rates = [switches.smooth(substitute(rate, self._polynomials)) for rate in rates]
         # The ODE solver needs the driven variables themselves, with the conditions on them held still.
         variables = {polynomial: variable for variable, polynomial in self._polynomials.items()}
@@ -74,7 +86,7 @@ class Timeline:
 
     def compile(self, roots: Sequence[Expr]) -> Program:
         """A program for the network's expressions, to be run with the values of a segment."""
-        written_out = [substitute(root, self._polynomials) for root in roots] if self._polynomials else roots
+        written_out = [substitute(self._robust(root), self._polynomials) for root in roots]
         return compile_program(written_out, list(self.network.species), self.parameters)
 
     def segments(self, initial_values: Floats, first: float, last: float) -> Iterator[Segment]:
@@ -82,15 +94,17 @@ class Timeline:
         start, horizon = min(self.network.origin, first), float(np.nextafter(last, np.inf))
         values = np.zeros(len(self.parameters))
         values[: len(initial_values)] = initial_values
-        before, stuck, piece = None, 0, np.inf
+        before, stuck, piece, agenda = None, 0, np.inf, Agenda(self.network.delays, self.parameters)
         has_switches = len(self._guards.outputs) > 0  # most models then never compile the search
         while start <= last:
             deliver_interrupt()
             arrival = Moment(start, self._drivers.restart(start, values))
+            agenda.release(start, arrival.values)
             values = self._fire(before, arrival)
+            next_due = agenda.collect(start, values)
             if has_switches:
                 set_switches(self._guards, start, values)
-            end = self._drivers.fit(start, horizon, 4 * piece, values)
+            end = self._drivers.fit(start, min(horizon, next_due), 4 * piece, values)
             piece, end = end - start, next_switch(self._guards, start, end, values) if has_switches else end
             if end > first:
                 yield Segment(start, end, values, before, arrival)

@@ -66,7 +66,7 @@ class FspAccessor:
         from .formulas import average
 
         result = average(self._ds, condition, condition=True).clip(0.0, 1.0)
-        errors = [name for name in ("error_bound", "error_estimate") if name in self._ds]
+        errors = [name for name in ("error_bound", "error_estimate") if name in self._ds.data_vars]
         return result.assign_coords({name: (self._ds[name] / 2).drop_attrs() for name in errors})
 
     def expectation(self, expression: str) -> xr.DataArray:

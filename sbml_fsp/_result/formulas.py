@@ -51,7 +51,7 @@ def average(ds: xr.Dataset, text: str, *, condition: bool) -> xr.DataArray:
 
 
 def joint_probability(ds: xr.Dataset) -> xr.DataArray:
-    if "probability" not in ds:
+    if "probability" not in ds.data_vars:
         raise ValueError("This needs the joint distribution, which the result does not hold. Solve with joint=True.")
     return ds["probability"]
 

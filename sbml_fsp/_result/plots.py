@@ -20,7 +20,7 @@ _MOST_CELLS = 1000  # along a count axis; more are pooled
 
 
 def plot_main(ds: xr.Dataset, species: str | Sequence[str] | None, ax: Axes | None) -> Axes:
-    if "cdf" in ds:
+    if "cdf" in ds.data_vars:
         return _plot_passage(ds, ax)
     names = _chosen(ds, species)
     if _swept(ds):
@@ -67,7 +67,7 @@ def plot_diagnostics(ds: xr.Dataset, ax: Axes | None) -> Axes:
     ax, times = _axes(ax), np.atleast_1d(ds["time"])
     marker = "o" if len(times) == 1 else ""
     for name in ("error_bound", "pruned_mass", "leaked_mass", "integration_error"):
-        if name in ds and (ds[name] > 0).any():
+        if name in ds.data_vars and (ds[name] > 0).any():
             values, width = np.atleast_1d(ds[name].where(ds[name] > 0)), 2.2 if name == "error_bound" else 1.0
             ax.plot(times, values, marker=marker, linewidth=width, label=name.replace("_", " "))
     ax.axhline(ds.attrs["tol"], color="black", linestyle=":", linewidth=1, label="tol")
@@ -87,12 +87,14 @@ def overview(ds: xr.Dataset) -> Figure:
         figure = Figure((7, 4.5), layout="constrained")
         plot_main(ds, None, figure.subplots())
         return figure
-    counted = [] if "cdf" in ds else sorted(ds["counted"].values.tolist(), key=lambda name: -_spread(ds, name))
+    counted = (
+        [] if "cdf" in ds.data_vars else sorted(ds["counted"].values.tolist(), key=lambda name: -_spread(ds, name))
+    )
     first = [name for name in ds.get("counted", xr.DataArray([])).values.tolist() if name in counted[:2]]
     panels = [lambda ax: plot_main(ds, None, ax)]
     if first and ds.sizes.get("time", 0) > 1:
         panels.append(lambda ax: plot_marginal(ds, counted[0], None, ax))
-    if len(first) == 2 and "probability" in ds:
+    if len(first) == 2 and "probability" in ds.data_vars:
         panels.append(lambda ax: plot_joint(ds, first[0], first[1], None, ax))
     if "time" in ds.dims:
         panels.append(lambda ax: plot_diagnostics(ds, ax))

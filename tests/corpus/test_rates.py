@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import libsbml
 import numpy as np
 import pytest
 import roadrunner
@@ -14,11 +15,22 @@ PARTS = 20  # so that several processes can share the files
 REFUSED = dict(line.split() for line in Path(__file__).with_name("refusals.txt").read_text().splitlines())
 
 
+def for_roadrunner(path):
+    """RoadRunner takes the NaN of a function that stands in for rateOf, so it is given SBML's own symbol."""
+    if "wiki/Derivative" not in path.read_text(encoding="utf-8", errors="replace"):
+        return str(path)
+    document = libsbml.readSBMLFromFile(str(path))
+    document.getModel().removeFunctionDefinition("rateOf")
+    document.setLevelAndVersion(3, 2, False)
+    symbol = '<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/rateOf"> rateOf </csymbol>'
+    return libsbml.writeSBMLToString(document).replace("<ci> rateOf </ci>", symbol)
+
+
 def mismatch(model, path):
     """The largest difference in a species' rate of change, relative to the rates that make it up."""
     # With this cache, RoadRunner fails to compile BIOMD0000000446.
     roadrunner.Config.setValue(roadrunner.Config.LLVM_SYMBOL_CACHE, False)
-    runner = roadrunner.RoadRunner(str(path))
+    runner = roadrunner.RoadRunner(for_roadrunner(path))
     floating, worst = runner.model.getFloatingSpeciesIds(), 0.0
     shared = [i for i, name in enumerate(model.species) if name in floating]
     indices = np.array([floating.index(model.species[i]) for i in shared], np.int32)
