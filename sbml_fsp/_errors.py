@@ -10,7 +10,7 @@ from pathlib import Path
 from sys import _getframe
 from typing import TYPE_CHECKING
 
-from ._writing import printable
+from ._host.writing import printable
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -16,17 +16,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._errors import warn
+from ._host.interrupts import interrupts_held
+from ._host.writing import printable
 from ._importer.reactions import READINGS
-from ._importer.sedml import TimeCourse
+from ._importer.sources.sedml import TimeCourse
 from ._importer.translation import translate
-from ._interrupts import interrupts_held
-from ._jit import Floats, Ints
+from ._kernels.jit import Floats, Ints
 from ._network.binding import Binding, bind, possible_jumps, round_amounts
 from ._network.network import Network
 from ._network.program import Program
 from ._network.text import formula
 from ._network.timeline import Timeline
-from ._writing import printable
 
 
 class _Document(Protocol):

@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._errors import unknown_name, warn
-from .._jit import Floats
+from .._kernels.jit import Floats
 from .._model import Model, Source, as_model
 from .._network.binding import LARGEST_COUNT, Binding, round_amounts
 from .._network.network import Network

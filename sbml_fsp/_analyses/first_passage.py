@@ -8,19 +8,19 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._errors import UnsupportedModelError
+from .._host.interrupts import interrupts_held
 from .._importer.formulas import resolve_formula
 from .._importer.modes import check_dependence_on_time
 from .._importer.report import Report
-from .._interrupts import interrupts_held
-from .._jit import Ints
+from .._kernels.jit import Ints
 from .._model import Model, Source
 from .._network.binding import possible_jumps
 from .._network.expressions import ONE, ZERO, Expr, Op, apply, count, number
 from .._network.network import Event
 from .._network.program import evaluate
 from .._network.timeline import Timeline
-from .._solver.jumps import REDIRECTED, Jumps, describe, destinations
 from .._solver.run import Problem, Snapshot
+from .._solver.sets.jumps import REDIRECTED, Jumps, describe, destinations
 from .arguments import Initial, Settings
 from .time_course import labeller, pose, run_problem
 

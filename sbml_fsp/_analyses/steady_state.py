@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from .._errors import AccuracyWarning, LimitError, UnsupportedModelError, warn
-from .._interrupts import interrupts_held
-from .._machine import usable_cores
+from .._host.interrupts import interrupts_held
+from .._host.machine import usable_cores
 from .._model import Model, Source
 from .._result.recorder import Recorder
 from .._solver.adaptive import solve_adaptively

@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._errors import FspError, warn
-from .._jit import Floats
+from .._kernels.jit import Floats
 from .._model import Model, Source
 from .._network.binding import check_overrides
 from .._result.recorder import Recorder

@@ -8,17 +8,17 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._errors import AccuracyWarning, LimitError, warn
-from .._interrupts import interrupts_held
-from .._machine import usable_cores
+from .._host.interrupts import interrupts_held
+from .._host.machine import usable_cores
 from .._model import Model, Source, visible_parameters
 from .._network.binding import bind
 from .._result.files import label
 from .._result.recorder import Recorder
 from .._solver.adaptive import solve_adaptively
 from .._solver.fixed import FixedStep, a_priori_bound, solve_with_fixed_step
-from .._solver.jumps import Jumps
 from .._solver.monitor import Monitor
 from .._solver.run import Problem, Run, Snapshot, with_earlier_modes
+from .._solver.sets.jumps import Jumps
 from .arguments import Initial, Settings, check_times, starting_point
 from .progress import progress_bar
 

@@ -12,7 +12,7 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from typing import Any, TypeVar
 
-from .._machine import usable_cores
+from .._host.machine import usable_cores
 
 T = TypeVar("T")
 R = TypeVar("R")

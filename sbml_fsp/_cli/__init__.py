@@ -11,8 +11,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from .._errors import FspError
-from .._interrupts import interrupts_held
-from .._writing import printable
+from .._host.interrupts import interrupts_held
+from .._host.writing import printable
 from .parser import build_parser
 
 _FAILED, _WRONG_CALL, _INTERRUPTED = 1, 2, 130

@@ -17,8 +17,8 @@ from .._analyses.steady_state import steady_state
 from .._analyses.sweep import sweep
 from .._analyses.time_course import solve
 from .._errors import LimitError
-from .._interrupts import interrupts_held
-from .._jit import Floats
+from .._host.interrupts import interrupts_held
+from .._kernels.jit import Floats
 from .._model import Model, load, load_quietly
 from .._result.files import open_result
 from .._result.joining import join_in_time

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._writing import atomically
+from .._host.writing import atomically
 
 _MOST_ROWS = 40
 

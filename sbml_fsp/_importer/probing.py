@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from .._jit import Floats
+from .._kernels.jit import Floats
 from .._network.binding import bind
 from .._network.expressions import Expr, Op, names
 from .._network.network import Network

@@ -10,15 +10,15 @@ from .._network.binding import bind, round_amounts
 from .._network.expressions import ZERO, Expr, Op, count, names, parameter
 from .._network.network import Network
 from .._network.program import compile_program, evaluate
-from .document import read_document
 from .elements import Elements, read_elements
 from .events import EventMaker
 from .modes import check_dependence_on_time, count_random_parameters
 from .probing import Probe
 from .reactions import ChannelMaker
 from .report import Report
-from .sedml import TimeCourse, follow_sedml
-from .sources import is_roadrunner, read_source
+from .sources.document import read_document
+from .sources.sedml import TimeCourse, follow_sedml
+from .sources.sources import is_roadrunner, read_source
 from .symbols import Symbols, counted_species
 from .units import Units, advice_on_concentrations, refuse_macroscopic
 

@@ -8,7 +8,7 @@ import libsbml
 import numpy as np
 
 from .._errors import UnsupportedModelError
-from .._jit import Floats
+from .._kernels.jit import Floats
 from .elements import Elements
 from .report import Report
 

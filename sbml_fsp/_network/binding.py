@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 
 from .._errors import ModelError, UnsupportedModelError, unknown_name
-from .._jit import Floats, Ints, Mask, also_in_kernels
+from .._kernels.jit import Floats, Ints, Mask, also_in_kernels
 from .expressions import Expr, Op, parameter, substitute
 from .network import Network
 from .program import compile_program, evaluate_once

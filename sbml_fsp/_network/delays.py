@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 
 from .._errors import UnsupportedModelError
-from .._jit import Floats
+from .._kernels.jit import Floats
 from .network import Delay
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from .._errors import ModelError
-from .._jit import Floats
+from .._kernels.jit import Floats
 from .enclosure import enclose
 from .expressions import TIME, Expr, parameter
 from .program import compile_program, evaluate_once

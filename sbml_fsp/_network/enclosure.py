@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from .._jit import Floats, Ints, kernel
+from .._kernels.jit import Floats, Ints, kernel
 from .expressions import Op
 from .program import Program, execute, load_registers, operate
 

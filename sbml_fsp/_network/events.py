@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit import Floats, Ints, Mask, kernel
+from .._kernels.jit import Floats, Ints, Mask, kernel
 from .binding import LARGEST_COUNT, is_whole
 from .expressions import TIME, count, parameter
 from .network import Event

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._jit import Floats, Ints
+from .._kernels.jit import Floats, Ints
 from .expressions import ONE, ZERO, Expr, Op, apply, fold, nodes
 from .program import Program, compile_program, evaluate_once
 

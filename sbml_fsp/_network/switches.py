@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._jit import Floats, kernel
+from .._kernels.jit import Floats, kernel
 from .enclosure import find_ranges
 from .expressions import TIME, ZERO, Expr, Op, apply, fold, parameter
 from .program import Program, execute, load_registers

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from .._errors import ModelError, UnsupportedModelError
-from .._interrupts import deliver_interrupt
-from .._jit import Floats, Ints
+from .._host.interrupts import deliver_interrupt
+from .._kernels.jit import Floats, Ints
 from .delays import Agenda
 from .drivers import Drivers, polynomials
 from .events import ENDLESS, compile_events, fire, read_triggers

@@ -10,7 +10,7 @@ from typing import Any
 
 import xarray as xr
 
-from .._interrupts import interrupts_held
+from .._host.interrupts import interrupts_held
 from .._version import __version__
 
 FORMAT_VERSION = 1

@@ -6,9 +6,9 @@ from functools import lru_cache
 import numpy as np
 import xarray as xr
 
+from .._host.interrupts import interrupts_held
 from .._importer.formulas import resolve_formula
-from .._interrupts import interrupts_held
-from .._jit import Floats
+from .._kernels.jit import Floats
 from .._model import Model, load_quietly
 from .._network.binding import bind
 from .._network.expressions import Expr, Op, names

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .._errors import unknown_name
-from .._jit import Floats
+from .._kernels.jit import Floats
 
 _MOST_SPECIES = 10  # drawn unless others are named
 _HIDDEN_TAIL = 1e-5  # probability beyond the axes of a marginal

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._jit import Floats, Ints
+from .._kernels.jit import Floats, Ints
 from .._network.program import evaluate
 from .._network.timeline import Timeline
-from .._solver.jumps import Jumps
-from .._solver.keys import unique_rows
 from .._solver.ledger import Ledger
 from .._solver.run import Snapshot
+from .._solver.sets.jumps import Jumps
+from .._solver.sets.keys import unique_rows
 from . import accessor  # noqa: F401  # every result has `.fsp`, in the command too
 from .statistics import Summarizer, Summary, common_levels
 

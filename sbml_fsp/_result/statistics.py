@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._jit import Floats, Indices, Ints, vector_kernel
-from .._solver.keys import count_ranges
+from .._kernels.jit import Floats, Indices, Ints, vector_kernel
+from .._solver.sets.keys import count_ranges
 
 _DENSE_RANGE = 10_000  # counts that a marginal may cover without gaps, whatever the set's size
 

@@ -1,1 +1,1 @@
-"""The finite state projection. docs/method.md derives what is implemented here."""
+"""The methods that solve the master equation, and the bookkeeping of a run. docs/method.md has the mathematics."""

@@ -7,14 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from .._jit import Floats
-from .growth import Growth, grow
-from .jumps import Jumps, describe
+from .._kernels.jit import Floats
 from .ledger import Budget
-from .propagator import LEAK, Step
-from .pruning import bottom_quantile
+from .propagators.propagator import LEAK, Step
 from .run import Run
-from .states import StateSet
+from .sets.growth import Growth, grow
+from .sets.jumps import Jumps, describe
+from .sets.pruning import bottom_quantile
+from .sets.states import StateSet
 from .stepper import Stepper
 
 # Room is made for a rising probability to gain this much in its logarithm. An implicit step goes further.

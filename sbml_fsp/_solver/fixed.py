@@ -6,12 +6,12 @@ from numbers import Integral, Real
 
 import numpy as np
 
-from .._jit import Floats
-from .jumps import destinations
-from .propagator import HORIZON, Allowance, Step
-from .pruning import bottom_quantile
+from .._kernels.jit import Floats
+from .propagators.propagator import HORIZON, Allowance, Step
 from .run import Run
-from .states import StateSet, arrange, gather_states
+from .sets.jumps import destinations
+from .sets.pruning import bottom_quantile
+from .sets.states import StateSet, arrange, gather_states
 from .stepper import Stepper
 
 _INTEGRATION_SHARE = 0.05  # of tol, for each of the two propagations

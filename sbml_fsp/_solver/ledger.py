@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._jit import Floats, Ints
-from .propagator import Allowance
+from .._kernels.jit import Floats, Ints
+from .propagators.propagator import Allowance
 
 # Shares of the tolerance. They leave room for rounding, and for an integration error that shows as a leak too.
 _INTEGRATION, _LOSS = 0.12, 0.72

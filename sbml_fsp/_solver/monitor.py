@@ -6,12 +6,12 @@ from concurrent.futures import Future, wait
 from typing import TypeVar
 
 from .._errors import LimitError
-from .._interrupts import deliver_interrupt
-from .._jit import working_clock
-from .._machine import available_memory
+from .._host.interrupts import deliver_interrupt
+from .._host.machine import available_memory
+from .._kernels.jit import working_clock
 from .._network.network import Network
-from .keys import count_ranges
-from .states import StateSet
+from .sets.keys import count_ranges
+from .sets.states import StateSet
 
 T = TypeVar("T")
 

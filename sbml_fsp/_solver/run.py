@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._jit import Floats, Ints, kernel
+from .._kernels.jit import Floats, Ints, kernel
 from .._network.binding import Binding
 from .._network.events import ENDLESS, NO_COUNT, ROUNDED, EventRules, fire, read_triggers
 from .._network.laws import Laws
 from .._network.program import load_registers
 from .._network.timeline import Segment, Timeline
-from .faults import Faults
-from .jumps import Jumps
 from .ledger import Ledger
 from .monitor import Monitor
-from .propagator import Step
-from .states import StateSet, gather_states
-from .stoichiometry import index_changes
+from .propagators.propagator import Step
+from .sets.faults import Faults
+from .sets.jumps import Jumps
+from .sets.states import StateSet, gather_states
+from .sets.stoichiometry import index_changes
 
 
 @dataclass(frozen=True)

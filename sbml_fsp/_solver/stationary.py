@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from .._errors import LimitError
-from .._jit import Floats, Indices, Ints, Mask
-from .dissection import dissect
-from .growth import grow
-from .resolvent import Resolvent, costs
+from .._kernels.jit import Floats, Indices, Ints, Mask
+from .linear.dissection import dissect
+from .linear.resolvent import Resolvent, costs
 from .run import Run
-from .states import OUTSIDE, StateSet
+from .sets.growth import grow
+from .sets.states import OUTSIDE, StateSet
 
 # Horizons, in lifetimes of the slowest reaction. Only the first has to be reached.
 _HORIZONS = (1e2, 1e6, 1e10, 1e15, 1e30, 1e60)

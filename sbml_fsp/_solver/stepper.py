@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from .._jit import Floats
-from .collocation import Collocation
-from .fitting import VaryingRates
-from .krylov import Krylov, Workspace
-from .propagator import ERROR, Allowance, Implicit, Propagator, Step
-from .rational import RationalKrylov
+from .._kernels.jit import Floats
+from .propagators.collocation import Collocation
+from .propagators.fitting import VaryingRates
+from .propagators.krylov import Krylov, Workspace
+from .propagators.propagator import ERROR, Allowance, Implicit, Propagator, Step
+from .propagators.rational import RationalKrylov
+from .propagators.taylor import Taylor
 from .run import Run
-from .states import StateSet
-from .taylor import Taylor
+from .sets.states import StateSet
 
 # Work is in products with one state. These are per state, and for a set of any size.
 _ORDERING_WORK = 150

@@ -22,7 +22,7 @@ import peers
 from problems import FOUR_GENES, MODELS, PROBLEMS, exchange
 
 import sbml_fsp
-from sbml_fsp._solver import krylov
+from sbml_fsp._solver.propagators import krylov
 
 GILLESPIE_RUNS = 10_000
 

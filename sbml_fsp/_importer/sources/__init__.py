@@ -1,0 +1,1 @@
+"""From what a user gives to `load` to one flat SBML document."""

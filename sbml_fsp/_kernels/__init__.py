@@ -1,0 +1,1 @@
+"""How numba compiles and runs our kernels."""

@@ -1,0 +1,1 @@
+"""Linear algebra with the generator of a state set: products, Krylov bases and factorizations."""

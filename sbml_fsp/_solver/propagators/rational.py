@@ -1,0 +1,160 @@
+"""The propagator for stiff problems: a Krylov exponential in the resolvent B = (1 - A/shift)^-1.
+
+With B V = V H + h v e_m', the coefficients follow y' = shift (1 - H^-1) y, and the defect is
+f(s) (shift - A) v, where f = h e_m' H^-1 y. Integrating by parts removes A from the error's bound:
+|v| (|f(0)| + |f(s)| + the integral of |shift f - f'|). So fast rates enter neither the work nor the bound.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..._kernels.jit import Floats, kernel, vector_kernel
+from ..linear.basis import combine
+from ..linear.dissection import dissect
+from ..linear.resolvent import Resolvent, costs
+from ..linear.small_matrices import dot, doubled, exponential_change, frobenius, product, short_change, triangularize
+from ..sets.states import StateSet
+from .krylov import Workspace
+from .propagator import EPSILON, ERROR, HORIZON, LEAK, STEP_ROUNDING, Allowance, Step, judge
+
+_BASIS_SIZES = (2, 6, 12, 18, 24, 30)  # at which the reach of the basis is looked at
+_SHIFTS_PER_STEP = 12.0  # the best shift is about this many over the length of the step
+_STRIDES_PER_DOUBLING = 8
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+
+
+_SMALL_WORK = 700_000  # for the small matrices of a step
+
+
+class RationalKrylov:
+    def __init__(self, states: StateSet, workspace: Workspace, checkpoint: Callable[[], None]) -> None:
+        self._states, self._workspace, self._checkpoint = states, workspace, checkpoint
+        self._fronts = dissect(states)
+        self.memory, self._factor_work, self._solve_work = costs(self._fronts)
+        self._resolvent: Resolvent | None = None
+        self._shift = 0.0
+        self.typical_work = self._factor_work + 20 * self._solve_work
+
+    def step(self, p: Floats, t: float, horizon: float, allowance: Allowance, hint: float) -> Step:
+        work, shift = float(_SMALL_WORK), _SHIFTS_PER_STEP / min(hint, horizon)
+        if self._resolvent is None or not 0.4 < shift / self._shift < 2.5:
+            self._resolvent = None  # free the old factors first
+            self._resolvent, self._shift = (Resolvent(self._states, self._fronts, shift, self._checkpoint), shift)
+            work += self._factor_work
+        vectors = self._workspace.vectors(_BASIS_SIZES[-1] + 1, len(p))
+        hessenberg, sums = np.zeros((len(vectors), len(vectors))), np.zeros(len(vectors))
+        norm = math.sqrt(np.einsum("i,i", p, p))
+        vectors[0], sums[0] = p / norm, p.sum() / norm
+        best = Step.failed(p, work, hint)
+        for m in range(1, len(vectors)):
+            self._checkpoint()
+            vectors[m] = self._resolvent.apply(vectors[m - 1])
+            sums[m], size = _orthonormalize(vectors, hessenberg, m)
+            work += self._solve_work
+            exhausted = hessenberg[m, m - 1] <= 4 * EPSILON
+            if m in _BASIS_SIZES or exhausted:
+                found = self._reach(vectors, hessenberg[: m + 1, :m], norm, sums[: m + 1], size, horizon, allowance)
+                best = found if found and (found.length >= best.length or found.limit == LEAK) else best
+                if exhausted or best.limit != ERROR:
+                    break
+        return replace(best, work=work, hint=max(2 * best.length, hint / (4 if best.limit == ERROR else 1.5)))
+
+    def _reach(
+        self,
+        vectors: Floats,
+        hessenberg: Floats,
+        norm: float,
+        sums: Floats,
+        size: float,
+        horizon: float,
+        allowance: Allowance,
+    ) -> Step | None:
+        """The longest step that this basis allows."""
+        m = hessenberg.shape[1]
+        try:
+            inverse = np.linalg.inv(hessenberg[:m])
+        except np.linalg.LinAlgError:
+            return None
+        rates = self._shift * (np.eye(m) - inverse)
+        defect = hessenberg[m, m - 1] * (size + abs(sums[m])) * inverse[m - 1]
+        if not np.isfinite(rates).all():
+            return None
+        start = np.zeros(m)
+        start[0] = norm
+        integrand = self._shift * defect @ inverse
+        length, error, limit, probe = _march(rates, start, defect, integrand, sums[:m], horizon, allowance)
+
+        def at(offset: float) -> Floats:
+            return combine(vectors, start + norm * exponential_change(rates, offset)[:, 0])
+
+        return Step(length, at, error + STEP_ROUNDING, limit, probe, 0.0)
+
+
+@vector_kernel
+def _orthonormalize(vectors: Floats, hessenberg: Floats, m: int) -> tuple[float, float]:
+    """Make vector m orthonormal to those before it. Returns its sum and its L1 norm."""
+    new = vectors[m]
+    for turn in range(2 * m):  # twice over, because the new part can be as small as a rounding
+        old, overlap = vectors[turn % m], 0.0
+        for i in range(len(new)):
+            overlap += old[i] * new[i]
+        for i in range(len(new)):
+            new[i] -= overlap * old[i]
+        hessenberg[turn % m, m - 1] += overlap
+    squares = total = size = 0.0
+    for i in range(len(new)):
+        squares, total, size = squares + new[i] ** 2, total + new[i], size + abs(new[i])
+    hessenberg[m, m - 1] = math.sqrt(squares)
+    scale = 1 / math.sqrt(squares) if squares else 0.0
+    for i in range(len(new)):
+        new[i] *= scale
+    return total * scale, size * scale
+
+
+@kernel
+def _march(
+    rates: Floats, y: Floats, defect: Floats, integrand: Floats, sums: Floats, horizon: float, allowance: Allowance
+) -> tuple[float, float, int, float]:
+    """Follow y' = rates y in strides that keep doubling. Returns the step's length, error, limit and probe.
+
+    Over a stride, |root y| is the L2 norm of the integrand, which bounds its L1 norm by Cauchy-Schwarz.
+    """
+    m, norm = len(y), frobenius(rates)
+    doublings = max(0, math.ceil(math.log2(max(2 * norm * horizon / (2 * _STRIDES_PER_DOUBLING), 1.0))))
+    total = 2.0 * _STRIDES_PER_DOUBLING * 2.0**doublings  # the horizon, in first strides
+    unit = horizon / total
+    root = np.zeros((len(_NODES), m))
+    for node in range(len(_NODES)):
+        row = short_change(rates, integrand.reshape(1, m), unit * (1 + _NODES[node]) / 2)
+        for j in range(m):
+            root[node, j] = math.sqrt(unit * _WEIGHTS[node] / 2) * (integrand[j] + row[0, j])
+    change, stride, done = short_change(rates, np.eye(m), unit), 1.0, 0.0
+    mass, so_far = dot(sums, y), abs(dot(defect, y))
+    weight = np.abs(rates).sum(axis=0)
+    length, error, limit, probe = 0.0, 0.0, HORIZON, 0.0
+    while done < total:
+        if done == 2 * _STRIDES_PER_DOUBLING * stride:
+            root = triangularize(np.concatenate((root, root + product(root, change))))
+            change, stride = doubled(change), 2 * stride
+        squares, moved = 0.0, np.empty(m)
+        for i in range(len(root)):
+            squares += dot(root[i], y) ** 2
+        for i in range(m):
+            moved[i] = y[i] + dot(change[i], y)
+            so_far += EPSILON * stride * unit * weight[i] * abs(moved[i])  # the rounding of the small problem
+        so_far, y, reached = so_far + math.sqrt(stride * unit * squares), moved, (done + stride) * unit
+        # This covers earlier offsets too: there |f| is at most its value here plus the integral in between.
+        bound = so_far + abs(dot(defect, y))
+        verdict = judge(allowance, reached, bound, mass - dot(sums, y), m * EPSILON)
+        done += stride
+        # Much of the error is made at once, so a long step can be within its allowance where a short one is not.
+        if verdict == HORIZON:
+            length, error, limit, probe = min(reached, horizon), bound, HORIZON, reached
+        elif limit == HORIZON:
+            limit, probe = verdict, reached
+        if judge(allowance, horizon, so_far, 0.0, 0.0) == ERROR:
+            break
+    return horizon if limit == HORIZON else length, error, limit, probe

@@ -1,0 +1,1 @@
+"""Which states there are, and the jumps between them."""
