@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 import sbml_fsp
-from sbml_fsp._importer.sources.simulator import current_sbml
+from sbml_fsp._importer.sources.runner import current_sbml
 
 try:
     import roadrunner

@@ -17,8 +17,8 @@ from .probing import Probe
 from .reactions import ChannelMaker
 from .report import Report
 from .sources.document import read_document
+from .sources.recognition import is_roadrunner, read_source
 from .sources.sedml import TimeCourse, follow_sedml
-from .sources.sources import is_roadrunner, read_source
 from .symbols import Symbols, counted_species
 from .units import Units, advice_on_concentrations, refuse_macroscopic
 

@@ -10,12 +10,12 @@ from .._errors import ModelError, UnsupportedModelError
 from .._host.interrupts import deliver_interrupt
 from .._kernels.jit import Floats, Ints
 from .delays import Agenda
-from .drivers import Drivers, polynomials
 from .events import ENDLESS, compile_events, fire, read_triggers
 from .expressions import TIME, Expr, Op, substitute
 from .laws import LawCompiler
 from .network import Network
 from .program import Program, compile_program, evaluate, load_registers
+from .rate_rules import RateRules, polynomials
 from .switches import Switches, next_switch, set_switches, widen_equalities
 from .thresholds import robust_thresholds
 
@@ -76,7 +76,7 @@ class Timeline:
             compile_events(self.state_events, *layout),
         )
         self._guards = compile_program(list(switches.guards), (), self.parameters)
-        self._drivers = Drivers(derivatives, self.parameters)
+        self._rate_rules = RateRules(derivatives, self.parameters)
         self._timed = [
             replace(event, assignments=assignments)
             for event in self.events
@@ -98,13 +98,13 @@ class Timeline:
         has_switches = len(self._guards.outputs) > 0  # most models then never compile the search
         while start <= last:
             deliver_interrupt()
-            arrival = Moment(start, self._drivers.restart(start, values))
+            arrival = Moment(start, self._rate_rules.restart(start, values))
             agenda.release(start, arrival.values)
             values = self._fire(before, arrival)
             next_due = agenda.collect(start, values)
             if has_switches:
                 set_switches(self._guards, start, values)
-            end = self._drivers.fit(start, min(horizon, next_due), 4 * piece, values)
+            end = self._rate_rules.fit(start, min(horizon, next_due), 4 * piece, values)
             piece, end = end - start, next_switch(self._guards, start, end, values) if has_switches else end
             if end > first:
                 yield Segment(start, end, values, before, arrival)
@@ -115,7 +115,7 @@ class Timeline:
                     f"t = {start:g}. Give it two thresholds, or a smooth form."
                 )
             previous = float(np.nextafter(end, -np.inf))
-            start, before = end, Moment(previous, self._drivers.restart(previous, values))
+            start, before = end, Moment(previous, self._rate_rules.restart(previous, values))
 
     def evaluate(self, program: Program, counts: Ints, initial_values: Floats, times: Floats) -> Iterator[Floats]:
         """What a compiled program gives in the states at each of the increasing times."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._kernels.jit import Floats
 from .ledger import Budget
-from .propagators.propagator import LEAK, Step
+from .propagators.contract import LEAK, Step
 from .run import Run
 from .sets.growth import Growth, grow
 from .sets.jumps import Jumps, describe

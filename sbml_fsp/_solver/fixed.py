@@ -7,7 +7,7 @@ from numbers import Integral, Real
 import numpy as np
 
 from .._kernels.jit import Floats
-from .propagators.propagator import HORIZON, Allowance, Step
+from .propagators.contract import HORIZON, Allowance, Step
 from .run import Run
 from .sets.jumps import destinations
 from .sets.pruning import bottom_quantile

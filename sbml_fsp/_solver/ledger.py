@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._kernels.jit import Floats, Ints
-from .propagators.propagator import Allowance
+from .propagators.contract import Allowance
 
 # Shares of the tolerance. They leave room for rounding, and for an integration error that shows as a leak too.
 _INTEGRATION, _LOSS = 0.12, 0.72

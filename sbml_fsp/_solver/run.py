@@ -13,7 +13,7 @@ from .._network.program import load_registers
 from .._network.timeline import Segment, Timeline
 from .ledger import Ledger
 from .monitor import Monitor
-from .propagators.propagator import Step
+from .propagators.contract import Step
 from .sets.faults import Faults
 from .sets.jumps import Jumps
 from .sets.states import StateSet, gather_states

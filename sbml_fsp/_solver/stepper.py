@@ -6,9 +6,9 @@ import numpy as np
 
 from .._kernels.jit import Floats
 from .propagators.collocation import Collocation
-from .propagators.fitting import VaryingRates
+from .propagators.contract import ERROR, Allowance, Implicit, Propagator, Step
 from .propagators.krylov import Krylov, Workspace
-from .propagators.propagator import ERROR, Allowance, Implicit, Propagator, Step
+from .propagators.rate_polynomials import VaryingRates
 from .propagators.rational import RationalKrylov
 from .propagators.taylor import Taylor
 from .run import Run

@@ -14,8 +14,8 @@ from sbml_fsp._solver.linear import threads
 from sbml_fsp._solver.linear.dissection import dissect
 from sbml_fsp._solver.linear.generator import WIDTH, assemble, multiply, padded_length
 from sbml_fsp._solver.linear.resolvent import Resolvent
+from sbml_fsp._solver.propagators.contract import Allowance
 from sbml_fsp._solver.propagators.krylov import Krylov, Workspace
-from sbml_fsp._solver.propagators.propagator import Allowance
 from sbml_fsp._solver.propagators.rational import RationalKrylov
 from sbml_fsp._solver.sets.keys import unique_rows
 from sbml_fsp._solver.sets.pruning import bottom_quantile

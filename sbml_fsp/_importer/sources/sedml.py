@@ -9,9 +9,9 @@ from xml.etree.ElementTree import Element
 from ..._errors import ModelError
 from ..nesting import check_xml
 from ..report import Report, listed
-from .changes import CannotApply, EditableSbml, new_value
 from .files import File
-from .sources import BIOMODELS_ID, as_xml
+from .recognition import BIOMODELS_ID, as_xml
+from .sedml_changes import CannotApply, EditableSbml, new_value
 from .submodels import DEEPEST_CHAIN
 
 _SEDML = re.compile(r"(?:\s|<\?[^>]*>|<!--(?>.*?-->))*+<(\w+:)?sedML\s", re.DOTALL)

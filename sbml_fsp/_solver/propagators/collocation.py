@@ -16,8 +16,8 @@ from ..._kernels.jit import Floats, Indices, kernel
 from ..linear.dissection import dissect
 from ..linear.resolvent import Resolvent, costs
 from ..sets.states import OUTSIDE, StateSet
-from .fitting import Fit, VaryingRates
-from .propagator import EPSILON, STEP_ROUNDING, Allowance, Step, end_by_leak
+from .contract import EPSILON, STEP_ROUNDING, Allowance, Step, end_by_leak
+from .rate_polynomials import RatePolynomials, VaryingRates
 
 _STAGES = 7
 _NODES = (1 + legendre.legroots([0] * (_STAGES - 1) + [-1, 1]).real) / 2  # Radau's, as fractions of the step
@@ -88,7 +88,9 @@ class Collocation:
             matrix = diags_array(shift + length * frozen.rates.sum(axis=0)) - inflow
             yield splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve
 
-    def _collocate(self, p: Floats, fit: Fit, solvers: list[Callable[[Any], Any]], target: float) -> tuple[Floats, int]:
+    def _collocate(
+        self, p: Floats, fit: RatePolynomials, solvers: list[Callable[[Any], Any]], target: float
+    ) -> tuple[Floats, int]:
         """The Chebyshev coefficients of q, by Newton's method with the frozen generator."""
         series, previous = np.zeros((_STAGES + 1, len(p))), np.inf
         series[0] = p
@@ -105,7 +107,7 @@ class Collocation:
             previous = size
         return series, iteration
 
-    def _bound(self, series: Floats, fit: Fit, resolvent: Resolvent) -> float:
+    def _bound(self, series: Floats, fit: RatePolynomials, resolvent: Resolvent) -> float:
         """In the step's own unit of time. A Chebyshev series is nowhere larger than its terms' norms together."""
         degree = _STAGES + len(fit.sizes) - 1
         points = chebyshev.chebpts1(degree + 1)
@@ -119,14 +121,14 @@ class Collocation:
         unfrozen = 2 * fit.length * fit.sizes[1:].sum()
         return float((2 + unfrozen) * _size(g) + _size(integrand))
 
-    def _defects(self, series: Floats, fit: Fit, fractions: Floats) -> Any:
+    def _defects(self, series: Floats, fit: RatePolynomials, fractions: Floats) -> Any:
         """length A q - q' at fractions of the step."""
         defects, targets = -_evaluate(chebyshev.chebder(series, scl=2), fractions), self._rates.states.targets
         for defect, q, fraction in zip(defects, _evaluate(series, fractions), fractions, strict=True):
             defect += fit.length * _net_inflow(self._with_varying(self._varying(fit, fraction)), targets, q)
         return defects
 
-    def _varying(self, fit: Fit, fraction: float) -> Floats:
+    def _varying(self, fit: RatePolynomials, fraction: float) -> Floats:
         powers, rates, split = (fraction ** np.arange(len(fit.sizes)), self._rates.bases.copy(), len(fit.separable))
         rates[:split] *= (fit.separable @ powers)[:, None]
         rates[split:] *= np.einsum("kpn,p->kn", fit.others, powers)

@@ -9,7 +9,7 @@ from ..._kernels.jit import Floats, vector_kernel
 from ..linear.basis import ABOVE, DIAGONAL, NORM, SIZE, SUM, combine, extend
 from ..linear.generator import WIDTH, assemble, padded_length
 from ..sets.states import StateSet
-from .propagator import EPSILON, ERROR, HORIZON, STEP_ROUNDING, Allowance, Step, judge
+from .contract import EPSILON, ERROR, HORIZON, STEP_ROUNDING, Allowance, Step, judge
 
 LARGEST_BASIS = 36
 _BATCH = 12  # vectors between two looks at how far the basis reaches

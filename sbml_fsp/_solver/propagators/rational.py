@@ -17,8 +17,8 @@ from ..linear.dissection import dissect
 from ..linear.resolvent import Resolvent, costs
 from ..linear.small_matrices import dot, doubled, exponential_change, frobenius, product, short_change, triangularize
 from ..sets.states import StateSet
+from .contract import EPSILON, ERROR, HORIZON, LEAK, STEP_ROUNDING, Allowance, Step, judge
 from .krylov import Workspace
-from .propagator import EPSILON, ERROR, HORIZON, LEAK, STEP_ROUNDING, Allowance, Step, judge
 
 _BASIS_SIZES = (2, 6, 12, 18, 24, 30)  # at which the reach of the basis is looked at
 _SHIFTS_PER_STEP = 12.0  # the best shift is about this many over the length of the step

@@ -13,9 +13,9 @@ from ..._kernels.jit import Floats, Indices, vector_kernel
 from ..linear.basis import combine
 from ..linear.generator import WIDTH, Generator, assemble, multiply, padded_length
 from ..sets.states import OUTSIDE
-from .fitting import Fit, VaryingRates
+from .contract import EPSILON, STEP_ROUNDING, Allowance, Step, end_by_leak
 from .krylov import Workspace
-from .propagator import EPSILON, STEP_ROUNDING, Allowance, Step, end_by_leak
+from .rate_polynomials import RatePolynomials, VaryingRates
 
 _MOST_TERMS = 120
 _LARGEST_EXPONENT = 40.0  # x, for which those terms suffice
@@ -66,7 +66,7 @@ class Taylor:
         rates.check(fit, p, lambda: at(length))
         return Step(length, at, (error + fit.error) * length / fit.length + STEP_ROUNDING, limit, probe, work, hint)
 
-    def _choose_length(self, t: float, length: float, allowance: Allowance) -> tuple[Fit, float, float]:
+    def _choose_length(self, t: float, length: float, allowance: Allowance) -> tuple[RatePolynomials, float, float]:
         """The fit over the step, its x, and the length for the step after."""
         fastest = self._fastest_constant
         length = min(length, _LARGEST_EXPONENT / max(fastest, 1e-300))

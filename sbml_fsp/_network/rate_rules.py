@@ -33,7 +33,7 @@ def polynomials(driven: Sequence[str]) -> tuple[dict[Expr, Expr], list[str]]:
     return replacements, [_START, _LENGTH, *(c for name in driven for c in _coefficient_names(name))]
 
 
-class Drivers:
+class RateRules:
     def __init__(self, derivatives: Mapping[str, Expr], parameters: Sequence[str]) -> None:
         """`derivatives` are smooth in time, and `parameters` include those of `polynomials`."""
         self._names = list(derivatives)

@@ -14,7 +14,7 @@ from ..._network.program import Program, evaluate
 from ..sets.faults import Faults
 from ..sets.jumps import Jumps
 from ..sets.states import StateSet
-from .propagator import EPSILON, Allowance
+from .contract import EPSILON, Allowance
 
 _DEGREE = 14
 _NODES = chebyshev.chebpts1(_DEGREE + 1)
@@ -32,7 +32,7 @@ _SHORTEST, _LARGEST_RATE = 1e-290, 1e290
 
 
 @dataclass(frozen=True)
-class Fit:
+class RatePolynomials:
     """The factors of the varying rates, in powers of the fraction of the step that has passed."""
 
     length: float
@@ -60,7 +60,7 @@ class VaryingRates:
         self._weights = np.abs(self.bases[:split]).max(axis=1, keepdims=True), self.bases[split:, :fitted]
         self._programs = (laws.separable_factors, states.counts[:1]), (laws.other_factors, states.counts[:fitted])
 
-    def fit(self, t: float, length: float, allowance: Allowance) -> Fit:
+    def fit(self, t: float, length: float, allowance: Allowance) -> RatePolynomials:
         """The lowest polynomials that use up at most half of the allowance, over `length` or a part of it."""
         while length > max(4 * np.spacing(abs(t)), _SHORTEST):
             if fit := self._try(t, length, (allowance.error / length + allowance.error_rate) / 4):
@@ -72,14 +72,14 @@ class VaryingRates:
         variation, _ = enclose(self._jumps.rates, self.states.counts, self._jumps.values, t, t + length, _RADII)
         raise self._faults.unbounded(int(variation.max(axis=1).argmax()), t)
 
-    def check(self, fit: Fit, start: Floats, end: Callable[[], Floats]) -> None:
+    def check(self, fit: RatePolynomials, start: Floats, end: Callable[[], Floats]) -> None:
         """Raise an error if a step has brought probability to where a rate is invalid."""
         if (invalid := np.isfinite(fit.invalid_at)).any():
             p = np.where(invalid, np.maximum(start, end()), 0.0)
             if p.max() > self._faults.enough:
                 self._faults.check_rates(self._jumps, self.states.counts[p.argmax()], fit.invalid_at[p.argmax()])
 
-    def _try(self, t: float, length: float, tolerance: float) -> Fit | None:
+    def _try(self, t: float, length: float, tolerance: float) -> RatePolynomials | None:
         """`tolerance` is for the sum of the rates' errors in any state at any time."""
         weights, programs = self._weights, self._programs
         times = np.minimum(t + length * (1 + _NODES) / 2, self._jumps.last)
@@ -104,7 +104,7 @@ class VaryingRates:
         sizes = sum((np.abs(c) * w[:, None]).max(axis=2).sum(axis=0) for c, w in zip(powers, weights, strict=True))
         separable, others = np.ascontiguousarray(powers[0][:, :, 0]), np.ascontiguousarray(powers[1])
         error = 2 * length * min(error + dropped[terms - 1], tolerance)
-        return Fit(length, separable, others, np.asarray(sizes), error, invalid)
+        return RatePolynomials(length, separable, others, np.asarray(sizes), error, invalid)
 
     def _interpolate(
         self, program: Program, counts: Ints, samples: Floats, t: float, length: float

@@ -22,7 +22,7 @@ def is_roadrunner(source: object) -> bool:
 
 def read_source(source: Any, report: Report) -> File:
     if is_roadrunner(source):
-        from .simulator import current_sbml
+        from .runner import current_sbml
 
         return _bare_text(current_sbml(source, source.model.getTime()), report)
     if hasattr(source, "getSBMLDocument"):
