@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import math
 import os
 from collections.abc import Mapping
@@ -17,15 +16,14 @@ from numpy.typing import ArrayLike
 
 from ._errors import warn
 from ._host.interrupts import interrupts_held
-from ._host.writing import printable
 from ._importer.reactions import READINGS
 from ._importer.sources.sedml import TimeCourse
 from ._importer.translation import translate
 from ._kernels.jit import Floats, Ints
-from ._network.binding import Binding, bind, possible_jumps, round_amounts
+from ._network.binding import Binding, bind, possible_jumps, round_amounts, visible_parameters
+from ._network.description import as_html, as_text
 from ._network.network import Network
 from ._network.program import Program
-from ._network.text import formula
 from ._network.timeline import Timeline
 
 
@@ -111,60 +109,15 @@ class Model:
         return Model, (self._network, self._sbml, self._options, self.notes, self._time_course)
 
     def __repr__(self) -> str:
-        lines = [self._title()]
-        for heading, rows in self._tables().items():
-            widths = [min(max(map(len, column)), 40) for column in zip(*rows, strict=True)]
-            lines += ["", heading, *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
-        return printable("\n".join(lines))
+        return as_text(self._network, self._binding, self.notes)
 
     def _repr_html_(self) -> str:
-        parts = [f"<b>{html.escape(self._title())}</b>"]
-        for heading, rows in self._tables().items():
-            cells = ("".join(f'<td style="text-align:left">{html.escape(cell)}</td>' for cell in row) for row in rows)
-            table = "".join(f"<tr>{row}</tr>" for row in cells)
-            parts.append(
-                f"<details{' open' * (len(rows) <= 20)}><summary>{heading}</summary><table>{table}</table></details>"
-            )
-        return "\n".join(parts)
-
-    def _title(self) -> str:
-        name = " ".join(self._network.name.split())
-        return f"Model {name}: {len(self.species)} counted species, {len(self.reactions)} jump channels"
-
-    def _tables(self) -> dict[str, list[tuple[str, ...]]]:
-        network = self._network
-        steps = [
-            ", ".join(f"{species} {step:+d}" for species, step in zip(self.species, change, strict=True) if step)
-            for change in self._binding.changes
-        ]
-        tables: dict[str, list[tuple[str, ...]]] = {
-            "Species and initial counts": [
-                (s, f"{n:,}") for s, n in zip(self.species, self.initial_state, strict=True)
-            ],
-            "Channels and propensities": [
-                (channel.id, step or "no change", formula(channel.rate))
-                for channel, step in zip(network.channels, steps, strict=True)
-            ],
-            "Parameters": [(name, f"{value:.10g}") for name, value in self.parameters.items()],
-            "Rate rules": [(f"{name}'", formula(rule)) for name, rule in network.rate_rules.items()],
-            "Events": [
-                (e.id, f"at {formula(e.trigger)}:", ", ".join(f"{to.name} = {formula(v)}" for to, v in e.assignments))
-                for e in network.events
-            ],
-            "Notes": [(note,) for note in self.notes],
-        }
-        return {heading: rows for heading, rows in tables.items() if rows}
+        return as_html(self._network, self._binding, self.notes)
 
 
 def _read_only(array: Ints) -> Ints:
     array.flags.writeable = False
     return array
-
-
-def visible_parameters(network: Network, binding: Binding) -> dict[str, float]:
-    """Leaves out the importer's own parameters, and those that are unset because nothing uses them."""
-    pairs = zip(network.parameters, binding.values.tolist(), strict=True)
-    return {name: value for name, value in pairs if name not in network.internal and not math.isnan(value)}
 
 
 def load(

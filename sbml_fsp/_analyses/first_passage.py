@@ -14,13 +14,12 @@ from .._importer.modes import check_dependence_on_time
 from .._importer.report import Report
 from .._kernels.jit import Ints
 from .._model import Model, Source
-from .._network.binding import possible_jumps
 from .._network.expressions import ONE, ZERO, Expr, Op, apply, count, number
 from .._network.network import Event
 from .._network.program import evaluate
 from .._network.timeline import Timeline
 from .._solver.run import Problem, Snapshot
-from .._solver.sets.jumps import REDIRECTED, Jumps, describe, destinations
+from .._solver.sets.jumps import Jumps, describe, jumps_near_events
 from .arguments import Initial, Settings
 from .time_course import labeller, pose, run_problem
 
@@ -107,10 +106,9 @@ class _Passages:
     def record(self, snapshot: Snapshot, jumps: Jumps) -> None:
         counts, p = snapshot.counts, snapshot.p
         if counts is not self._counts:
-            near = np.flatnonzero(describe(jumps, counts)[1] & REDIRECTED)
-            channels, which = np.nonzero(possible_jumps(counts[near], jumps.stoichiometry.changes))
-            passing = destinations(jumps, counts, near[which], channels.copy())[:, -1] == 1
-            self._counts, self._sources, self._channels = counts, near[which[passing]], channels[passing]
+            channels, sources, landings = jumps_near_events(jumps, counts, describe(jumps, counts)[1])
+            passing = landings[:, -1] == 1
+            self._counts, self._sources, self._channels = counts, sources[passing], channels[passing]
         rates = evaluate(jumps.rates, counts[self._sources], snapshot.t, jumps.values)
         density = float((rates[self._channels, np.arange(len(self._sources))] * p[self._sources]).sum())
         cdf = min(float(p[counts[:, -1] == 1].sum()), 1.0)

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from .._errors import AccuracyWarning, LimitError, warn
 from .._host.interrupts import interrupts_held
 from .._host.machine import usable_cores
-from .._model import Model, Source, visible_parameters
-from .._network.binding import bind
+from .._model import Model, Source
+from .._network.binding import bind, visible_parameters
 from .._result.files import label
 from .._result.recorder import Recorder
 from .._solver.adaptive import solve_adaptively

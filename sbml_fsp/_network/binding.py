@@ -47,6 +47,12 @@ def bind(network: Network, overrides: Mapping[str, float] | None = None) -> Bind
     return Binding(values, results[: len(column)], changes)
 
 
+def visible_parameters(network: Network, binding: Binding) -> dict[str, float]:
+    """Leaves out the importer's own parameters, and those that are unset because nothing uses them."""
+    pairs = zip(network.parameters, binding.values.tolist(), strict=True)
+    return {name: value for name, value in pairs if name not in network.internal and not math.isnan(value)}
+
+
 def possible_jumps(counts: Ints, changes: Ints) -> Mask:
     """(channels, states): whether the jump leaves every count non-negative."""
     possible = np.ones((len(changes), len(counts)), np.bool_)

@@ -73,7 +73,7 @@ def _expand(run: Run, reactions: int, length: float) -> None:
         run.states, run.p = gather_states(run.jumps, run.states.counts, run.p)
     for _ in range(reactions):
         run.monitor.checkpoint()
-        channels, sources = run.states.exits()
+        channels, sources = run.states.exits
         if not len(sources):
             break
         counts = np.concatenate([run.states.counts, destinations(run.jumps, run.states.counts, sources, channels)])
@@ -87,7 +87,7 @@ def _propagate(
     """Advance with the blocked edge, and measure on an absorbing one how much probability met it."""
     p, error = _exponential(run, steppers[0], blocked, length, error_rate)
     absorbed, absorbed_error = p, 0.0
-    if len(run.states.exits()[0]) or len(run.jumps.varying):
+    if len(run.states.exits[0]) or len(run.jumps.varying):
         absorbed, absorbed_error = _exponential(run, steppers[1], run.states, length, error_rate)
     run.ledger = replace(run.ledger, leaked=run.ledger.leaked + max(0.0, 1 - float(absorbed.sum())))
     run.advance(Step(length, lambda _: p, error + absorbed_error, HORIZON, length, 0.0))

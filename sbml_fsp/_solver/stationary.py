@@ -94,7 +94,7 @@ def _settle(run: Run, tol: float, horizon: float, most_work: float, follow_to_li
         # New states are a guess, and in three dimensions twice as many cost four times as much.
         room = len(states) // 4 if work > _STEEP_WORK * len(states) else len(states) + 500
         room = max(min(room, monitor.most_states() - len(states)), 1)
-        growth = grow(run.jumps, states, stay, tol / (16 * len(states.exits()[1])), 0.0, room)
+        growth = grow(run.jumps, states, stay, tol / (16 * len(states.exits[1])), 0.0, room)
         keep = growth.needed.copy()
         keep[: len(states)] |= (run.p > 0) | (rounds > _ROUNDS_WITH_PRUNING or limits_seen > 1)
         monitor.require(int(np.count_nonzero(keep)))
@@ -109,7 +109,7 @@ def _without_dead_ends(states: StateSet, likely: Mask) -> StateSet:
     from scipy.sparse.csgraph import breadth_first_order
 
     n, (classes, is_left) = len(states), _classes(states)
-    is_left[classes[states.exits()[1]]] = True
+    is_left[classes[states.exits[1]]] = True
     goals, (starts, ends) = np.flatnonzero(likely | ~is_left[classes]), _links(states)
     backwards = _graph(np.concatenate([ends, np.full(len(goals), n)]), np.concatenate([starts, goals]), n + 1)
     leads_somewhere = np.zeros(n + 1, np.bool_)

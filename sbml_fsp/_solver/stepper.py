@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .._kernels.jit import Floats
+from .policy import Policy
 from .propagators.collocation import Collocation
 from .propagators.contract import ERROR, Allowance, Implicit, Propagator, Step
 from .propagators.krylov import Krylov, Workspace
@@ -14,14 +15,9 @@ from .propagators.taylor import Taylor
 from .run import Run
 from .sets.states import StateSet
 
-# Work is in products with one state. These are per state, and for a set of any size.
-_ORDERING_WORK = 150
-_CHEAPEST_IMPLICIT_STEP, _FIXED_IMPLICIT_WORK = 500, 1_000_000
 _EPOCH_WORK, _FIXED_EPOCH_WORK = 120, 300_000
-
 _HOPELESS_WORK = 1e14  # days
 
-_CLEAR_GAIN = 2.0
 _IMPLICIT_ROUNDING = 3e-14  # no implicit step can certify less
 
 
@@ -30,13 +26,13 @@ class Stepper:
 
     def __init__(self, run: Run, threads: int) -> None:
         self._run, self._threads, self._workspace = run, threads, Workspace()
-        self.stiff, self._n_implicit = False, 0
+        self._policy, self._n_implicit = Policy(), 0
         self._explicit_hint = self._implicit_hint = math.inf
-        self._recent = np.zeros(2)  # the work per state and the time of the last few explicit steps
-        self._implicit_work: float = _CHEAPEST_IMPLICIT_STEP  # per state and step
-        self._savings = 0.0  # of the implicit steps over explicit ones
-        self._wait, self._failures = 0.0, 0  # explicit work to be done before the next implicit try
         self.release()
+
+    @property
+    def stiff(self) -> bool:
+        return self._policy.stiff
 
     def release(self) -> None:
         """Let go of the set and its matrices."""
@@ -49,7 +45,7 @@ class Stepper:
     def epoch_work(self) -> float:
         """How much stepping makes up for the cost of a new set."""
         n = len(self._states or ())
-        return 2 * self._typical_implicit_work(n) if self.stiff else _EPOCH_WORK * n + _FIXED_EPOCH_WORK
+        return 2 * self._policy.implicit_work(n) if self.stiff else _EPOCH_WORK * n + _FIXED_EPOCH_WORK
 
     def step(self, states: StateSet, p: Floats, horizon: float, allowance: Allowance, ahead: float = 0.0) -> Step:
         """A step from the time that is `ahead` of the run's."""
@@ -59,7 +55,7 @@ class Stepper:
             self._states = states
             self._rates = VaryingRates(run.laws, run.jumps, states, run.faults) if len(run.laws.varying) else None
         if run.elapsed + ahead == 0:  # a new segment begins with a fast transient
-            self.stiff, self._explicit_hint = False, math.inf
+            self._policy.stiff, self._explicit_hint = False, math.inf
         if self.stiff and (implicit := self._affordable_implicit(states)):
             return self._implicit_step(implicit, p, run.t + ahead, horizon, allowance)
         self._explicit = self._explicit or run.monitor.interruptibly(lambda: self._new_explicit(states))
@@ -77,36 +73,24 @@ class Stepper:
         return RationalKrylov(states, self._workspace, self._run.monitor.checkpoint)
 
     def _review_explicit(self, step: Step, p: Floats, longest: float) -> None:
-        # The reach of a basis varies widely from step to step, so the pace is that of the last few.
-        self._recent = 0.8 * self._recent + (step.work / len(p), step.length)
+        self._policy.after_explicit(len(p), step.length, step.work)
         self._explicit_hint, self._implicit_hint = step.hint, longest
-        self._wait, self._savings, self.stiff = self._wait - step.work, 0.0, False
-        if step.limit == ERROR and step.length > 0 and self._wait <= 0 and self._pays(len(p)):
+        if step.limit == ERROR and step.length > 0 and self._policy.may_try(len(p), longest):
             # An implicit step goes about as far as the distribution takes to change altogether.
             change = float(np.abs(step.at(step.length) - p).sum())
             self._implicit_hint = min(longest, step.length / max(change, 1e-12))
-            self.stiff = self._pays(len(p))
-
-    def _explicit_work(self, n: int, length: float) -> float:
-        return float(n * length * self._recent[0] / self._recent[1])
-
-    def _typical_implicit_work(self, n: int) -> float:
-        return self._implicit_work * n + _FIXED_IMPLICIT_WORK
-
-    def _pays(self, n: int) -> bool:
-        return self._explicit_work(n, self._implicit_hint) > _CLEAR_GAIN * self._typical_implicit_work(n)
+            self._policy.stiff = self._policy.pays(len(p), self._implicit_hint)
 
     def _affordable_implicit(self, states: StateSet) -> Implicit | None:
-        n, monitor = len(states), self._run.monitor
+        n, monitor, policy = len(states), self._run.monitor, self._policy
         if self._implicit is None:
             self._implicit = monitor.interruptibly(lambda: self._new_implicit(states))
-            self._implicit_work = _ORDERING_WORK + self._implicit.typical_work / n
-            self._savings -= _ORDERING_WORK * n
-        fits = self._implicit.memory <= monitor.spare_memory()
-        if not fits and self._pays(n) and self._explicit_work(n, self._run.remaining) > _HOPELESS_WORK:
+            policy.after_ordering(n, self._implicit.typical_work)
+        fits, pays = self._implicit.memory <= monitor.spare_memory(), policy.pays(n, self._implicit_hint)
+        if not fits and pays and policy.explicit_work(n, self._run.remaining) > _HOPELESS_WORK:
             raise monitor.out_of_memory()
-        if not fits or (self._explicit and not self._pays(n)):
-            self._wait = 20 * _ORDERING_WORK * n
+        if not fits or (self._explicit and not pays):
+            policy.after_refusal(n)
             return None
         return self._implicit
 
@@ -114,16 +98,10 @@ class Stepper:
         # An implicit step pays at once for the noise that explicit ones left, but there are few such steps.
         share, rounding = (
             0.25 * allowance.unspent / (10 + self._n_implicit),
-            _IMPLICIT_ROUNDING * min(1 + self._failures, 30),
+            _IMPLICIT_ROUNDING * min(1 + self._policy.failures, 30),
         )
         self._explicit, allowance = None, allowance._replace(error=max(allowance.error, share, rounding))
         step = implicit.step(p, t, horizon, allowance, self._implicit_hint)
         self._implicit_hint, self._n_implicit = step.hint, self._n_implicit + (step.length > 0)
-        typical = self._typical_implicit_work(len(p))
-        self._savings = min(self._savings + self._explicit_work(len(p), step.length) - step.work, 4 * typical)
-        if self._savings < -2 * typical:
-            self._failures += 1
-            self.stiff, self._wait = False, 2**self._failures * typical
-        elif self._savings > typical:
-            self._failures = 0
+        self._policy.after_implicit(len(p), step.length, step.work)
         return step

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._kernels.jit import Floats, Ints, kernel
+from ..._network.binding import possible_jumps
 from ..._network.events import ENDLESS, FIRED, NO_COUNT, ROUNDED, EventRules, fire, read_triggers
 from ..._network.program import LANES, Program, execute, load_registers
 from .stoichiometry import Stoichiometry
@@ -37,6 +38,13 @@ def describe(jumps: Jumps, counts: Ints) -> tuple[Floats, Flags]:
     rates, flags = np.empty((len(jumps.stoichiometry.changes), len(counts))), np.empty(len(counts), np.uint8)
     fill_rates(jumps, counts, rates, flags, 0, len(counts))
     return rates, flags
+
+
+def jumps_near_events(jumps: Jumps, counts: Ints, flags: Flags) -> tuple[Ints, Ints, Ints]:
+    """The channel, the source and the landing of each jump from a state in which some jump sets off an event."""
+    near = np.flatnonzero(flags & REDIRECTED)
+    channels, which = np.nonzero(possible_jumps(counts[near], jumps.stoichiometry.changes))
+    return channels, near[which], destinations(jumps, counts, near[which], channels.copy())
 
 
 @kernel

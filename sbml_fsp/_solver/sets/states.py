@@ -8,8 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._kernels.jit import Floats, Indices, Ints, kernel
-from ..._network.binding import possible_jumps
-from .jumps import INVALID, REDIRECTED, Flags, Jumps, describe, destinations
+from .jumps import INVALID, REDIRECTED, Flags, Jumps, describe, jumps_near_events
 from .keys import choose_packing, pack, sorting_order, unique_rows
 
 OUTSIDE = -1
@@ -41,12 +40,13 @@ class StateSet:
         own = np.arange(len(self), dtype=np.int32)
         return replace(self, targets=np.where(self.targets == OUTSIDE, own, self.targets))
 
+    @cached_property
     def exits(self) -> tuple[Ints, Ints]:
         """The channels and the states of the jumps that leave the set."""
         return np.divmod(np.flatnonzero((self.targets == OUTSIDE) & (self.rates > 0)), len(self))
 
     def exit_flows(self, p: Floats) -> Floats:
-        channels, sources = self.exits()
+        channels, sources = self.exits
         return self.rates[channels, sources] * p[sources]
 
 
@@ -102,11 +102,9 @@ def _link(keys: Ints, shifts: Ints, channels: Ints) -> Indices:
 
 def _redirect(jumps: Jumps, states: StateSet) -> None:
     """Correct the targets of the states from which a jump sets off an event."""
-    special = np.flatnonzero(states.flags & REDIRECTED)
-    channels, which = np.nonzero(possible_jumps(states.counts[special], jumps.stoichiometry.changes))
-    if len(which):
-        landings = destinations(jumps, states.counts, special[which], channels.copy())
+    channels, sources, landings = jumps_near_events(jumps, states.counts, states.flags)
+    if len(sources):
         distinct, positions = unique_rows(np.concatenate([states.counts, landings]))
         index = np.full(len(distinct), OUTSIDE, np.int32)
         index[positions[: len(states)]] = np.arange(len(states))
-        states.targets[channels, special[which]] = index[positions[len(states) :]]
+        states.targets[channels, sources] = index[positions[len(states) :]]
