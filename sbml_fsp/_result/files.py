@@ -56,9 +56,10 @@ def label(
         "versions": json.dumps({"sbml_fsp": __version__, "python": platform.python_version(), **versions}),
         "sbml": sbml,
     }
+    meanings = _MEANINGS | ({"error_bound": "proven bound on the error of cdf"} if kind == "first_passage" else {})
     for name in map(str, ds.data_vars):
         variable = ds.variables[name]
-        variable.attrs["long_name"] = _MEANINGS.get(name) or f"probability of each count of {name.partition('_')[2]}"
+        variable.attrs["long_name"] = meanings.get(name) or f"probability of each count of {name.partition('_')[2]}"
         if (
             variable.dtype.kind in "fi"
             and variable.ndim > 0

@@ -92,6 +92,7 @@ def test_a_limit_keeps_the_finished_times():
 
 def test_file_and_plot(tmp_path):
     ds = first_passage("=> X; 10; X = 0", "X >= 30", TIMES)
+    assert "cdf" in ds["error_bound"].attrs["long_name"]
     ds.to_netcdf(tmp_path / "passage.nc")
     xr.testing.assert_identical(reopened := open_result(tmp_path / "passage.nc"), ds)
     np.testing.assert_array_equal(reopened.fsp.plot().lines[0].get_ydata(), ds["cdf"])
