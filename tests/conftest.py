@@ -28,10 +28,10 @@ def work_done(monkeypatch):
 
     counts, step = {"steps": 0}, Stepper.step
 
-    def counted(*args):
+    def counted(*args, **keywords):
         counts["steps"] += 1
         assert counts["steps"] < 20_000, "the solver is stuck"
-        return step(*args)
+        return step(*args, **keywords)
 
     monkeypatch.setattr(Stepper, "step", counted)
     return counts

@@ -10,6 +10,7 @@ import xarray as xr
 from .._errors import AccuracyWarning, LimitError, UnsupportedModelError, warn
 from .._host.interrupts import interrupts_held
 from .._host.machine import usable_cores
+from .._kernels.team import Team
 from .._model import Model, Source
 from .._result.recorder import Recorder
 from .._solver.adaptive import solve_adaptively
@@ -56,16 +57,16 @@ def _steady_state(model: Model, settings: Settings) -> xr.Dataset:
     model, problem = pose(model, _END_OF_TIME, settings)
     # Up to the last timed change, the time course decides how much ends in each closed class.
     problem = replace(problem, times=np.array([_last_change(problem)]), tol=tol / 2)
-    with progress_bar(settings.progress, None) as report:
+    with progress_bar(settings.progress, None) as report, Team(settings.threads or usable_cores()) as team:
         monitor = Monitor(
             model._network,
             settings.state_limit,
             settings.timeout,
             progress=lambda t, n, error: report(0, f"{n:,} states, error {error:.1e}"),
         )
-        run = Run(problem, monitor, lambda snapshot, jumps: None, settings.warn)
+        run = Run(problem, monitor, lambda snapshot, jumps: None, settings.warn, team)
         try:
-            solve_adaptively(run, settings.threads or usable_cores())
+            solve_adaptively(run)
             found = find_stationary(run, tol / 2, follow_to_limit=settings.max_states is not None)
         except (LimitError, MemoryError):
             raise LimitError(

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .._errors import AccuracyWarning, LimitError, warn
 from .._host.interrupts import interrupts_held
 from .._host.machine import usable_cores
+from .._kernels.team import Team
 from .._model import Model, Source
 from .._network.binding import bind, visible_parameters
 from .._result.files import label
@@ -114,7 +115,7 @@ def run_problem(
             ds["a_priori_bound"] = ("time", figure, {"long_name": "the published error figure, which is no bound"})
         return ds
 
-    with progress_bar(settings.progress, span) as report:
+    with progress_bar(settings.progress, span) as report, Team(settings.threads or usable_cores()) as team:
         monitor = Monitor(
             problem.timeline.network,
             settings.state_limit,
@@ -123,10 +124,10 @@ def run_problem(
             progress=lambda t, n, error: report(t - start, f"t = {t:.4g}, {n:,} states, error {error:.1e}"),
             memory_share=settings.memory_share,
         )
-        run = Run(problem, monitor, collector.record, settings.warn)
+        run = Run(problem, monitor, collector.record, settings.warn, team)
         try:
             with interrupts_held():
-                stop = _drive(run, method, settings.threads or usable_cores())
+                stop = _drive(run, method)
                 ds = result()
         except KeyboardInterrupt as late:  # it came after the last step
             stop, ds = late, result()
@@ -141,13 +142,13 @@ def run_problem(
     return ds
 
 
-def _drive(run: Run, method: FixedStep | None, threads: int) -> LimitError | KeyboardInterrupt | None:
+def _drive(run: Run, method: FixedStep | None) -> LimitError | KeyboardInterrupt | None:
     """Returns what stopped the run early, without the traceback that would keep its arrays alive."""
     try:
         if method:
-            solve_with_fixed_step(run, method, threads)
+            solve_with_fixed_step(run, method)
         else:
-            solve_adaptively(run, threads)
+            solve_adaptively(run)
     except (LimitError, KeyboardInterrupt) as stop:
         return stop.with_traceback(None)
     except MemoryError:

@@ -19,6 +19,9 @@ Ints = NDArray[np.int64]
 Indices = NDArray[np.int32]
 Mask = NDArray[np.bool_]
 
+# In a kernel, an unsigned index spares the check for a negative one, which keeps loops from vectorizing.
+unsigned, signed = cast(Callable[[Any], int], np.uint64), cast(Callable[[Any], int], np.int64)
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -61,7 +64,7 @@ working_clock = _compilations.clock
 
 def _compiler(**options: object) -> Callable[[F], F]:
     def decorate(function: F) -> F:
-        dispatcher = numba.njit(error_model="numpy", nogil=True, **options)(function)
+        dispatcher = numba.njit(error_model="numpy", nogil=True, no_cfunc_wrapper=True, **options)(function)
         if numba.extending.is_jitted(dispatcher):  # not with NUMBA_DISABLE_JIT
             enable_caching(dispatcher)
             dispatcher.compile = partial(_compilations.watch, dispatcher.compile)
@@ -70,13 +73,18 @@ def _compiler(**options: object) -> Callable[[F], F]:
     return decorate
 
 
-# Sums vectorize only if they may be reordered. NaN and infinity keep their meaning.
-_REORDER = {"reassoc", "contract"}
+# Most kernels make no array, and are compiled without numba's reference counting. Counting the references in each
+# call of an inner kernel makes a product with the generator four times slower, and compiling a third slower.
+kernel = _compiler(_nrt=False)
+allocating_kernel = _compiler(_nrt=True)
+# It may allocate too, and its sums may be reordered so that they vectorize. NaN and infinity keep their meaning.
+vector_kernel = _compiler(_nrt=True, fastmath={"reassoc", "contract"})
 
-kernel = _compiler()
-inlined_kernel = _compiler(inline="always")  # a call would count references to each array that it is given
-vector_kernel = _compiler(fastmath=_REORDER)
-parallel_kernel = _compiler(fastmath=_REORDER, parallel=True)
+
+def inner_kernel(function: F) -> F:
+    """A small kernel that only other kernels call. It is compiled into them, and so needs no wrapper and no cache."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True, "_nrt": False}
+    return cast(F, numba.njit(error_model="numpy", **options)(function))
 
 
 def also_in_kernels(function: F) -> F:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from .._kernels.jit import Floats, Ints, kernel
+from .._kernels.jit import Floats, Ints, inner_kernel, kernel, signed
 from .expressions import Op
 from .program import Program, execute, load_registers, operate
 
@@ -16,7 +16,6 @@ _INF = math.inf
 _GAMMA_MINIMUM = 0.4617  # the factorial rises from here on
 
 
-@kernel
 def enclose(
     program: Program, counts: Ints, values: Floats, start: float, end: float, radii: Floats
 ) -> tuple[Floats, Floats]:
@@ -26,19 +25,34 @@ def enclose(
     may not be analytic on the disc.
     """
     registers = load_registers(program, (start + end) / 2, values, 1)
-    centre = registers[:, 0]
-    low, high, reach = np.empty(len(centre)), np.empty(len(centre)), np.zeros(len(centre))
-    variation = np.empty((len(program.outputs), len(counts)))
-    reaches = np.empty((len(radii), len(program.outputs), len(counts)))
+    found = np.empty((1 + len(radii), len(program.outputs), len(counts)))
+    low, high, reach = np.zeros((3, len(registers)))
+    _enclose(program, registers, registers.reshape(-1), counts, start, end, radii, low, high, reach, found)
+    return found[0], found[1:]
+
+
+@kernel
+def _enclose(
+    program: Program,
+    registers: Floats,
+    centre: Floats,
+    counts: Ints,
+    start: float,
+    end: float,
+    radii: Floats,
+    low: Floats,
+    high: Floats,
+    reach: Floats,
+    found: Floats,
+) -> None:
+    """`centre` is the registers' only lane. It and the three arrays after `radii` have a value for each register."""
     for i in range(len(counts)):
-        execute(program, registers, counts[i : i + 1])
+        execute(program, registers, counts, i, signed(1))
         find_ranges(program, centre, start, end, low, high)
         for disc in range(len(radii)):
             _find_reaches(program, centre, low, high, radii[disc], reach)
             for k, register in enumerate(program.outputs):
-                variation[k, i] = high[register] - low[register]
-                reaches[disc, k, i] = reach[register]
-    return variation, reaches
+                found[0, k, i], found[1 + disc, k, i] = high[register] - low[register], reach[register]
 
 
 @kernel
@@ -59,13 +73,13 @@ def find_ranges(program: Program, inputs: Floats, start: float, end: float, low:
         low[first + i], high[first + i] = (lo, hi) if lo <= hi else (-_INF, _INF)
 
 
-@kernel
+@inner_kernel
 def _truth(lo: float, hi: float) -> tuple[bool, bool]:
     """Whether a condition in this range is never true, and whether it always is."""
     return lo == 0 and hi == 0, lo > 0 or hi < 0
 
 
-@kernel
+@inner_kernel
 def _range(op: int, x0: float, x1: float, y0: float, y1: float) -> tuple[float, float]:
     spans_zero = x0 < 0 < x1
     if op == Op.ADD:
@@ -96,7 +110,7 @@ def _range(op: int, x0: float, x1: float, y0: float, y1: float) -> tuple[float, 
     return lo, hi
 
 
-@kernel
+@inner_kernel
 def _wave_range(op: int, x0: float, x1: float) -> tuple[float, float]:
     if not x1 - x0 < 2 * math.pi:
         return -1.0, 1.0
@@ -107,7 +121,7 @@ def _wave_range(op: int, x0: float, x1: float) -> tuple[float, float]:
     return -1.0 if has_trough else min(ends), 1.0 if has_crest else max(ends)
 
 
-@kernel
+@inner_kernel
 def _find_reaches(program: Program, centre: Floats, low: Floats, high: Floats, radius: float, reach: Floats) -> None:
     first = len(centre) - len(program.code)
     reach[program.n_species] = radius
@@ -129,7 +143,7 @@ def _find_reaches(program: Program, centre: Floats, low: Floats, high: Floats, r
         reach[first + i] = moved if moved >= 0 else _INF
 
 
-@kernel
+@inner_kernel
 def _reach(op: int, x: float, dx: float, y: float, dy: float, value: float) -> float:
     """How far `value` moves when the complex arguments move from x and y by at most dx and dy."""
     if op == Op.ADD or op == Op.SUB:

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.jit import Floats, Ints, Mask, kernel
+from .._kernels.jit import Floats, Ints, Mask, kernel, signed
 from .binding import LARGEST_COUNT, is_whole
-from .expressions import TIME, count, parameter
 from .network import Event
-from .program import Program, compile_program, execute
+from .program import Layout, Program, execute, load_registers
 
 # What `fire` reports, as bits.
 FIRED, ROUNDED, NO_COUNT, ENDLESS = 1, 2, 4, 8
@@ -24,45 +23,64 @@ class EventRules(NamedTuple):
     values_from_trigger: Mask
 
 
-def compile_events(events: Sequence[Event], species: Sequence[str], parameters: Sequence[str]) -> EventRules:
+def compile_events(events: Sequence[Event], layout: Layout) -> EventRules:
     assignments = [assignment for event in events for assignment in event.assignments]
     roots = [*(e.trigger for e in events), *(e.priority for e in events), *(value for _, value in assignments)]
-    register = {leaf: i for i, leaf in enumerate([*map(count, species), TIME, *map(parameter, parameters)])}
     return EventRules(
-        compile_program(roots, species, parameters),
+        layout.compile(roots),
         np.cumsum([0, *(len(event.assignments) for event in events)], dtype=np.int64),
-        np.array([register[target] for target, _ in assignments], np.int64),
+        np.array([layout.leaves[target] for target, _ in assignments], np.int64),
         np.array([event.persistent for event in events], np.bool_),
         np.array([event.values_from_trigger for event in events], np.bool_),
     )
 
 
-@kernel
-def read_triggers(rules: EventRules, registers: Floats, state: Ints) -> Mask:
-    """Each trigger's value in a (1, species) state."""
-    execute(rules.program, registers, state)
-    truth = np.empty(len(rules.persistent), np.bool_)
-    for e in range(len(truth)):
-        truth[e] = registers[rules.program.outputs[e], 0] != 0
-    return truth
+class Firing(NamedTuple):
+    """The rules, with room for one thread to apply them to one state."""
+
+    rules: EventRules
+    registers: Floats  # (registers, 1); events change the parameters here
+    state: Ints  # (1, species); and the counts here
+    were_true: Mask  # for each trigger
+    pending: Ints  # for each event, how often it still has to fire
+    assigned: Floats  # the value of each assignment
+
+
+def prepare_firing(rules: EventRules, t: float, values: Floats) -> Firing:
+    return Firing(
+        rules,
+        load_registers(rules.program, t, values, 1),
+        np.zeros((1, rules.program.n_species), np.int64),
+        np.zeros(len(rules.persistent), np.bool_),
+        np.zeros(len(rules.persistent), np.int64),
+        np.empty(len(rules.targets)),
+    )
 
 
 @kernel
-def fire(rules: EventRules, registers: Floats, state: Ints, were_true: Mask) -> tuple[int, int]:
-    """Run the events whose triggers have turned true, and those that they set off.
+def read_triggers(firing: Firing, registers: Floats) -> None:
+    """Note each trigger's value in the present state, at the time and with the parameters of `registers`."""
+    execute(firing.rules.program, registers, firing.state, signed(0), signed(1))
+    for e in range(len(firing.were_true)):
+        firing.were_true[e] = registers[firing.rules.program.outputs[e], 0] != 0
 
-    Counts change in `state` and parameters in `registers`. Returns the report and the last event that it
-    is about.
+
+@kernel
+def fire(firing: Firing) -> tuple[int, int]:
+    """Run the events whose triggers have turned true since they were read, and those that they set off.
+
+    Returns the report, and the last event that it is about.
     """
+    rules, registers, state, were_true, pending, assigned = firing
     n_events, outputs = len(were_true), rules.program.outputs
-    pending, assigned = np.zeros(n_events, np.int64), np.empty(len(rules.targets))
     report, culprit = 0, -1
-    for _ in range(_LONGEST_CASCADE):
-        are_true = read_triggers(rules, registers, state)
+    for turn in range(_LONGEST_CASCADE):
+        execute(rules.program, registers, state, signed(0), signed(1))
         chosen = -1
         for e in range(n_events):
-            triggered = are_true[e] and not were_true[e]
-            pending[e] = pending[e] + triggered if are_true[e] or rules.persistent[e] else 0
+            is_true = registers[outputs[e], 0] != 0
+            triggered, were_true[e] = is_true and not were_true[e], is_true
+            pending[e] = (pending[e] if turn else 0) + triggered if is_true or rules.persistent[e] else 0
             if triggered or not rules.values_from_trigger[e]:
                 for a in range(rules.first[e], rules.first[e + 1]):
                     assigned[a] = registers[outputs[2 * n_events + a], 0]
@@ -71,7 +89,6 @@ def fire(rules: EventRules, registers: Floats, state: Ints, were_true: Mask) -> 
                 chosen = e
         if chosen < 0:
             return report, culprit
-        were_true = are_true
         pending[chosen] -= 1
         report |= FIRED
         culprit = culprit if report & ROUNDED else chosen

@@ -6,66 +6,94 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._kernels.jit import Floats, Ints
-from .expressions import ONE, ZERO, Expr, Op, apply, fold, nodes
-from .program import Program, compile_program, evaluate_once
+from .expressions import ONE, ZERO, Expr, Op, apply, fold, names, nodes
+from .program import Layout, Program, evaluate_once
+
+_MOST_REMEMBERED = 64  # compilations; a periodic input comes back to a few, and a table of values to none
 
 
 @dataclass(frozen=True)
 class Laws:
     """A varying rate is its base, a function of the counts, times its factor.
 
-    The factor of a separable rate depends on time alone. Any other rate is all factor.
+    The factor of a separable rate depends on time alone, and several channels may share it. Any other rate is all
+    factor.
     """
 
     rates: Program
     varying: Ints  # the channels whose rates change within the segment, the separable ones first
     bases: Program  # one for each varying channel
     separable_factors: Program
+    factor_of: Ints  # for each separable channel, which of those is its own
     other_factors: Program
+    other_species: Ints  # the counts that the other factors depend on
 
 
 class LawCompiler:
-    def __init__(self, rates: Sequence[Expr], species: Sequence[str], parameters: Sequence[str]) -> None:
-        self._rates, self._species, self._parameters = rates, species, parameters
-        # A branch that is off for a whole segment must not make its rate count as varying.
-        timed = nodes(rate for rate in self._rates if rate.uses_time)
-        conditions = dict.fromkeys(node.args[0] for node in timed if node.op is Op.SELECT and node.uses_time)
-        self._conditions = [c for c in conditions if not c.uses_time and not c.uses_counts]
-        self._condition_program = self._compile(self._conditions)
-        self._compiled: dict[tuple[bool, ...], Laws] = {}
+    """A branch that is off for a whole segment, or a factor that is 0, must not make a rate count as varying."""
+
+    def __init__(self, rates: Sequence[Expr], species: Sequence[str], layout: Layout) -> None:
+        self._rates, self._species, self._layout = rates, species, layout
+        timed = [node for node in nodes(rate for rate in rates if rate.uses_time) if node.uses_time]
+        deciding = [arg for node in timed for arg in _deciding_arguments(node)]
+        self._deciding = {arg: i for i, arg in enumerate(dict.fromkeys(deciding))}
+        self._program = layout.compile(list(self._deciding))
+        self._compiled: dict[bytes, Laws] = {}
 
     def laws(self, t: float, values: Floats) -> Laws:
-        truth = tuple(evaluate_once(self._condition_program, t, values) != 0)
-        if truth not in self._compiled:
-            known = dict(zip(self._conditions, truth, strict=True))
-            self._compiled[truth] = self._sort([_take_branches(rate, known) for rate in self._rates])
-        return self._compiled[truth]
+        is_zero = evaluate_once(self._program, t, values) == 0 if self._deciding else np.empty(0, np.bool_)
+        if (laws := self._compiled.get(key := is_zero.tobytes())) is None:
+            laws = self._sort([self._specialize(rate, is_zero.tolist()) for rate in self._rates])
+            if len(self._compiled) < _MOST_REMEMBERED:
+                self._compiled[key] = laws
+        return laws
+
+    def _specialize(self, root: Expr, is_zero: list[bool]) -> Expr:
+        """Visits only the branches that are taken, since a table of values has hundreds that are not."""
+        deciding, done, stack = self._deciding, {}, [root]
+        while stack:
+            taken = stack[-1]
+            while taken.op is Op.SELECT and taken.args[0] in deciding:
+                taken = taken.args[2 if is_zero[deciding[taken.args[0]]] else 1]
+            if not taken.uses_time:
+                done[stack.pop()] = ZERO if taken in deciding and is_zero[deciding[taken]] else taken
+            elif waiting := [arg for arg in taken.args if arg not in done]:
+                stack += waiting
+            else:
+                done[stack.pop()] = without_zeros(taken, [done[arg] for arg in taken.args])
+        return done[root]
 
     def _sort(self, rates: list[Expr]) -> Laws:
         parts = {k: fold(rate, _separate) for k, rate in enumerate(rates) if rate.uses_time}
         separable = {k: pair for k, pair in parts.items() if not pair[1].uses_counts}
-        others = [k for k in parts if k not in separable]
+        factors = list(dict.fromkeys(factor for _, factor in separable.values()))
+        others = {k: rates[k] for k in parts if k not in separable}
+        used = names(others.values(), Op.COUNT)
         return Laws(
-            self._compile(rates),
-            np.array([*separable, *others], np.int64),
-            self._compile([*(base for base, _ in separable.values()), *[ONE] * len(others)]),
-            self._compile([factor for _, factor in separable.values()]),
-            self._compile([rates[k] for k in others]),
+            rates=self._layout.compile(rates),
+            varying=np.array([*separable, *others], np.int64),
+            bases=self._layout.compile([*(base for base, _ in separable.values()), *[ONE] * len(others)]),
+            separable_factors=self._layout.compile(factors),
+            factor_of=np.array([factors.index(factor) for _, factor in separable.values()], np.int64),
+            other_factors=self._layout.compile(list(others.values())),
+            other_species=np.array([i for i, name in enumerate(self._species) if name in used], np.int64),
         )
 
-    def _compile(self, roots: Sequence[Expr]) -> Program:
-        return compile_program(roots, self._species, self._parameters)
+
+def _deciding_arguments(node: Expr) -> list[Expr]:
+    """The constant arguments that, by being 0 or not, may take the time out of a node."""
+    candidates = {Op.SELECT: node.args[:1], Op.MUL: node.args, Op.DIV: node.args[:1], Op.POW: node.args[1:]}
+    constants = (arg for arg in candidates.get(node.op, ()) if not (arg.uses_time or arg.uses_counts))
+    return [arg for arg in constants if node.op is Op.SELECT or arg.op is not Op.NUMBER]
 
 
-def _take_branches(rate: Expr, known: dict[Expr, bool]) -> Expr:
-    def visit(node: Expr, args: list[Expr]) -> Expr:
-        if node.op is Op.SELECT and node.args[0] in known:
-            return args[1] if known[node.args[0]] else args[2]
-        if node.op is Op.MUL and ZERO in args:
-            return ZERO
-        return apply(node.op, *args) if args else node
-
-    return fold(rate, visit) if rate.uses_time else rate
+def without_zeros(node: Expr, args: list[Expr]) -> Expr:
+    """The node with new arguments. If it changes in time, it is simplified where one of them is 0."""
+    if node.uses_time and ((node.op is Op.MUL and ZERO in args) or (node.op is Op.DIV and args[0] is ZERO)):
+        return ZERO
+    if node.op is Op.POW and args[1] is ZERO:
+        return ONE
+    return apply(node.op, *args) if args else node
 
 
 def _separate(node: Expr, args: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.jit import Floats, Ints, kernel
+from .._kernels.jit import Floats, Ints, inner_kernel, kernel, unsigned
 from .expressions import TIME, Expr, Op, count, nodes, parameter
 
 LANES = 64  # states per block: enough to hide the dispatch, few enough to stay in cache
@@ -26,25 +26,42 @@ class Program(NamedTuple):
     n_species: int
 
 
+class Layout:
+    """The registers of the counts, the time and the parameters, which many programs may share."""
+
+    def __init__(self, species: Sequence[str], parameters: Sequence[str]) -> None:
+        self._n_species = len(species)
+        self.leaves = {leaf: i for i, leaf in enumerate([*map(count, species), TIME, *map(parameter, parameters)])}
+        self._n_leaves = len(species) + 1 + len(parameters)
+
+    def compile(self, roots: Sequence[Expr]) -> Program:
+        used = nodes(roots)
+        numbers, steps = [node for node in used if node.op is Op.NUMBER], [node for node in used if node.args]
+        register = {node: self._n_leaves + i for i, node in enumerate([*numbers, *steps])}
+        register |= {node: self.leaves[node] for node in used if node not in register}
+        code = [[node.op, *[register[arg] for arg in node.args] * 3][:4] for node in steps]
+        return Program(
+            np.array(code, np.int64).reshape(-1, 4),
+            np.array([node.value for node in numbers], np.float64),
+            np.array([register[root] for root in roots], np.int64),
+            self._n_species,
+        )
+
+
 def compile_program(roots: Sequence[Expr], species: Sequence[str], parameters: Sequence[str]) -> Program:
-    used = nodes(roots)
-    numbers = [node for node in used if node.op is Op.NUMBER]
-    steps = [node for node in used if node.args]
-    layout = [*map(count, species), TIME, *map(parameter, parameters), *numbers, *steps]
-    register = {node: i for i, node in enumerate(layout)}
-    code = [[node.op, *[register[arg] for arg in node.args] * 3][:4] for node in steps]
-    return Program(
-        np.array(code, np.int64).reshape(-1, 4),
-        np.array([node.value for node in numbers], np.float64),
-        np.array([register[root] for root in roots], np.int64),
-        len(species),
-    )
+    return Layout(species, parameters).compile(roots)
 
 
 def evaluate(program: Program, counts: Ints, t: float, values: Floats) -> Floats:
     """The program's expressions in each of the (n, species) states, as an (expressions, n) array."""
-    out = np.empty((len(program.outputs), len(counts)))
-    _evaluate(program, np.ascontiguousarray(counts, np.int64), float(t), values, out)
+    return evaluate_at(program, counts, np.array([t], np.float64), values)[0]  # type: ignore[no-any-return]
+
+
+def evaluate_at(program: Program, counts: Ints, times: Floats, values: Floats) -> Floats:
+    """The same at several times, as a (times, expressions, n) array."""
+    out = np.empty((len(times), len(program.outputs), len(counts)))
+    registers = load_registers(program, 0.0, values, min(LANES, len(counts)))
+    _evaluate(program, registers, np.ascontiguousarray(counts, np.int64), times, out)
     return out
 
 
@@ -53,36 +70,33 @@ def evaluate_once(program: Program, t: float, values: Floats) -> Floats:
     return evaluate(program, np.zeros((1, program.n_species), np.int64), t, values)[:, 0]
 
 
-@kernel
-def _evaluate(program: Program, counts: Ints, t: float, values: Floats, out: Floats) -> None:
-    registers = load_registers(program, t, values, min(LANES, len(counts)))
-    for start in range(0, len(counts), LANES):
-        block = counts[start : start + LANES]
-        execute(program, registers, block)
-        for k in range(len(program.outputs)):
-            for lane in range(len(block)):
-                out[k, start + lane] = registers[program.outputs[k], lane]
-
-
-@kernel
 def load_registers(program: Program, t: float, values: Floats, lanes: int) -> Floats:
-    first = program.n_species + 1
-    registers = np.empty((first + len(values) + len(program.numbers) + len(program.code), lanes))
-    registers[first - 1, :] = t
-    for i in range(len(values)):
-        registers[first + i, :] = values[i]
-    for i in range(len(program.numbers)):
-        registers[first + len(values) + i, :] = program.numbers[i]
+    """(registers, lanes), with the time, the parameters and the numbers in place."""
+    first, leaves = program.n_species, np.concatenate(([t], values, program.numbers))
+    registers = np.empty((first + len(leaves) + len(program.code), lanes))
+    registers[first : first + len(leaves)] = leaves[:, None]
     return registers
 
 
 @kernel
-def execute(program: Program, registers: Floats, counts: Ints) -> None:
-    """Run the program on a block of states, one in each lane of the registers."""
-    lanes = len(counts)
+def _evaluate(program: Program, registers: Floats, counts: Ints, times: Floats, out: Floats) -> None:
+    for start in range(0, len(counts), LANES):
+        lanes = min(LANES, len(counts) - start)
+        for moment in range(len(times)):
+            for lane in range(lanes):
+                registers[program.n_species, lane] = times[moment]
+            execute(program, registers, counts, start, lanes)
+            for k in range(len(program.outputs)):
+                for lane in range(lanes):
+                    out[moment, k, start + lane] = registers[program.outputs[k], lane]
+
+
+@kernel
+def execute(program: Program, registers: Floats, counts: Ints, start: int, lanes: int) -> None:
+    """Run the program on a block of the states from `start` on, one in each lane of the registers."""
     for species in range(program.n_species):
-        for lane in range(lanes):
-            registers[species, lane] = counts[lane, species]
+        for lane in range(unsigned(lanes)):
+            registers[species, lane] = counts[unsigned(start) + lane, species]
     first = len(registers) - len(program.code)
     for i in range(len(program.code)):
         op, a, b, c = program.code[i, 0], program.code[i, 1], program.code[i, 2], program.code[i, 3]
@@ -90,6 +104,9 @@ def execute(program: Program, registers: Floats, counts: Ints) -> None:
         if op == Op.MUL:
             for lane in range(lanes):
                 registers[out, lane] = registers[a, lane] * registers[b, lane]
+        elif op == Op.DIV:
+            for lane in range(lanes):
+                registers[out, lane] = registers[a, lane] / registers[b, lane]
         elif op == Op.ADD or op == Op.SUB:
             sign = 1.0 if op == Op.ADD else -1.0
             for lane in range(lanes):
@@ -98,10 +115,19 @@ def execute(program: Program, registers: Floats, counts: Ints) -> None:
                 registers[out, lane] = 0.0 if abs(total) < _CANCELLATION * abs(registers[a, lane]) else total
         else:
             for lane in range(lanes):
+                # Neighbouring states share most of their counts, and powers and the like are slow.
+                if (
+                    lane
+                    and (op == Op.POW or op > Op.FLOOR)
+                    and registers[a, lane] == registers[a, lane - 1]
+                    and registers[b, lane] == registers[b, lane - 1]
+                ):
+                    registers[out, lane] = registers[out, lane - 1]
+                    continue
                 registers[out, lane] = operate(op, registers[a, lane], registers[b, lane], registers[c, lane])
 
 
-@kernel
+@inner_kernel
 def operate(op: int, x: float, y: float, z: float) -> float:
     """Any operation but a sum or a difference."""
     if op == Op.MUL:
@@ -109,7 +135,12 @@ def operate(op: int, x: float, y: float, z: float) -> float:
     if op == Op.DIV:
         return x / y
     if op == Op.POW:
-        return float(x ** int(y) if 0 <= y <= _LARGEST_MULTIPLIED_POWER and y == int(y) else x**y)
+        if not (0 <= y <= _LARGEST_MULTIPLIED_POWER and y == int(y)):
+            return math.pow(x, y)
+        power = 1.0
+        for _ in range(int(y)):
+            power *= x
+        return power
     if op == Op.SELECT:
         return y if x != 0 else z
     if op == Op.LT:
@@ -125,9 +156,9 @@ def operate(op: int, x: float, y: float, z: float) -> float:
     if op == Op.NOT:
         return 1.0 if x == 0 else 0.0
     if op == Op.MIN:
-        return float(np.minimum(x, y))
+        return x if x < y or x != x else y
     if op == Op.MAX:
-        return float(np.maximum(x, y))
+        return x if x > y or x != x else y
     if op == Op.ABS:
         return abs(x)
     if op == Op.FLOOR:

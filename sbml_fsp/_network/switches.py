@@ -1,11 +1,13 @@
 """The jumps and kinks of expressions in time, and the search for the next one."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from .._kernels.jit import Floats, kernel
+from .._kernels.jit import Floats, Ints, kernel, signed
 from .enclosure import find_ranges
-from .expressions import TIME, ZERO, Expr, Op, apply, fold, parameter
-from .program import Program, execute, load_registers
+from .expressions import TIME, ZERO, Expr, Op, apply, fold, nodes, parameter
+from .program import Layout, Program, evaluate_once, execute, load_registers
 
 _STEP_FUNCTIONS = (Op.LT, Op.LE, Op.FLOOR)
 _EQUALITY_WIDTH = 2.0**-46  # 64 roundings
@@ -54,32 +56,84 @@ class Switches:
         return parameter(self.guards.setdefault(guard, f"switch {len(self.guards)}"))
 
 
-@kernel
-def set_switches(guards: Program, t: float, values: Floats) -> None:
-    """Give the switches, which are the last of `values`, their values at `t`."""
-    first, no_state = len(values) - len(guards.outputs), np.zeros((1, 0), np.int64)
-    for _ in range(len(guards.outputs)):  # a guard may hold other switches; each pass settles one level
-        registers, changed = load_registers(guards, t, values, 1), False
-        execute(guards, registers, no_state)
-        for i, register in enumerate(guards.outputs):
-            changed |= values[first + i] != registers[register, 0]
-            values[first + i] = registers[register, 0]
-        if not changed:
-            break
+class SwitchTimes:
+    """Sets the switches, which are the last of a segment's values, and finds when the next one changes.
+
+    A guard that compares the time with a constant changes at that constant. All others have to be searched.
+    """
+
+    def __init__(self, guards: Sequence[Expr], parameters: Sequence[str]) -> None:
+        layout, first = Layout((), parameters), len(parameters) - len(guards)
+        switches = set(map(parameter, parameters[first:]))
+        plain = {
+            i: guard
+            for i, guard in enumerate(guards, first)
+            if guard.op is not Op.FLOOR
+            and TIME in guard.args
+            and not any(
+                arg is not TIME and (arg.uses_time or not switches.isdisjoint(nodes([arg]))) for arg in guard.args
+            )
+            and guard.args[0] is not guard.args[1]
+        }
+        others = {i: guard for i, guard in enumerate(guards, first) if i not in plain}
+        self._plain, self._others = np.array(list(plain), np.int64), np.array(list(others), np.int64)
+        self._rises = np.array([guard.args[1] is TIME for guard in plain.values()], np.bool_)
+        self._changes_after = np.array([guard.op is Op.LT for guard in plain.values()], np.bool_) == self._rises
+        self._thresholds = layout.compile([guard.args[guard.args[0] is TIME] for guard in plain.values()])
+        self._guards = layout.compile(list(others.values()))
+
+    def set(self, t: float, values: Floats) -> float:
+        """Give the switches their values at `t`. Returns the next time at which a plain guard changes."""
+        changes = evaluate_once(self._thresholds, t, values) if len(self._plain) else np.empty(0)
+        changes = np.where(self._changes_after, np.nextafter(changes, np.inf), changes)
+        values[self._plain] = np.where(self._rises, t >= changes, t < changes)
+        for _ in self._others:  # a guard may hold other switches; each pass settles one level
+            found = evaluate_once(self._guards, t, values)
+            if np.array_equal(found, values[self._others]):
+                break
+            values[self._others] = found
+        return float(changes[changes > t].min(initial=np.inf))
+
+    def search(self, start: float, end: float, values: Floats) -> float:
+        """The first time after `start` at which another guard changes, or `end`."""
+        if not len(self._others):  # most models then never compile the search
+            return end
+        registers, no_state = load_registers(self._guards, start, values, 1), np.zeros((1, 0), np.int64)
+        ranges, patience = np.empty((2, len(registers))), np.zeros((2, len(self._others)))
+        return _bisect(
+            self._guards,
+            registers,
+            registers.reshape(-1),
+            no_state,
+            values[self._others],
+            start,
+            end,
+            *ranges,
+            *patience,
+        )
 
 
 @kernel
-def next_switch(guards: Program, start: float, end: float, values: Floats) -> float:
-    """The first time after `start` at which a switch changes, or `end`."""
-    held, no_state = values[len(values) - len(guards.outputs) :], np.zeros((1, 0), np.int64)
-    registers = load_registers(guards, start, values, 1)
-    low, high = np.empty(len(registers)), np.empty(len(registers))
-    width, resolution, halvings = end - start, np.zeros(len(held)), np.zeros(len(held), np.int64)
+def _bisect(
+    guards: Program,
+    registers: Floats,
+    inputs: Floats,
+    no_state: Ints,
+    held: Floats,
+    start: float,
+    end: float,
+    low: Floats,
+    high: Floats,
+    resolution: Floats,
+    halvings: Floats,
+) -> float:
+    """Skip the spans on which interval arithmetic shows every guard to keep its `held` value, and halve the others."""
+    width = end - start
     while start < end:
         stop = min(max(start + width, np.nextafter(start, end)), end)
-        find_ranges(guards, registers[:, 0], start, stop, low, high)
+        find_ranges(guards, inputs, start, stop, low, high)
         registers[0, 0] = stop
-        execute(guards, registers, no_state)
+        execute(guards, registers, no_state, signed(0), signed(1))
         indivisible, halve = stop == np.nextafter(start, end), False
         for i, register in enumerate(guards.outputs):
             if registers[register, 0] != held[i]:

@@ -10,13 +10,13 @@ from .._errors import ModelError, UnsupportedModelError
 from .._host.interrupts import deliver_interrupt
 from .._kernels.jit import Floats, Ints
 from .delays import Agenda
-from .events import ENDLESS, compile_events, fire, read_triggers
+from .events import ENDLESS, compile_events, fire, prepare_firing, read_triggers
 from .expressions import TIME, Expr, Op, substitute
 from .laws import LawCompiler
 from .network import Network
-from .program import Program, compile_program, evaluate, load_registers
+from .program import Layout, Program, evaluate, load_registers
 from .rate_rules import RateRules, polynomials
-from .switches import Switches, next_switch, set_switches, widen_equalities
+from .switches import Switches, SwitchTimes, widen_equalities
 from .thresholds import robust_thresholds
 
 _CHATTER = 1000  # this many segments in a row that take next to no time mean that time is stuck
@@ -68,26 +68,24 @@ class Timeline:
         for event in self.events:
             switches.smooth(substitute(event.trigger, self._polynomials))
         self.parameters = [*network.parameters, *coefficients, *switches.guards.values()]
-        layout = list(network.species), self.parameters
-        self.laws = LawCompiler(rates, *layout).laws
+        self._layout = Layout(list(network.species), self.parameters)
+        self.laws = LawCompiler(rates, list(network.species), self._layout).laws
         self.state_events = [event for event in self.events if event.trigger.uses_counts]
-        self.all_rules, self.state_rules = (
-            compile_events(self.events, *layout),
-            compile_events(self.state_events, *layout),
-        )
-        self._guards = compile_program(list(switches.guards), (), self.parameters)
+        self.all_rules = compile_events(self.events, self._layout)
+        self.state_rules = compile_events(self.state_events, self._layout) if self.state_events else None
+        self._switch_times = SwitchTimes(list(switches.guards), self.parameters) if switches.guards else None
         self._rate_rules = RateRules(derivatives, self.parameters)
         self._timed = [
             replace(event, assignments=assignments)
             for event in self.events
             if (assignments := tuple(pair for pair in event.assignments if pair[0].op is Op.PARAMETER))
         ]
-        self._timed_rules = compile_events(self._timed, (), self.parameters)
+        self._timed_rules = compile_events(self._timed, Layout((), self.parameters))
 
     def compile(self, roots: Sequence[Expr]) -> Program:
         """A program for the network's expressions, to be run with the values of a segment."""
         written_out = [substitute(self._robust(root), self._polynomials) for root in roots]
-        return compile_program(written_out, list(self.network.species), self.parameters)
+        return self._layout.compile(written_out)
 
     def segments(self, initial_values: Floats, first: float, last: float) -> Iterator[Segment]:
         """The segments that hold the times from `first` to `last`."""
@@ -95,17 +93,15 @@ class Timeline:
         values = np.zeros(len(self.parameters))
         values[: len(initial_values)] = initial_values
         before, stuck, piece, agenda = None, 0, np.inf, Agenda(self.network.delays, self.parameters)
-        has_switches = len(self._guards.outputs) > 0  # most models then never compile the search
+        switches = self._switch_times
         while start <= last:
             deliver_interrupt()
             arrival = Moment(start, self._rate_rules.restart(start, values))
             agenda.release(start, arrival.values)
             values = self._fire(before, arrival)
-            next_due = agenda.collect(start, values)
-            if has_switches:
-                set_switches(self._guards, start, values)
-            end = self._rate_rules.fit(start, min(horizon, next_due), 4 * piece, values)
-            piece, end = end - start, next_switch(self._guards, start, end, values) if has_switches else end
+            end = min(horizon, agenda.collect(start, values), switches.set(start, values) if switches else horizon)
+            end = self._rate_rules.fit(start, end, 4 * piece, values)
+            piece, end = end - start, switches.search(start, end, values) if switches else end
             if end > first:
                 yield Segment(start, end, values, before, arrival)
             stuck = stuck + 1 if end - start <= 1e-12 * abs(end) else 0
@@ -127,13 +123,12 @@ class Timeline:
         """The parameters after the events of this instant."""
         if not self._timed:
             return arrival.values.copy()
-        rules, no_state = self._timed_rules, np.zeros((1, 0), np.int64)
+        firing = prepare_firing(self._timed_rules, arrival.t, arrival.values)
         if before is None:
-            were_true = np.array([event.initial_value for event in self._timed])
+            firing.were_true[:] = [event.initial_value for event in self._timed]
         else:
-            were_true = read_triggers(rules, load_registers(rules.program, before.t, before.values, 1), no_state)
-        registers = load_registers(rules.program, arrival.t, arrival.values, 1)
-        report, culprit = fire(rules, registers, no_state, were_true)
+            read_triggers(firing, load_registers(firing.rules.program, before.t, before.values, 1))
+        report, culprit = fire(firing)
         if report & ENDLESS:
             raise ModelError(f"Event {self._timed[culprit].id} sets itself off without end at t = {arrival.t:g}.")
-        return registers[1 : 1 + len(arrival.values), 0].copy()
+        return firing.registers[1 : 1 + len(arrival.values), 0].copy()

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.jit import Floats, Indices, Ints, vector_kernel
+from .._kernels.jit import Floats, Indices, Ints, unsigned, vector_kernel
 from .._solver.sets.keys import count_ranges
 
 _DENSE_RANGE = 10_000  # counts that a marginal may cover without gaps, whatever the set's size
@@ -50,7 +50,7 @@ def common_levels(covered: list[Ints]) -> Ints:
 def _add_up(codes: Indices, p: Floats, n_levels: int) -> Floats:
     totals = np.zeros((4, n_levels))  # four apart, so that equal neighbours do not wait for each other
     for i in range(len(p)):
-        totals[i & 3, np.uint32(codes[i])] += p[i]
+        totals[i & 3, unsigned(codes[i])] += p[i]
     for level in range(n_levels):
         totals[0, level] += totals[1, level] + totals[2, level] + totals[3, level]
     marginal: Floats = totals[0].copy()

@@ -44,9 +44,9 @@ def a_priori_bound(method: FixedStep, elapsed: Floats, tol: float, span: float) 
     return np.asarray(np.ceil(elapsed / method.dt - 1e-9).clip(0) * (2 * method.alpha + epsilon))
 
 
-def solve_with_fixed_step(run: Run, method: FixedStep, threads: int) -> None:
+def solve_with_fixed_step(run: Run, method: FixedStep) -> None:
     start, end = run.problem.start.t, float(run.problem.times[-1])
-    steppers = Stepper(run, threads), Stepper(run, threads)
+    steppers = Stepper(run), Stepper(run)
     error_rate = _INTEGRATION_SHARE * run.problem.tol / max(end - start, 1e-300)
     done = 0
     for _ in run.segments():
@@ -69,7 +69,7 @@ def solve_with_fixed_step(run: Run, method: FixedStep, threads: int) -> None:
 
 def _expand(run: Run, reactions: int, length: float) -> None:
     if len(run.jumps.varying):
-        run.jumps = run.jumps._replace(times=run.t + length * np.linspace(0, 1 - 1e-9, 9))
+        run.jumps = replace(run.jumps, times=run.t + length * np.linspace(0, 1 - 1e-9, 9))
         run.states, run.p = gather_states(run.jumps, run.states.counts, run.p)
     for _ in range(reactions):
         run.monitor.checkpoint()
@@ -102,7 +102,7 @@ def _exponential(
         allowance = Allowance(
             error_rate * length / (4 * steps**2), error_rate / 2, math.inf, 0.0, error_rate * length / steps
         )
-        step = stepper.step(states, p, left, allowance, length - left)
+        step = stepper.step(states, p, left, allowance, ahead=length - left)
         p, left, error = np.maximum(step.at(step.length), 0.0), left - step.length, error + step.error
     return p, error
 
@@ -111,5 +111,5 @@ def _prune(run: Run, alpha: float) -> None:
     states, pruned = run.states, bottom_quantile(run.p, alpha)
     pruned[run.p.argmax()] = False
     run.ledger = run.ledger.after_pruning(float(run.p[pruned].sum()))
-    run.states, run.p = arrange(run.jumps, states.counts, states.rates, states.flags, np.flatnonzero(~pruned), run.p)
+    run.states, run.p = arrange(run.jumps, states.counts, states.counts[:0], np.flatnonzero(~pruned), run.p)
     run.p /= run.p.sum()

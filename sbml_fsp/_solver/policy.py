@@ -1,29 +1,71 @@
-"""Whether the next step should be explicit or implicit. It sees only numbers, and knows no propagator.
+"""Which kind of step is cheapest. The policy sees only numbers, and knows no propagator.
 
-Work is counted and not timed, so that runs repeat exactly. Its unit is one state's part in a product with the
-generator.
+Work is in the unit of propagators/contract.py. A pace is work for each state and unit of time.
 """
 
 import math
+from collections.abc import Sequence
 
-ORDERING_WORK = 150  # per state, to find the elimination order that tells what a factorization would cost
-_CHEAPEST_IMPLICIT_STEP = 500  # per state; assumed until a set has been ordered
+ORDERING_WORK = 300  # per state, to find the elimination order that tells what a factorization would cost
+_CHEAPEST_IMPLICIT_STEP = 600  # per state; assumed until a set has been ordered
 _FIXED_IMPLICIT_WORK = 1_000_000  # for a step on a set of any size
-_CLEAR_GAIN = 2.0  # a smaller value finds stiffness sooner, and wastes more tries where there is none
-_FORGETTING = 0.8  # the length of explicit steps varies widely, so their pace is a moving average
+_CLEAR_GAIN = 1.5  # a smaller value finds stiffness sooner, and wastes more tries where there is none
+_FORGETTING = 0.7  # the length of explicit steps varies widely, so a pace is a moving average
+_FIRST_REST = 4  # times its last step's work, for which a kind that has lost is not tried again; then twice as long
 
 
-class Policy:
+class _Pace:
+    def __init__(self) -> None:
+        self._work = self._time = 0.0
+
+    def add(self, work: float, time: float) -> None:
+        self._work, self._time = _FORGETTING * self._work + work, _FORGETTING * self._time + time
+
+    @property
+    def value(self) -> float:
+        """0 while nothing is known."""
+        return self._work / self._time if self._time else 0.0
+
+
+class ExplicitChoice:
+    """Among kinds whose work is predicted, and kinds that have to be tried now and then to know theirs."""
+
+    def __init__(self, n_kinds: int) -> None:
+        self._paces, self._last_work = [_Pace() for _ in range(n_kinds)], [0.0] * n_kinds
+        self._idle, self._losses = [0.0] * n_kinds, [0] * n_kinds  # work done by others since; tries that it lost
+
+    def choose(self, predicted: Sequence[float | None], n_states: int, length: float) -> int:
+        """`predicted` is each kind's work for `length`: None if it cannot tell, and infinite if it cannot be used."""
+        for kind, work in enumerate(predicted):
+            if work is None and self._idle[kind] > _FIRST_REST * 2 ** self._losses[kind] * self._last_work[kind]:
+                self._paces[kind], self._losses[kind] = _Pace(), self._losses[kind] + 1
+        expected = [
+            pace.value * n_states * length if work is None else work
+            for pace, work in zip(self._paces, predicted, strict=True)
+        ]
+        return expected.index(min(expected))
+
+    def after_step(self, kind: int, n_states: int, length: float, work: float) -> None:
+        if self._idle[kind] == 0:  # it has won twice in a row
+            self._losses[kind] = 0
+        self._idle = [0.0 if other == kind else idle + work for other, idle in enumerate(self._idle)]
+        self._paces[kind].add(work / n_states, length)
+        self._last_work[kind] = work
+
+
+class Stiffness:
+    """Whether the next step should be implicit."""
+
     def __init__(self) -> None:
         self.stiff = False
         self.failures = 0  # spells of implicit steps in a row that did not pay
-        self._recent_work = self._recent_time = 0.0  # of explicit steps; the work is per state
-        self._implicit_work: float = _CHEAPEST_IMPLICIT_STEP  # per state and step
+        self._explicit = _Pace()
+        self._implicit_work: float = _CHEAPEST_IMPLICIT_STEP  # per state, to follow one whole change
         self._savings = 0.0  # of this spell of implicit steps over explicit ones
         self._wait = 0.0  # explicit work to be done before the next implicit try
 
     def explicit_work(self, n_states: int, length: float) -> float:
-        return n_states * length * self._recent_work / self._recent_time if self._recent_time else math.inf
+        return n_states * length * self._explicit.value
 
     def implicit_work(self, n_states: int) -> float:
         return self._implicit_work * n_states + _FIXED_IMPLICIT_WORK
@@ -36,12 +78,11 @@ class Policy:
         return self._wait <= 0 and self.pays(n_states, longest)
 
     def after_explicit(self, n_states: int, length: float, work: float) -> None:
-        self._recent_work = _FORGETTING * self._recent_work + work / n_states
-        self._recent_time = _FORGETTING * self._recent_time + length
+        self._explicit.add(work / n_states, length)
         self._wait, self._savings, self.stiff = self._wait - work, 0.0, False
 
     def after_ordering(self, n_states: int, typical_work: float) -> None:
-        self._implicit_work = ORDERING_WORK + typical_work / n_states
+        self._implicit_work = ORDERING_WORK + max(typical_work - _FIXED_IMPLICIT_WORK, 0.0) / n_states
         self._savings -= ORDERING_WORK * n_states
 
     def after_refusal(self, n_states: int) -> None:
@@ -54,6 +95,6 @@ class Policy:
         self._savings = min(self._savings + self.explicit_work(n_states, length) - work, 4 * typical)
         if self._savings < -2 * typical:
             self.failures += 1
-            self.stiff, self._wait = False, 2**self.failures * typical
+            self.stiff, self._wait = False, math.ldexp(typical, self.failures)
         elif self._savings > typical:
             self.failures = 0

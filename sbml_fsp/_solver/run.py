@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._kernels.jit import Floats, Ints, kernel
+from .._kernels.team import ALONE, Team
 from .._network.binding import Binding
-from .._network.events import ENDLESS, NO_COUNT, ROUNDED, EventRules, fire, read_triggers
+from .._network.events import ENDLESS, NO_COUNT, ROUNDED, EventRules, Firing, fire, prepare_firing, read_triggers
 from .._network.laws import Laws
 from .._network.program import load_registers
 from .._network.timeline import Segment, Timeline
@@ -46,9 +47,14 @@ class Run:
     _segment: Segment
 
     def __init__(
-        self, problem: Problem, monitor: Monitor, record: Callable[[Snapshot, Jumps], None], warn: Callable[[str], None]
+        self,
+        problem: Problem,
+        monitor: Monitor,
+        record: Callable[[Snapshot, Jumps], None],
+        warn: Callable[[str], None],
+        team: Team = ALONE,
     ) -> None:
-        self.problem, self.monitor, self._record = problem, monitor, record
+        self.problem, self.monitor, self._record, self.team = problem, monitor, record, team
         timeline = problem.timeline
         self.faults = Faults(timeline, problem.tol, problem.times[-1] - problem.start.t, warn)
         self.p, self.ledger = problem.start.p, problem.start.ledger
@@ -64,6 +70,15 @@ class Run:
     def remaining(self) -> float:
         """The time to the end of the segment or of the run."""
         return self._span - self.elapsed
+
+    @property
+    def remaining_in_all(self) -> float:
+        return max(float(self.problem.times[-1]) - self.t, self.remaining)
+
+    def drop_jumps(self) -> None:
+        """Free most of the set's memory while the next set is built."""
+        self.states = replace(self.states, rates=self.states.rates[:0].copy(), targets=self.states.targets[:0].copy())
+        self.monitor.update(self.t, self.states, self.ledger.bound)
 
     def segments(self) -> Iterator[Segment]:
         """Enter each segment in turn. The caller steps until nothing of it remains."""
@@ -88,7 +103,7 @@ class Run:
                 times,
                 timeline.state_rules,
             )
-            self.states, self.p = gather_states(self.jumps, counts, self.p)
+            self.states, self.p = gather_states(self.jumps, counts, self.p, self.team)
             self.monitor.update(self.t, self.states, self.ledger.bound)
             self.monitor.require(len(self.states))
             self.faults.check(self.jumps, self.states, self.p, self.t)
@@ -109,6 +124,10 @@ class Run:
         self.p, self.ledger = arrived, self.ledger.after_step(arrived, self.states.traps, step.error)
         self.elapsed = end
         self.monitor.update(self.t, self.states, self.ledger.bound)
+
+    def coming_outputs(self) -> Floats:
+        """Their offsets from now, as `advance` will ask for them."""
+        return self.problem.times[self._n_recorded :] - self._entered - self.elapsed
 
     def until_output(self) -> float:
         return self._next_output() - self.elapsed
@@ -138,7 +157,9 @@ class Run:
         starting = self.t == self.problem.start.t
         is_new = [starting and (e.trigger.uses_counts or (on_time and not segment.before)) for e in events]
         assumed = np.where(is_new, [event.initial_value for event in events], -1)
-        after, reports = _fire_in_each(rules, counts, *before, self.t, arrival, assumed)
+        after, reports = counts.copy(), np.empty((len(counts), 2), np.int64)
+        firing, earlier = prepare_firing(rules, self.t, arrival), load_registers(rules.program, *before, 1)
+        _fire_in_each(firing, earlier, arrival, assumed, after, reports)
         failed = reports[:, 0] & (NO_COUNT | ENDLESS) != 0
         for wrong in (failed, reports[:, 0] & ROUNDED != 0):
             if self.p[wrong].sum() > self.faults.enough:
@@ -170,19 +191,16 @@ def with_earlier_modes(problem: Problem, given: Container[str]) -> Problem:
 
 
 @kernel
-def _fire_in_each(
-    rules: EventRules, counts: Ints, t_before: float, before: Floats, t: float, values: Floats, assumed: Ints
-) -> tuple[Ints, Ints]:
-    after, reports = counts.copy(), np.empty((len(counts), 2), np.int64)
-    earlier, registers = (
-        load_registers(rules.program, t_before, before, 1),
-        load_registers(rules.program, t, values, 1),
-    )
+def _fire_in_each(firing: Firing, earlier: Floats, values: Floats, assumed: Ints, counts: Ints, reports: Ints) -> None:
+    """`earlier` are the registers just before now. `assumed` is each trigger's value then, or -1 to compute it."""
     for i in range(len(counts)):
-        were_true = read_triggers(rules, earlier, after[i : i + 1])
+        for species in range(counts.shape[1]):
+            firing.state[0, species] = counts[i, species]
+        read_triggers(firing, earlier)
         for e in range(len(assumed)):
-            were_true[e] = were_true[e] if assumed[e] < 0 else assumed[e] > 0
+            firing.were_true[e] = firing.were_true[e] if assumed[e] < 0 else assumed[e] > 0
         for j in range(len(values)):
-            registers[counts.shape[1] + 1 + j, 0] = values[j]
-        reports[i, 0], reports[i, 1] = fire(rules, registers, after[i : i + 1], were_true)
-    return after, reports
+            firing.registers[counts.shape[1] + 1 + j, 0] = values[j]
+        reports[i, 0], reports[i, 1] = fire(firing)
+        for species in range(counts.shape[1]):
+            counts[i, species] = firing.state[0, species]

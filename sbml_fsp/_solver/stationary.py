@@ -12,7 +12,7 @@ import numpy as np
 
 from .._errors import LimitError
 from .._kernels.jit import Floats, Indices, Ints, Mask
-from .linear.dissection import dissect
+from .linear.dissection import dissect, graph_of
 from .linear.resolvent import Resolvent, costs
 from .run import Run
 from .sets.growth import grow
@@ -64,7 +64,7 @@ def _settle(run: Run, tol: float, horizon: float, most_work: float, follow_to_li
         states, rounds = run.states, rounds + 1
         fastest = states.rates.max(axis=1, initial=0.0)
         lifetime = 1 / float(fastest[fastest > 0].min()) if fastest.any() else 1.0
-        fronts = dissect(states)
+        fronts = dissect(graph_of(states.rates != 0, states.targets), states.counts)
         memory, work, _ = costs(fronts)
         if max(work, 100 * len(states)) > most_work:
             return None
@@ -94,7 +94,7 @@ def _settle(run: Run, tol: float, horizon: float, most_work: float, follow_to_li
         # New states are a guess, and in three dimensions twice as many cost four times as much.
         room = len(states) // 4 if work > _STEEP_WORK * len(states) else len(states) + 500
         room = max(min(room, monitor.most_states() - len(states)), 1)
-        growth = grow(run.jumps, states, stay, tol / (16 * len(states.exits[1])), 0.0, room)
+        growth = grow(run.jumps, states, stay, threshold=tol / (16 * len(states.exits[1])), fading=0.0, room=room)
         keep = growth.needed.copy()
         keep[: len(states)] |= (run.p > 0) | (rounds > _ROUNDS_WITH_PRUNING or limits_seen > 1)
         monitor.require(int(np.count_nonzero(keep)))

@@ -1,107 +1,116 @@
-"""The choice between an explicit and an implicit propagator, from the work that each does per unit of time."""
+"""Builds the propagators for a set, and runs the one that the policy picks."""
 
 import math
 
 import numpy as np
 
 from .._kernels.jit import Floats
-from .policy import Policy
+from .linear.basis import Workspace
+from .policy import ExplicitChoice, Stiffness
 from .propagators.collocation import Collocation
-from .propagators.contract import ERROR, Allowance, Implicit, Propagator, Step
-from .propagators.krylov import Krylov, Workspace
+from .propagators.contract import HORIZON, Allowance, Cost, Propagator, Request, Step, Tools
+from .propagators.generators import Generators
+from .propagators.krylov import Krylov
 from .propagators.rate_polynomials import VaryingRates
 from .propagators.rational import RationalKrylov
-from .propagators.taylor import Taylor
+from .propagators.uniformization import Uniformization
 from .run import Run
 from .sets.states import StateSet
 
-_EPOCH_WORK, _FIXED_EPOCH_WORK = 120, 300_000
-_HOPELESS_WORK = 1e14  # days
+# A new propagator is entered here. Its `cost` tells the policy when to use it.
+_EXPLICIT: tuple[type[Propagator], ...] = (Krylov, Uniformization)
+_IMPLICIT: tuple[type[Propagator], ...] = (RationalKrylov, Collocation)
 
+_HOPELESS_WORK = 2e14  # days
 _IMPLICIT_ROUNDING = 3e-14  # no implicit step can certify less
 
 
 class Stepper:
-    """Propagates on whichever set it is given. Work is counted, not timed, so runs repeat exactly."""
+    """Propagates on whichever set it is given."""
 
-    def __init__(self, run: Run, threads: int) -> None:
-        self._run, self._threads, self._workspace = run, threads, Workspace()
-        self._policy, self._n_implicit = Policy(), 0
+    def __init__(self, run: Run) -> None:
+        self._run, self._tools = run, Tools(Workspace(), run.team, run.monitor.checkpoint)
+        self._choice, self.stiffness = ExplicitChoice(len(_EXPLICIT)), Stiffness()
         self._explicit_hint = self._implicit_hint = math.inf
+        self._n_implicit, self._was_explicit = 0, True
         self.release()
-
-    @property
-    def stiff(self) -> bool:
-        return self._policy.stiff
 
     def release(self) -> None:
         """Let go of the set and its matrices."""
-        self._workspace.release_if_large()
-        self._states: StateSet | None = None
-        self._rates: VaryingRates | None = None
-        self._explicit: Propagator | None = None
-        self._implicit: Implicit | None = None
+        self._tools.workspace.release_if_large()
+        self._generators: Generators | None = None
+        self._explicit: list[Propagator] = []
+        self._implicit: tuple[Propagator, Cost] | None = None
 
-    def epoch_work(self) -> float:
-        """How much stepping makes up for the cost of a new set."""
-        n = len(self._states or ())
-        return 2 * self._policy.implicit_work(n) if self.stiff else _EPOCH_WORK * n + _FIXED_EPOCH_WORK
-
-    def step(self, states: StateSet, p: Floats, horizon: float, allowance: Allowance, ahead: float = 0.0) -> Step:
-        """A step from the time that is `ahead` of the run's."""
+    def step(
+        self,
+        states: StateSet,
+        p: Floats,
+        horizon: float,
+        allowance: Allowance,
+        *,
+        ahead: float = 0.0,
+        lifetime: float = math.inf,
+    ) -> Step:
+        """A step from the time that is `ahead` of the run's. `lifetime` is as in `Request`."""
         run = self._run
-        if states is not self._states:
+        if self._generators is None or states is not self._generators.states:
             self.release()
-            self._states = states
-            self._rates = VaryingRates(run.laws, run.jumps, states, run.faults) if len(run.laws.varying) else None
+            varying = VaryingRates(run.laws, run.jumps, states, run.faults) if len(run.laws.varying) else None
+            self._generators = Generators(states, varying, run.team)
         if run.elapsed + ahead == 0:  # a new segment begins with a fast transient
-            self._policy.stiff, self._explicit_hint = False, math.inf
-        if self.stiff and (implicit := self._affordable_implicit(states)):
-            return self._implicit_step(implicit, p, run.t + ahead, horizon, allowance)
-        self._explicit = self._explicit or run.monitor.interruptibly(lambda: self._new_explicit(states))
-        step = self._explicit.step(p, run.t + ahead, horizon, allowance, self._explicit_hint)
-        self._review_explicit(step, p, min(horizon - step.length, 100 * (run.elapsed + ahead + step.length)))
+            self.stiffness.stiff, self._explicit_hint = False, math.inf
+        request = Request(p, run.t + ahead, horizon, allowance, lifetime=lifetime, outputs=run.coming_outputs() - ahead)
+        if self.stiffness.stiff and (implicit := self._affordable_implicit(self._generators)):
+            return self._implicit_step(implicit, request)
+        return self._explicit_step(self._generators, request, run.elapsed + ahead)
+
+    def _explicit_step(self, generators: Generators, request: Request, elapsed: float) -> Step:
+        n, length, monitor = len(request.p), min(request.horizon, request.lifetime), self._run.monitor
+        self._explicit = self._explicit or [kind(generators, self._tools) for kind in _EXPLICIT]
+        costs = monitor.interruptibly(lambda: [propagator.cost(length) for propagator in self._explicit])
+        spare = max(monitor.spare_memory(), 0.0)
+        kind = self._choice.choose([work if memory <= spare else math.inf for memory, work in costs], n, length)
+        step = self._explicit[kind].step(request._replace(hint=self._explicit_hint))
+        self._choice.after_step(kind, n, step.length, step.work)
+        self.stiffness.after_explicit(n, step.length, step.work)
+        longest = min(request.horizon - step.length, 100 * (elapsed + step.length))
+        self._explicit_hint, self._was_explicit = step.hint, True
+        if step.limit != HORIZON and step.length > 0 and self.stiffness.may_try(n, longest):
+            # An implicit step goes about as far as the distribution takes to change altogether.
+            change = float(np.abs(step.at(step.length) - request.p).sum())
+            self._implicit_hint = min(longest, step.length / max(change, 1e-12))
+            self.stiffness.stiff = self.stiffness.pays(n, self._implicit_hint)
         return step
 
-    def _new_explicit(self, states: StateSet) -> Propagator:
-        tools = self._workspace, self._run.monitor.checkpoint
-        return Taylor(self._rates, *tools) if self._rates else Krylov(states, *tools, self._threads)
-
-    def _new_implicit(self, states: StateSet) -> Implicit:
-        if self._rates:
-            return Collocation(self._rates, self._run.monitor.checkpoint)
-        return RationalKrylov(states, self._workspace, self._run.monitor.checkpoint)
-
-    def _review_explicit(self, step: Step, p: Floats, longest: float) -> None:
-        self._policy.after_explicit(len(p), step.length, step.work)
-        self._explicit_hint, self._implicit_hint = step.hint, longest
-        if step.limit == ERROR and step.length > 0 and self._policy.may_try(len(p), longest):
-            # An implicit step goes about as far as the distribution takes to change altogether.
-            change = float(np.abs(step.at(step.length) - p).sum())
-            self._implicit_hint = min(longest, step.length / max(change, 1e-12))
-            self._policy.stiff = self._policy.pays(len(p), self._implicit_hint)
-
-    def _affordable_implicit(self, states: StateSet) -> Implicit | None:
-        n, monitor, policy = len(states), self._run.monitor, self._policy
+    def _affordable_implicit(self, generators: Generators) -> Propagator | None:
+        n, monitor, policy = len(generators.states), self._run.monitor, self.stiffness
         if self._implicit is None:
-            self._implicit = monitor.interruptibly(lambda: self._new_implicit(states))
-            policy.after_ordering(n, self._implicit.typical_work)
-        fits, pays = self._implicit.memory <= monitor.spare_memory(), policy.pays(n, self._implicit_hint)
+            self._implicit = monitor.interruptibly(lambda: self._cheapest_implicit(generators))
+            policy.after_ordering(n, self._implicit[1].work or 0.0)
+        propagator, cost = self._implicit
+        fits, pays = cost.memory <= monitor.spare_memory(), policy.pays(n, self._implicit_hint)
         if not fits and pays and policy.explicit_work(n, self._run.remaining) > _HOPELESS_WORK:
             raise monitor.out_of_memory()
-        if not fits or (self._explicit and not pays):
+        if not fits or (self._was_explicit and not pays):
             policy.after_refusal(n)
             return None
-        return self._implicit
+        return propagator
 
-    def _implicit_step(self, implicit: Implicit, p: Floats, t: float, horizon: float, allowance: Allowance) -> Step:
+    def _cheapest_implicit(self, generators: Generators) -> tuple[Propagator, Cost]:
+        candidates, spare = [kind(generators, self._tools) for kind in _IMPLICIT], self._run.monitor.spare_memory()
+        costs = [(candidate, candidate.cost(self._implicit_hint)) for candidate in candidates]
+        return min(costs, key=lambda pair: (pair[1].work == math.inf, pair[1].memory > spare, pair[1].work))
+
+    def _implicit_step(self, implicit: Propagator, request: Request) -> Step:
         # An implicit step pays at once for the noise that explicit ones left, but there are few such steps.
-        share, rounding = (
-            0.25 * allowance.unspent / (10 + self._n_implicit),
-            _IMPLICIT_ROUNDING * min(1 + self._policy.failures, 30),
+        allowance, rounding = request.allowance, _IMPLICIT_ROUNDING * min(1 + self.stiffness.failures, 30)
+        error = max(allowance.error, 0.25 * allowance.unspent / (10 + self._n_implicit), rounding)
+        step = implicit.step(request._replace(allowance=allowance._replace(error=error), hint=self._implicit_hint))
+        self._implicit_hint, self._n_implicit, self._was_explicit = (
+            step.hint,
+            self._n_implicit + (step.length > 0),
+            False,
         )
-        self._explicit, allowance = None, allowance._replace(error=max(allowance.error, share, rounding))
-        step = implicit.step(p, t, horizon, allowance, self._implicit_hint)
-        self._implicit_hint, self._n_implicit = step.hint, self._n_implicit + (step.length > 0)
-        self._policy.after_implicit(len(p), step.length, step.work)
+        self.stiffness.after_implicit(len(request.p), step.length, step.work)
         return step

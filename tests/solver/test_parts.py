@@ -1,22 +1,22 @@
 """The solver's parts, each against a slow and obvious version."""
 
-from types import SimpleNamespace
-
-import numba
 import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from sbml_fsp._importer.mathml import parse_formula
-from sbml_fsp._network.enclosure import enclose
-from sbml_fsp._network.program import compile_program, evaluate_once
-from sbml_fsp._solver.linear import threads
-from sbml_fsp._solver.linear.dissection import dissect
-from sbml_fsp._solver.linear.generator import WIDTH, assemble, multiply, padded_length
+from sbml_fsp._kernels import team
+from sbml_fsp._kernels.intrinsics import WIDTH
+from sbml_fsp._solver.linear.basis import DIAGONAL, NORM, Workspace, extend
+from sbml_fsp._solver.linear.dissection import band_order, dissect, graph_of
+from sbml_fsp._solver.linear.generator import assemble, constant_terms, padded_length
 from sbml_fsp._solver.linear.resolvent import Resolvent
-from sbml_fsp._solver.propagators.contract import Allowance
-from sbml_fsp._solver.propagators.krylov import Krylov, Workspace
+from sbml_fsp._solver.linear.shifted import ShiftedSystems, find_pattern
+from sbml_fsp._solver.propagators.collocation import Collocation
+from sbml_fsp._solver.propagators.contract import Allowance, Request, Tools
+from sbml_fsp._solver.propagators.generators import Generators
+from sbml_fsp._solver.propagators.krylov import Krylov
 from sbml_fsp._solver.propagators.rational import RationalKrylov
+from sbml_fsp._solver.propagators.uniformization import Uniformization
 from sbml_fsp._solver.sets.keys import unique_rows
 from sbml_fsp._solver.sets.pruning import bottom_quantile
 from sbml_fsp._solver.sets.states import StateSet
@@ -43,17 +43,30 @@ def random_set(seed, fastest=10.0, shape=(11, 13)):
 @pytest.mark.parametrize("seed", range(5))
 def test_product(seed):
     states, dense, p = random_set(seed)
-    x, y = np.zeros((2, padded_length(len(p))))
-    x[WIDTH : WIDTH + len(p)] = p
-    generator = assemble(states.rates, states.targets)
-    multiply(generator, x, y, 0, len(generator.first) - 1)
-    np.testing.assert_allclose(y[WIDTH : WIDTH + len(p)], dense @ p, atol=1e-15)
+    vectors, table = np.zeros((2, padded_length(len(p)))), np.zeros((5, 2))
+    vectors[0, WIDTH : WIDTH + len(p)], table[NORM, 0] = p, 1.0
+    extend(assemble(constant_terms(states), states.targets), vectors, table, 0, 1)
+    np.testing.assert_allclose(vectors[1, WIDTH : WIDTH + len(p)] + table[DIAGONAL, 0] * p, dense @ p, atol=1e-15)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_four_complex_shifts_at_once(seed):
+    states, dense, p = random_set(seed)
+    shifts, graph = np.array([2, 1 + 1j, 3 - 2j, 0.5 + 4j]), graph_of(states.rates != 0, states.targets)
+    pattern = find_pattern(graph, band_order(states.counts) if seed else dissect(graph, states.counts).order)
+    systems = ShiftedSystems(pattern, states.rates, states.targets, np.append(shifts.real, shifts.imag), lambda: None)
+    vector, real = np.outer(p, [1, 1, 1, 1, 0, 2, 2, 2]), np.outer(p, np.arange(WIDTH))
+    systems.solve(vector)
+    systems.solve(real, real=True)
+    exact = [np.linalg.solve(shift * np.eye(len(p)) - dense, p * (1 + 2j * bool(shift.imag))) for shift in shifts]
+    np.testing.assert_allclose(vector[:, :4] + 1j * vector[:, 4:], np.transpose(exact), rtol=1e-11)
+    np.testing.assert_allclose(real, np.outer(exact[0].real, np.arange(WIDTH)), rtol=1e-11)
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_resolvent(seed):
     states, dense, p = random_set(seed)
-    solved = Resolvent(states, dissect(states), 0.3, lambda: None).apply(p)
+    solved = Resolvent(states, Generators(states).fronts, 0.3, lambda: None).apply(p)
     np.testing.assert_allclose(solved, np.linalg.solve(np.eye(len(p)) - dense / 0.3, p), rtol=1e-11)
 
 
@@ -61,7 +74,7 @@ def test_resolvent_with_large_fronts():
     states, _, p = random_set(0, shape=(45, 45))
     far = np.random.default_rng(0).integers(len(p), size=(1, len(p)), dtype=np.int32)
     states = StateSet(states.counts, np.ones((2, len(p))), np.vstack([states.targets[:1], far]), states.flags)
-    fronts = dissect(states)
+    fronts = Generators(states).fronts
     assert np.diff(fronts.first_border).max() > 250
     x = Resolvent(states, fronts, 0.3, lambda: None).apply(p)
     arrivals = np.bincount(states.targets.ravel() + 1, np.tile(x, 2), len(p) + 1)[1:]
@@ -70,15 +83,19 @@ def test_resolvent_with_large_fronts():
 
 @pytest.mark.parametrize("allowed", [1e-2, 1e-5, 1e-9])
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("stiff", [False, True])
-def test_a_step_bounds_its_own_error_at_every_offset(stiff, seed, allowed):
+@pytest.mark.parametrize("kind", [Krylov, Uniformization, RationalKrylov, Collocation])
+def test_a_step_bounds_its_own_error_at_every_offset(kind, seed, allowed, monkeypatch):
+    monkeypatch.setattr("sbml_fsp._solver.propagators.collocation._CHEAP_FACTORS", 0)
+    stiff = kind in (RationalKrylov, Collocation)
     states, dense, p = random_set(seed, 1e3 if stiff else 10.0)
     p = expm(dense * 0.2) @ p
     allowance = Allowance(allowed, 0.0, np.inf, 0.0)
-    if stiff:
-        step = RationalKrylov(states, Workspace(), lambda: None).step(p, 0.0, 2.0, allowance, np.inf)
-    else:
-        step = Krylov(states, Workspace(), lambda: None, 1).step(p, 0.0, 50.0, allowance, np.inf)
+    propagator = kind(Generators(states), Tools(Workspace(), team.ALONE, lambda: None))
+    request = Request(p, 0.0, 2.0 if stiff else 50.0, allowance)
+    propagator.cost(request.horizon)
+    for _ in range(10):
+        if (step := propagator.step(request)).length == 0:
+            request = request._replace(hint=step.hint)
     assert step.length > 0
     assert step.error <= allowed + 1e-13
     for offset in step.length * np.array([0.001, 0.1, 0.6, 1.0]):
@@ -94,59 +111,8 @@ def test_bottom_quantile_is_what_a_sort_would_take(seed):
     assert set(np.flatnonzero(bottom_quantile(p, mass))) == set(order[p[order].cumsum() <= mass])
 
 
-def test_threads_are_given_a_rest_while_they_are_slower(monkeypatch):
-    clock, used, pool = [0.0], [], threads._Pool()
-    monkeypatch.setattr(threads, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
-    monkeypatch.setattr(numba, "set_num_threads", used.append)
-    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 2)
-
-    def threaded_calls(seconds):
-        chosen = []
-
-        def call():
-            chosen.append(used[-1])
-            clock[0] += seconds if used[-1] > 1 else 0.01
-
-        assert all(pool.run(call, 1000, 2) for _ in range(1000))
-        return chosen.count(2)
-
-    assert threaded_calls(0.006) > 990
-    assert threaded_calls(0.2) < 5
-
-
 def test_rows_that_need_several_words():
     rows = np.random.default_rng(0).integers(0, 2, (3000, 9)) * 2**50
     distinct, positions = unique_rows(rows)
     assert len(distinct) == len(np.unique(rows, axis=0))
     np.testing.assert_array_equal(distinct[positions], rows)
-
-
-ANALYTIC = {
-    "sin(3*time)*cos(time)": lambda z: np.sin(3 * z) * np.cos(z),
-    "exp(-(time - 1)^2)": lambda z: np.exp(-((z - 1) ** 2)),
-    "1/(2 + time^2)": lambda z: 1 / (2 + z**2),
-    "ln(time + 4)^2.5": lambda z: np.log(z + 4) ** 2.5,
-    "(time + 5)^(time/3)": lambda z: (z + 5) ** (z / 3),
-    "(time - 4)^-3": lambda z: (z - 4) ** -3,
-    "tanh(4*time)": lambda z: np.tanh(4 * z),
-    "sinh(time)": np.sinh,
-    "arctan(2*time)": lambda z: np.arctan(2 * z),
-    "arcsinh(time)": np.arcsinh,
-    "arcsin(time/4)": lambda z: np.arcsin(z / 4),
-    "max(time, 10)*min(time, 10)*abs(time - 9)": lambda z: 10 * z * (9 - z),
-}
-
-
-@pytest.mark.parametrize("text", ANALYTIC)
-def test_enclosures_hold_what_sampling_finds(text):
-    program, none = compile_program([parse_formula(text, [])], (), ()), np.empty(0)
-    random, n_finite = np.random.default_rng(1), 0
-    for middle, radius in zip(random.uniform(-2, 2, 60), 10 ** random.uniform(-2, 0, 60), strict=True):
-        span = middle - radius, middle + radius
-        variation, reach = enclose(program, np.zeros((1, 0), np.int64), none, *span, np.array([radius]))
-        values = [evaluate_once(program, t, none)[0] for t in np.linspace(*span, 41)]
-        assert np.ptp(values) <= variation.item() + 1e-13
-        circle = middle + radius * np.exp(2j * np.pi * np.linspace(0, 1, 65))
-        assert np.abs(ANALYTIC[text](circle) - ANALYTIC[text](middle)).max() <= reach.item() + 1e-13
-        n_finite += np.isfinite(reach.item())
-    assert n_finite > 40

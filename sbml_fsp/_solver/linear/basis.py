@@ -1,116 +1,136 @@
-"""Krylov bases of the generator, orthogonalized against the last two vectors, on one thread or several."""
+"""Krylov bases of the generator, by Saad's incomplete orthogonalization against the last two vectors."""
 
 import math
 
-import numba
 import numpy as np
-from numba import prange
 
-from ..._kernels.jit import Floats, kernel, parallel_kernel, vector_kernel
-from .generator import WIDTH, Generator, multiply
-from .threads import run_threaded
-
-_TILE = 256  # blocks. Sums are taken tile by tile, so they do not depend on the number of threads.
-_SMALLEST_THREADED = 12_000  # states; below this, waking a thread costs more than it saves
+from ..._kernels.intrinsics import WIDTH, absolute, add, load, splat, store, times, times_plus, total
+from ..._kernels.jit import Floats, Ints, inner_kernel, kernel
+from ..._kernels.team import ALONE, Team, next_part, share_of
+from .generator import Generator, aligned_empty, block_product, product_work
 
 # The rows of a basis's table. With V its normalized vectors, A V = V H + (one more vector), where H has
 # the DIAGONAL, the row ABOVE it and the NORM below it. SUM and SIZE are a stored vector's sum and L1 norm.
 NORM, DIAGONAL, ABOVE, SUM, SIZE = range(5)
 
-
-def extend(generator: Generator, vectors: Floats, table: Floats, start: int, stop: int, threads: int) -> None:
-    """Compute the vectors after `start`, up to and including `stop`."""
-    arguments, n = (generator, vectors, table, start, stop), vectors.shape[1]
-    wanted = threads > 1 and n >= _SMALLEST_THREADED
-    if not (wanted and run_threaded(lambda: _extend_threaded(*arguments), n * (stop - start), threads)):
-        _extend_serial(*arguments)
+_SHORTEST_TILE, _MOST_TILES = 128, 256  # the first in blocks
+_LARGE_WORKSPACE = 200e6  # bytes
 
 
-@vector_kernel
-def _extend_serial(generator: Generator, vectors: Floats, table: Floats, start: int, stop: int) -> None:
-    sums = np.zeros((-(-(len(generator.first) - 1) // _TILE), 8))
-    for j in range(start, stop):
-        for tile in range(len(sums)):
-            _multiply_tile(generator, vectors, j, tile, sums)
-        _record_projections(table, j, sums)
-        for tile in range(len(sums) - 1, -1, -1):  # backwards, to meet what is still in cache
-            _orthogonalize_tile(vectors, table, j, tile, sums)
-        _record_norms(table, j + 1, sums)
+class Workspace:
+    """Memory for a propagator's vectors. It is kept from one state set to the next, because fresh pages are slow."""
+
+    def __init__(self) -> None:
+        self._memory = np.empty(0)
+
+    def release_if_large(self) -> None:
+        """A large basis must not stay beside the copies that reshaping makes of the set."""
+        if self._memory.nbytes > _LARGE_WORKSPACE:
+            self._memory = np.empty(0)
+
+    def vectors(self, rows: int, length: int) -> Floats:
+        if rows * length > len(self._memory):
+            self._memory = np.empty(0)
+            self._memory = aligned_empty(max(rows * length, min(4 * rows * length, int(_LARGE_WORKSPACE / 9))))
+        return self._memory[: rows * length].reshape(rows, length)
 
 
-@parallel_kernel
-def _extend_threaded(generator: Generator, vectors: Floats, table: Floats, start: int, stop: int) -> None:
-    first, offsets, patterns, coefficients = generator
-    sums = np.zeros((-(-(len(first) - 1) // _TILE), 8))
-    for j in range(start, stop):
-        for tile in prange(len(sums)):
-            _multiply_tile(Generator(first, offsets, patterns, coefficients), vectors, j, numba.int64(tile), sums)
-        _record_projections(table, j, sums)
-        for tile in prange(len(sums)):
-            _orthogonalize_tile(vectors, table, j, numba.int64(tile), sums)
-        _record_norms(table, j + 1, sums)
+def count_tiles(generator: Generator) -> int:
+    """Sums are taken tile by tile, and so do not depend on the number of threads that share the tiles."""
+    return min(-(-(len(generator.first) - 1) // _SHORTEST_TILE), _MOST_TILES)
 
 
-@vector_kernel
-def _multiply_tile(generator: Generator, vectors: Floats, j: int, tile: int, sums: Floats) -> None:
-    first, last = tile * _TILE, min((tile + 1) * _TILE, len(generator.first) - 1)
-    multiply(generator, vectors[j], vectors[j + 1], first, last)
-    on_last = on_previous = 0.0
-    previous = max(j - 1, 0)
-    for i in range(np.uint64(WIDTH * (first + 1)), np.uint64(WIDTH * (last + 1))):
-        on_last += vectors[j + 1, i] * vectors[j, i]
-        on_previous += vectors[j + 1, i] * vectors[previous, i]
-    sums[tile, 0], sums[tile, 1] = on_last, on_previous
+def iteration_work(generator: Generator) -> float:
+    """About the nanoseconds that one more vector takes, with its part in `combine`."""
+    return product_work(generator) + 1.0 * WIDTH * len(generator.first)
 
 
-@vector_kernel
-def _record_projections(table: Floats, j: int, sums: Floats) -> None:
-    norm, (on_last, on_previous, _) = table[NORM, j], _totals(sums)
-    table[DIAGONAL, j] = on_last / norm**2 if norm else 0.0
-    table[ABOVE, j] = on_previous / (norm * table[NORM, j - 1]) if norm and j else 0.0
-
-
-@vector_kernel
-def _orthogonalize_tile(vectors: Floats, table: Floats, j: int, tile: int, sums: Floats) -> None:
-    previous = max(j - 1, 0)
-    scale = 1 / table[NORM, j] if table[NORM, j] else 0.0
-    of_last = table[DIAGONAL, j] * scale
-    of_previous = table[ABOVE, j] / table[NORM, previous] if scale else 0.0
-    squares = total = size = 0.0
-    start = WIDTH * (tile * _TILE + 1)
-    for i in range(np.uint64(start), np.uint64(min(start + WIDTH * _TILE, vectors.shape[1] - WIDTH))):
-        value = scale * vectors[j + 1, i] - of_last * vectors[j, i] - of_previous * vectors[previous, i]
-        vectors[j + 1, i] = value
-        squares += value * value
-        total += value
-        size += abs(value)
-    sums[tile, 0], sums[tile, 1], sums[tile, 2] = squares, total, size
-
-
-@vector_kernel
-def _record_norms(table: Floats, j: int, sums: Floats) -> None:
-    squares, table[SUM, j], table[SIZE, j] = _totals(sums)
-    table[NORM, j] = math.sqrt(squares)
+def extend(generator: Generator, vectors: Floats, table: Floats, start: int, stop: int, team: Team = ALONE) -> None:
+    """Compute the padded vectors after `start`, up to and including `stop`, and their columns of the table."""
+    vectors[start + 1 : stop + 1, :WIDTH] = vectors[start + 1 : stop + 1, -WIDTH:] = 0.0
+    sums, work = np.empty((stop, count_tiles(generator), 5)), (stop - start) * iteration_work(generator)
+    team.run(_extend, *generator, vectors, table, sums, start, stop, work=work, most_parts=sums.shape[1])
 
 
 @kernel
-def _totals(sums: Floats) -> tuple[float, float, float]:
-    a = b = c = 0.0
-    for tile in range(len(sums)):
-        a, b, c = a + sums[tile, 0], b + sums[tile, 1], c + sums[tile, 2]
-    return a, b, c
+def _extend(
+    first: Ints,
+    entries: Ints,
+    coefficients: Floats,
+    vectors: Floats,
+    table: Floats,
+    sums: Floats,
+    start: int,
+    stop: int,
+    board: Ints,
+    thread: int,
+) -> None:
+    """`sums` is (vectors, tiles, 5). Every thread adds them up for itself, and writes the same table."""
+    n_blocks, n_tiles, length = len(first) - 1, sums.shape[1], vectors.shape[1]
+    for j in range(start, stop):
+        previous, last, new = max(j - 1, 0) * length + WIDTH, j * length + WIDTH, (j + 1) * length + WIDTH
+        while next_part(board, thread):
+            low, high = share_of(n_tiles, board, thread)
+            for tile in range(low, high):
+                on_last = on_previous = splat(0.0)
+                for block in range(n_blocks * tile // n_tiles, n_blocks * (tile + 1) // n_tiles):
+                    product = block_product(first, entries, coefficients, vectors, last - WIDTH, block)
+                    store(vectors, new + WIDTH * block, product)
+                    on_last = times_plus(product, load(vectors, last + WIDTH * block), on_last)
+                    on_previous = times_plus(product, load(vectors, previous + WIDTH * block), on_previous)
+                sums[j, tile, 0], sums[j, tile, 1] = total(on_last), total(on_previous)
+        scale = 1 / table[NORM, j] if table[NORM, j] else 0.0
+        scale_before = 1 / table[NORM, j - 1] if j and scale else 0.0
+        table[DIAGONAL, j] = diagonal = _over_tiles(sums, j, 0) * scale * scale
+        table[ABOVE, j] = above = _over_tiles(sums, j, 1) * scale * scale_before
+        while next_part(board, thread):
+            low, high = share_of(n_tiles, board, thread)
+            for tile in range(high - 1, low - 1, -1):  # backwards, to meet what is still in cache
+                squares = mass = size = splat(0.0)
+                for block in range(n_blocks * tile // n_tiles, n_blocks * (tile + 1) // n_tiles):
+                    value = times(splat(scale), load(vectors, new + WIDTH * block))
+                    value = times_plus(splat(-diagonal * scale), load(vectors, last + WIDTH * block), value)
+                    value = times_plus(splat(-above * scale_before), load(vectors, previous + WIDTH * block), value)
+                    store(vectors, new + WIDTH * block, value)
+                    squares, mass, size = (
+                        times_plus(value, value, squares),
+                        add(mass, value),
+                        add(size, absolute(value)),
+                    )
+                sums[j, tile, 2], sums[j, tile, 3], sums[j, tile, 4] = total(squares), total(mass), total(size)
+        table[NORM, j + 1] = math.sqrt(_over_tiles(sums, j, 2))
+        table[SUM, j + 1], table[SIZE, j + 1] = _over_tiles(sums, j, 3), _over_tiles(sums, j, 4)
 
 
-@vector_kernel
-def combine(vectors: Floats, weights: Floats) -> Floats:
-    """The weighted sum of the first vectors, four at a time so that the sum is seldom loaded and stored."""
-    total, m = np.zeros(vectors.shape[1]), len(weights)
-    for j in range(0, m - 3, 4):
-        a, b, c, d = weights[j], weights[j + 1], weights[j + 2], weights[j + 3]
-        for i in range(len(total)):
-            total[i] += a * vectors[j, i] + b * vectors[j + 1, i] + c * vectors[j + 2, i] + d * vectors[j + 3, i]
-    for j in range(m - m % 4, m):
-        a = weights[j]
-        for i in range(len(total)):
-            total[i] += a * vectors[j, i]
-    return total
+@inner_kernel
+def _over_tiles(sums: Floats, j: int, column: int) -> float:
+    result = 0.0
+    for tile in range(sums.shape[1]):
+        result += sums[j, tile, column]
+    return result
+
+
+def combine(vectors: Floats, weights: Floats, team: Team = ALONE) -> Floats:
+    """The weighted sum of the first vectors, whose length is a multiple of `WIDTH`."""
+    out = np.empty(vectors.shape[1])
+    team.map(
+        lambda start, stop: _combine(vectors, weights, out, start, stop), len(out) // WIDTH, len(out) * len(weights) / 3
+    )
+    return out
+
+
+@kernel
+def _combine(vectors: Floats, weights: Floats, out: Floats, start: int, stop: int) -> None:
+    """Four vectors at a time, on pieces of the sum that stay in cache."""
+    m, length, piece = len(weights), vectors.shape[1], 256
+    for low in range(start, stop, piece):
+        for j in range(0, m, 4):
+            b, c, d = min(j + 1, m - 1), min(j + 2, m - 1), min(j + 3, m - 1)
+            of_b, of_c, of_d = weights[b] * (b > j), weights[c] * (c > b), weights[d] * (d > c)
+            for at in range(WIDTH * low, WIDTH * min(low + piece, stop), WIDTH):
+                value = times_plus(
+                    splat(weights[j]), load(vectors, j * length + at), load(out, at) if j else splat(0.0)
+                )
+                value = times_plus(splat(of_b), load(vectors, b * length + at), value)
+                value = times_plus(splat(of_c), load(vectors, c * length + at), value)
+                store(out, at, times_plus(splat(of_d), load(vectors, d * length + at), value))

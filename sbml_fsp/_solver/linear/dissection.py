@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.jit import Floats, Indices, Ints, kernel
-from ..sets.states import OUTSIDE, StateSet
+from ..._kernels.jit import Indices, Ints, Mask, allocating_kernel, signed
+from ..sets.keys import count_ranges
+from ..sets.states import OUTSIDE
 
 _LEAF = 8  # states that are not divided further
 _MOST_PIVOTS = 64  # a longer cut becomes a chain of fronts, which fit the cache and can be interrupted
@@ -22,20 +23,35 @@ class Fronts(NamedTuple):
     sibling: Ints
 
 
-def dissect(states: StateSet) -> Fronts:
-    first_neighbour, neighbours = _neighbours(states.rates, states.targets)
-    order, first = _order(states.counts, first_neighbour, neighbours)
-    return _find_borders(order, first, first_neighbour, neighbours)
+class Graph(NamedTuple):
+    """State i jumps to or from the states neighbours[first[i]:first[i + 1]]."""
+
+    first: Ints
+    neighbours: Indices
 
 
-@kernel
-def _neighbours(rates: Floats, targets: Indices) -> tuple[Ints, Indices]:
-    """For each state, those that it jumps to or from."""
+def graph_of(linked: Mask, targets: Indices) -> Graph:
+    """`linked` says which of the (channels, states) jumps count."""
+    return Graph(*_neighbours(linked, targets))
+
+
+def dissect(graph: Graph, counts: Ints) -> Fronts:
+    return _find_borders(*_order(counts, *graph), *graph)
+
+
+def band_order(counts: Ints) -> Ints:
+    """Along the widest species. For one RNA and the few states of its promoter, the matrix is then a narrow band."""
+    lowest, highest = count_ranges(counts)
+    return np.argsort(counts[:, (highest - lowest).argmax()], kind="stable")
+
+
+@allocating_kernel
+def _neighbours(linked: Mask, targets: Indices) -> tuple[Ints, Indices]:
     n = targets.shape[1]
     first = np.zeros(n + 2, np.int64)
     for k in range(len(targets)):
         for i in range(n):
-            if targets[k, i] != OUTSIDE and rates[k, i] != 0:
+            if targets[k, i] != OUTSIDE and linked[k, i]:
                 first[i + 2] += 1
                 first[targets[k, i] + 2] += 1
     for i in range(n):
@@ -44,14 +60,14 @@ def _neighbours(rates: Floats, targets: Indices) -> tuple[Ints, Indices]:
     for k in range(len(targets)):
         for i in range(n):
             j = targets[k, i]
-            if j != OUTSIDE and rates[k, i] != 0:
-                for state, other in ((i, j), (np.int64(j), np.int32(i))):
+            if j != OUTSIDE and linked[k, i]:
+                for state, other in ((i, j), (signed(j), np.int32(i))):
                     neighbours[first[state + 1]] = other
                     first[state + 1] += 1
     return first[:-1], neighbours
 
 
-@kernel
+@allocating_kernel
 def _order(counts: Ints, first_neighbour: Ints, neighbours: Indices) -> tuple[Ints, Ints]:
     """Cut each part across its widest species. The states along the cut go after both halves."""
     n = len(counts)
@@ -91,7 +107,7 @@ def _order(counts: Ints, first_neighbour: Ints, neighbours: Indices) -> tuple[In
     return order, np.flatnonzero(starts_front)
 
 
-@kernel
+@allocating_kernel
 def _widest_species(counts: Ints, part: Ints) -> tuple[int, float]:
     """The species with the largest variance in the part, and its mean."""
     widest, largest, middle = 0, -1.0, 0.0
@@ -105,7 +121,7 @@ def _widest_species(counts: Ints, part: Ints) -> tuple[int, float]:
     return widest, middle
 
 
-@kernel
+@allocating_kernel
 def _find_borders(order: Ints, first: Ints, first_neighbour: Ints, neighbours: Indices) -> Fronts:
     n, n_fronts = len(order), len(first) - 1
     position, front_of = np.empty(n, np.int64), np.empty(n, np.int64)

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..._kernels.jit import Floats, Indices, Ints, kernel, vector_kernel
+from ..._kernels.jit import Floats, Indices, Ints, allocating_kernel, unsigned, vector_kernel
 from ..sets.states import OUTSIDE, StateSet
 from .dissection import Fronts
 
@@ -18,16 +18,18 @@ _LARGE_FRONT, _CACHED_COLUMNS = 192, 256
 _OPERATIONS_PER_CALL = 5e8  # a fraction of a second
 
 
-def costs(fronts: Fronts) -> tuple[float, float, float]:
-    """The bytes that the factors take, and the work to find them and to apply them, in products with one state."""
+def factor_size(fronts: Fronts) -> tuple[float, float]:
+    """The numbers that the factors hold, and the multiplications that it takes to find them."""
     border = np.diff(fronts.first_border).astype(np.float64)
     width = np.diff(fronts.first) + border
-    numbers, multiplications = (width**2 - border**2).sum(), (width**3 - border**3).sum() / 3
-    return (
-        16 * numbers + 24 * width.max() ** 2,
-        4 * numbers + 0.15 * multiplications,
-        0.8 * numbers + 15 * len(fronts.order),
-    )
+    return float((width**2 - border**2).sum()), float((width**3 - border**3).sum() / 3)
+
+
+def costs(fronts: Fronts) -> tuple[float, float, float]:
+    """The bytes that the factors take, and the work, in about nanoseconds, to find them and to apply them."""
+    numbers, multiplications = factor_size(fronts)
+    widest = float((np.diff(fronts.first) + np.diff(fronts.first_border)).max())
+    return 16 * numbers + 24 * widest**2, 8 * numbers + 0.3 * multiplications, 1.6 * numbers + 30 * len(fronts.order)
 
 
 class Resolvent:
@@ -52,7 +54,7 @@ class Resolvent:
         return _solve(self._fronts, self._first_factor, self._shares, self._inflows, self._shift, b)
 
 
-@kernel
+@allocating_kernel
 def _plan_updates(fronts: Fronts) -> tuple[Ints, int]:
     """Where each front leaves its result for its parent. Memory is reused once all above it is read."""
     n_fronts = len(fronts.sibling)
@@ -71,7 +73,7 @@ def _plan_updates(fronts: Fronts) -> tuple[Ints, int]:
     return start, peak
 
 
-@kernel
+@allocating_kernel
 def _sort_jumps(fronts: Fronts, rates: Floats, targets: Indices) -> tuple[Ints, Indices, Floats]:
     """The jumps as (source, target) and rate, grouped by whichever end is eliminated first."""
     n = len(fronts.order)
@@ -148,7 +150,7 @@ def _eliminate(front: Floats, pivots: int) -> None:
     """Reroute the rates into each pivot to where it leads. Its row becomes shares, its diagonal their total."""
     is_large = pivots >= _LARGE_FRONT // 4 and len(front) >= _LARGE_FRONT
     for i in range(len(front)):
-        done, end = min(i, pivots), np.uint64(pivots if is_large and i >= pivots else front.shape[1])
+        done, end = min(i, pivots), unsigned(pivots if is_large and i >= pivots else front.shape[1])
         for k in range(0, done - 3, 4):  # four pivots in each pass over the row
             a = front[i, k]
             b = front[i, k + 1] + a * front[k, k + 1]
@@ -157,17 +159,17 @@ def _eliminate(front: Floats, pivots: int) -> None:
             front[i, k + 1], front[i, k + 2], front[i, k + 3] = b, c, d
             if d != 0 or c != 0 or b != 0 or a != 0:
                 row, r0, r1, r2, r3 = front[i], front[k], front[k + 1], front[k + 2], front[k + 3]
-                for j in range(np.uint64(k + 4), end):
+                for j in range(unsigned(k + 4), end):
                     row[j] += a * r0[j] + b * r1[j] + c * r2[j] + d * r3[j]
         for k in range(done - done % 4, done):
             a = front[i, k]
-            for j in range(np.uint64(k + 1), end):
+            for j in range(unsigned(k + 1), end):
                 front[i, j] += a * front[k, j]
         if i < pivots:
             total = 0.0
-            for j in range(np.uint64(i + 1), end):
+            for j in range(unsigned(i + 1), end):
                 total += front[i, j]
-            for j in range(np.uint64(i + 1), end):
+            for j in range(unsigned(i + 1), end):
                 front[i, j] /= total
             front[i, i] = total
     if is_large:
@@ -187,7 +189,7 @@ def _update_border(front: Floats, pivots: int) -> None:
             below = min(i + 1, rows - 1)
             for j in range(first, min(first + _CACHED_COLUMNS, columns), 4):
                 a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = 0.0
-                for k in range(np.uint64(pivots)):
+                for k in range(unsigned(pivots)):
                     a, b = front[i, k], front[below, k]
                     s0, s1, s2, s3 = shares[j, k], shares[j + 1, k], shares[j + 2, k], shares[j + 3, k]
                     a0, a1, a2, a3 = a0 + a * s0, a1 + a * s1, a2 + a * s2, a3 + a * s3
@@ -205,26 +207,26 @@ def _solve(fronts: Fronts, first_factor: Ints, shares: Floats, inflows: Floats, 
         x[place] = shift * b[order[place]]
     for f in range(len(first) - 1):
         pivots, border = first[f + 1] - first[f], first_border[f + 1] - first_border[f]
-        width = np.uint64(pivots + border)
+        width = unsigned(pivots + border)
         for i in range(width):
             local[i] = x[first[f] + i] if i < pivots else 0.0
         for k in range(pivots):
-            row, arrived = np.uint64(first_factor[f] + k * (pivots + border)), local[k]
+            row, arrived = unsigned(first_factor[f] + k * (pivots + border)), local[k]
             x[first[f] + k] = arrived
-            for j in range(np.uint64(k + 1), width):
+            for j in range(unsigned(k + 1), width):
                 local[j] += arrived * shares[row + j]
         for i in range(border):
             x[borders[first_border[f] + i]] += local[pivots + i]
     for f in range(len(first) - 2, -1, -1):
         pivots, border = first[f + 1] - first[f], first_border[f + 1] - first_border[f]
-        width = np.uint64(pivots + border)
+        width = unsigned(pivots + border)
         for i in range(border):
             local[pivots + i] = x[borders[first_border[f] + i]]
         for k in range(pivots - 1, -1, -1):
-            row, arrived = np.uint64(first_factor[f] + k * (pivots + border)), x[first[f] + k]
-            for j in range(np.uint64(k + 1), width):
+            row, arrived = unsigned(first_factor[f] + k * (pivots + border)), x[first[f] + k]
+            for j in range(unsigned(k + 1), width):
                 arrived += inflows[row + j] * local[j]
-            local[k] = x[first[f] + k] = arrived / inflows[row + np.uint64(k)]
+            local[k] = x[first[f] + k] = arrived / inflows[row + unsigned(k)]
     for place in range(len(b)):
         local[order[place]] = x[place]
     return local

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from ..._kernels.jit import Floats, kernel, vector_kernel
+from ..._kernels.jit import Floats, allocating_kernel, vector_kernel
 
 _TERMS = 17  # of the Taylor series of a matrix with a norm of 1/2
 
 
-@kernel
+@allocating_kernel
 def exponential_change(rates: Floats, length: float) -> Floats:
     """exp(length rates) - 1. Squaring the exponential itself would round the slow modes away."""
     squarings = math.ceil(math.log2(max(2 * frobenius(rates) * length, 1.0)))
@@ -19,12 +19,12 @@ def exponential_change(rates: Floats, length: float) -> Floats:
     return change
 
 
-@kernel
+@allocating_kernel
 def doubled(change: Floats) -> Floats:
     return 2 * change + product(change, change)
 
 
-@kernel
+@allocating_kernel
 def short_change(rates: Floats, rows: Floats, length: float) -> Floats:
     """rows (exp(length rates) - 1), for a short length."""
     total = rows
@@ -56,7 +56,7 @@ def dot(a: Floats, b: Floats) -> float:
     return total
 
 
-@kernel
+@allocating_kernel
 def frobenius(matrix: Floats) -> float:
     return math.sqrt(dot(matrix.ravel(), matrix.ravel()))
 

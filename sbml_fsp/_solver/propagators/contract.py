@@ -1,4 +1,7 @@
-"""The contract between the solver's loop and whatever advances the probabilities on a fixed set."""
+"""The contract between the solver's loop and whatever advances the probabilities on a fixed set.
+
+Work is counted in about nanoseconds of one core. It is never timed, so that runs repeat exactly.
+"""
 
 from __future__ import annotations
 
@@ -10,10 +13,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..._kernels.jit import Floats, also_in_kernels
+from ..._kernels.team import Team
+from ..linear.basis import Workspace
+from .generators import Generators
 
 EPSILON = float(np.finfo(np.float64).eps)
 
 STEP_ROUNDING = 8 * EPSILON  # entered with each step, so that no bound claims to be exact
+EARLIER = 0.7  # of a step's probe: the growth of the set compares the solution there with that at the probe
 
 # Why a step is no longer than it is.
 HORIZON, ERROR, LEAK = 0, 1, 2
@@ -27,6 +34,7 @@ class Allowance(NamedTuple):
     leak: float
     leak_rate: float
     unspent: float = 0.0  # the error that all further steps together may make
+    overdraft: float = 0.0  # a further loss, for a propagator that can measure it only when the step is over
 
 
 @also_in_kernels
@@ -38,47 +46,69 @@ def judge(allowance: Allowance, length: float, error: float, leak: float, roundi
     return HORIZON if leak <= allowance.leak + length * allowance.leak_rate + error / 2 + rounding else LEAK
 
 
+class Request(NamedTuple):
+    """Advance `p` from the time `t` by as much of `horizon` as the allowance permits, which may be nothing."""
+
+    p: Floats
+    t: float
+    horizon: float
+    allowance: Allowance
+    hint: float = math.inf  # the length to aim at, from this propagator's last step
+    lifetime: float = math.inf  # how much longer the set is expected to hold the distribution
+    outputs: Floats = np.empty(0)  # the increasing offsets at which the solution will be asked for
+
+
 @dataclass(frozen=True)
 class Step:
     """The solution over the offsets 0 to `length`. It is valid until the propagator's next step."""
 
     length: float
-    at: Callable[[float], Floats]
+    at: Callable[[float], Floats]  # gives a new array
     # At least twice the positive part, in L1, of the difference from the exact solution on the set.
     error: float
     limit: int
     # An offset at or a little past `length`. If the limit is `LEAK`, the leak can be seen there.
     probe: float
-    work: float  # in units of one product with one state
+    work: float
     hint: float = math.inf  # the length that the next step should aim at
+    overrun: float = 0.0  # how far `length` lies beyond where the leak reached its allowance; negative if before
 
     @classmethod
     def failed(cls, p: Floats, work: float, hint: float) -> Step:
         return cls(0.0, lambda _: p.copy(), 0.0, ERROR, 0.0, work, hint)
 
 
+class Tools(NamedTuple):
+    workspace: Workspace
+    team: Team
+    checkpoint: Callable[[], None]  # raises if the run has to stop
+
+
+class Cost(NamedTuple):
+    memory: float  # in bytes, beyond what every set is given
+    work: float | None  # to advance by the length that was asked about; None if only trying can tell
+
+
 class Propagator(Protocol):
-    def step(self, p: Floats, t: float, horizon: float, allowance: Allowance, hint: float) -> Step:
-        """Advance `p` from `t` by as much of `horizon` as the allowance permits, which may be nothing."""
+    def __init__(self, generators: Generators, tools: Tools) -> None: ...
 
+    def cost(self, length: float) -> Cost:
+        """For an implicit propagator, `length` is the time in which the distribution changes altogether."""
 
-class Implicit(Propagator, Protocol):
-    """A propagator that factorizes a matrix, and knows beforehand what that takes."""
-
-    memory: float  # in bytes
-    typical_work: float  # to follow the distribution until it has changed altogether
+    def step(self, request: Request) -> Step: ...
 
 
 def end_by_leak(
-    length: float, horizon: float, allowance: Allowance, leak: Callable[[float], float], error: float, rounding: float
+    length: float, request: Request, leak: Callable[[float], float], error: float, rounding: float
 ) -> tuple[float, int, float]:
     """The length, limit and probe of a step whose error is acceptable all the way to `length`."""
+    allowance = request.allowance._replace(error=math.inf)
 
     def holds(offset: float) -> bool:
-        return judge(allowance._replace(error=math.inf), offset, error, leak(offset), rounding) == HORIZON
+        return judge(allowance, offset, error, leak(offset), rounding) == HORIZON
 
     if holds(length):
-        return length, ERROR if length < horizon else HORIZON, length
+        return length, ERROR if length < request.horizon else HORIZON, length
     reached, probe = 0.0, length
     while probe - reached > probe / 8 and probe > EPSILON * length:
         middle = (reached + probe) / 2

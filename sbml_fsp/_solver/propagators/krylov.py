@@ -1,101 +1,101 @@
-"""The propagator for constant rates: a Krylov exponential whose step is chosen after the basis is built."""
+"""An explicit propagator for constant rates: the Krylov exponential of Saad (1992).
+
+As in the method of Niesen and Wright (2012), both the size of the basis and the length of the step adapt. Here the
+length is chosen after the basis is built, so no step is rejected. With A V = V H + v e_m', the solution V y with
+y' = H y has the defect y_m(s) v, and so its error is at most |v| times the integral of |y_m|.
+"""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from ..._kernels.jit import Floats, vector_kernel
-from ..linear.basis import ABOVE, DIAGONAL, NORM, SIZE, SUM, combine, extend
-from ..linear.generator import WIDTH, assemble, padded_length
-from ..sets.states import StateSet
-from .contract import EPSILON, ERROR, HORIZON, STEP_ROUNDING, Allowance, Step, judge
+from ..._kernels.intrinsics import WIDTH, add, load, splat, store, times, times_plus
+from ..._kernels.jit import Floats, inner_kernel, kernel
+from ..linear.basis import ABOVE, DIAGONAL, NORM, SIZE, SUM, combine, extend, iteration_work
+from ..linear.generator import padded_length
+from .contract import EPSILON, ERROR, HORIZON, STEP_ROUNDING, Allowance, Cost, Request, Step, Tools, judge
+from .generators import Generators
 
-LARGEST_BASIS = 36
+_LARGEST_BASIS = 36  # a larger one reaches further for each vector, and takes more memory
 _BATCH = 12  # vectors between two looks at how far the basis reaches
+_LONGEST_CALL = 2e8  # work; short enough for Ctrl-C and the timeout to be felt
 
-# The small exponential is summed as a Taylor series, in strides of _STRIDE / norm.
+# The small exponential is summed as a Taylor series of _TERMS terms, in strides of _STRIDE / |H|.
 _STRIDE, _TERMS = 8.0, 46
 _MOST_STRIDES = 2000
 _REFINEMENTS = 3  # halvings of the stride that place the end of a step
-_STRIDE_WORK = 1500
-_CALL_WORK = 40_000  # Python's part of a step
+_STRIDE_WORK, _CALL_WORK = 2000, 80_000
 
-_LARGE_WORKSPACE = 100e6  # bytes
 _UNLIMITED = Allowance(math.inf, 0.0, math.inf, 0.0)
 
 
-class Workspace:
-    """Memory for the basis, kept between state sets because fresh pages are slow."""
-
-    def __init__(self) -> None:
-        self._memory = np.empty(0)
-
-    def release_if_large(self) -> None:
-        """A large basis must not stay beside the copies that reshaping makes of the set."""
-        if self._memory.nbytes > _LARGE_WORKSPACE:
-            self._memory = np.empty(0)
-
-    def vectors(self, rows: int, length: int) -> Floats:
-        if rows * length > len(self._memory):
-            self._memory = np.empty(0)
-            self._memory = np.empty(int(1.25 * rows * length))
-        return self._memory[: rows * length].reshape(rows, length)
-
-
 class Krylov:
-    def __init__(self, states: StateSet, workspace: Workspace, checkpoint: Callable[[], None], threads: int) -> None:
-        self._generator = assemble(states.rates, states.targets)
-        self._workspace, self._threads, self._checkpoint = workspace, threads, checkpoint
+    def __init__(self, generators: Generators, tools: Tools) -> None:
+        self._generators, self._tools, self._n = generators, tools, len(generators.states)
+        self._first_look = _BATCH
 
-    def step(self, p: Floats, t: float, horizon: float, allowance: Allowance, hint: float) -> Step:
-        n = len(p)
-        vectors = self._workspace.vectors(LARGEST_BASIS + 1, padded_length(n))
-        vectors[:, :WIDTH] = vectors[:, WIDTH + n :] = 0.0
-        vectors[0, WIDTH : WIDTH + n] = p
-        table = np.zeros((5, LARGEST_BASIS + 1))
-        table[NORM, 0], table[SUM, 0] = math.sqrt(np.einsum("i,i", p, p)), p.sum()
-        m, work, limit = 0, _CALL_WORK, ERROR
-        while limit == ERROR and m < LARGEST_BASIS:
-            calls = _BATCH if n > 1_000_000 else 1  # short enough for Ctrl-C and the timeout to be felt
-            for _ in range(calls):
-                self._checkpoint()
-                extend(self._generator, vectors, table, m, m + _BATCH // calls, self._threads)
-                m += _BATCH // calls
-            if exhausted := bool(table[NORM, m] == 0):
-                m = int(np.argmin(table[NORM] != 0))
-            weights, length, error, limit, probe, strides = _march(table, m, horizon, allowance)
-            work += _BATCH * n + _STRIDE_WORK * strides
-            if exhausted:
+    def cost(self, length: float) -> Cost:
+        return Cost(8.0 * _LARGEST_BASIS * self._n, math.inf if self._generators.varying else None)
+
+    def step(self, request: Request) -> Step:
+        n, matrix, (workspace, team, checkpoint) = self._n, self._generators.matrix, self._tools
+        vectors, table = workspace.vectors(_LARGEST_BASIS + 1, padded_length(n)), np.zeros((5, _LARGEST_BASIS + 1))
+        vectors[0, :WIDTH], vectors[0, WIDTH : WIDTH + n], vectors[0, WIDTH + n :] = 0.0, request.p, 0.0
+        table[NORM, 0], table[SUM, 0] = math.sqrt(np.einsum("i,i", request.p, request.p)), request.p.sum()
+        m, limit, strides, per_call = 0, ERROR, 0, max(1, int(_LONGEST_CALL / iteration_work(matrix)))
+        while limit == ERROR and m < _LARGEST_BASIS:
+            goal = m + (_BATCH if m else self._first_look)
+            for start in range(m, goal, per_call):
+                checkpoint()
+                extend(matrix, vectors, table, start, min(start + per_call, goal), team)
+            # A vector of 0 means that the basis holds the exact solution.
+            m = goal if table[NORM, goal] else int(np.argmin(table[NORM] != 0))
+            weights, (length, error, limit, probe, more) = _follow(table, m, request.horizon, request.allowance)
+            strides += more
+            if m < goal:
                 break
+        self._first_look = _BATCH * max(goal // _BATCH - 2, 1) if limit == ERROR else _BATCH
 
         def at(offset: float) -> Floats:
-            mix = weights if offset == length else _march(table, m, offset, _UNLIMITED)[0]
-            return combine(vectors, mix)[WIDTH : WIDTH + n]
+            mix = weights if offset == length else _follow(table, m, offset, _UNLIMITED)[0]
+            return combine(vectors, mix, team)[WIDTH : WIDTH + n]
 
+        work = _CALL_WORK + goal * iteration_work(matrix) + _STRIDE_WORK * strides
         return Step(length, at, error + STEP_ROUNDING, limit, probe, work)
 
 
-@vector_kernel
-def _march(table: Floats, m: int, horizon: float, allowance: Allowance) -> tuple[Floats, float, float, int, float, int]:
-    """Follow y' = H y until the horizon or the end of the allowance.
+def _follow(
+    table: Floats, m: int, horizon: float, allowance: Allowance
+) -> tuple[Floats, tuple[float, float, int, float, int]]:
+    scratch = np.zeros((8, max(m + 2 + WIDTH, _TERMS)))
+    outcome = _march(table, m, horizon, allowance, scratch)
+    return scratch[_Y, :m] / table[NORM, :m], outcome
 
-    Returns the weights of the stored vectors there, the length, error, limit and probe of the step, and
-    the number of strides taken.
+
+# The rows of the scratch array: the three diagonals of H + shift, y, its next value, two Taylor terms with a zero at
+# each end, and the last component of every term.
+_BELOW, _MIDDLE, _ABOVE, _Y, _TRIAL, _TERM, _LAST = 0, 1, 2, 3, 4, 5, 7
+
+
+@kernel
+def _march(
+    table: Floats, m: int, horizon: float, allowance: Allowance, scratch: Floats
+) -> tuple[float, float, int, float, int]:
+    """Follow y' = H y until the horizon or the end of the allowance, and leave y in the scratch array.
+
+    Returns the length, error, limit and probe of the step, and the number of strides taken.
     """
     shift = norm = 1e-300
     for j in range(m):
         shift = max(shift, -table[DIAGONAL, j])
-    below, diagonal, above = np.zeros(m), np.empty(m), np.zeros(m)  # by rows of H + shift
     for j in range(m):
-        below[j] = table[NORM, j] if j else 0.0
-        diagonal[j] = table[DIAGONAL, j] + shift
-        above[j] = table[ABOVE, j + 1] if j + 1 < m else 0.0
-        norm = max(norm, shift, below[j] + diagonal[j] + abs(above[j]))
+        scratch[_BELOW, j] = table[NORM, j] if j else 0.0
+        scratch[_MIDDLE, j] = table[DIAGONAL, j] + shift
+        scratch[_ABOVE, j] = table[ABOVE, j + 1] if j + 1 < m else 0.0
+        norm = max(max(norm, shift), scratch[_BELOW, j] + scratch[_MIDDLE, j] + abs(scratch[_ABOVE, j]))
     stride = min(_STRIDE / norm, 2 / max(norm - shift, 1e-300))  # the second limits cancellation
     defect_size = table[SIZE, m] + abs(table[SUM, m])
-    y, trial, terms = np.zeros(m), np.empty(m), np.zeros((2, m + 2))
-    y[0] = table[NORM, 0]
+    scratch[_Y, 0] = table[NORM, 0]
     length = error = 0.0
     limit, probe, refinements, strides = HORIZON, horizon, 0, 0
     while length < horizon and refinements <= _REFINEMENTS:
@@ -104,43 +104,44 @@ def _march(table: Floats, m: int, horizon: float, allowance: Allowance) -> tuple
             break
         strides += 1
         reached = min(length + stride, horizon)
-        new_error = error + defect_size * _stride(below, diagonal, above, shift, reached - length, y, trial, terms)
+        new_error = error + defect_size * _stride(scratch, m, shift, reached - length)
         leak = table[SUM, 0]
         for j in range(m):
-            leak -= trial[j] * table[SUM, j] / table[NORM, j]
+            leak -= scratch[_TRIAL, j] * table[SUM, j] / table[NORM, j]
         verdict = judge(allowance, reached, new_error, leak, EPSILON * (m + norm * reached))
         if verdict == HORIZON:
-            y, trial, length, error = trial, y, reached, new_error
+            length, error = reached, new_error
+            for j in range(m):
+                scratch[_Y, j] = scratch[_TRIAL, j]
         else:
             limit, probe, stride = verdict, reached, (reached - length) / 2
             refinements += length > 0
-    for j in range(m):
-        y[j] /= table[NORM, j]
-    return y, length, error, HORIZON if length == horizon else limit, max(probe, length), strides
+    return length, error, HORIZON if length == horizon else limit, max(probe, length), strides
 
 
-@vector_kernel
-def _stride(
-    below: Floats, diagonal: Floats, above: Floats, shift: float, length: float, y: Floats, out: Floats, terms: Floats
-) -> float:
-    """out = exp(length H) y. Returns a bound on the integral of the last component's size on the way."""
-    m, decay = len(y), math.exp(-shift * length)
-    last = np.empty(_TERMS)
+@inner_kernel
+def _stride(scratch: Floats, m: int, shift: float, length: float) -> float:
+    """The trial becomes exp(length H) y. Returns a bound on the integral of the last component's size on the way."""
+    decay, row = math.exp(-shift * length), scratch.shape[1]
     for j in range(m):
-        terms[0, j + 1] = out[j] = y[j]
-    last[0] = y[m - 1]
+        scratch[_TERM, j + 1] = scratch[_TRIAL, j] = scratch[_Y, j]
+    scratch[_LAST, 0] = scratch[_Y, m - 1]
     for k in range(1, _TERMS):
-        old, new, factor = (k - 1) & 1, k & 1, length / k
-        for j in range(m):
-            term = factor * (below[j] * terms[old, j] + diagonal[j] * terms[old, j + 1] + above[j] * terms[old, j + 2])
-            terms[new, j + 1] = term
-            out[j] += term
-        last[k] = terms[new, m]
+        old, new = (_TERM + ((k - 1) & 1)) * row, (_TERM + (k & 1)) * row
+        for j in range(0, m, WIDTH):
+            term = times(load(scratch, _BELOW * row + j), load(scratch, old + j))
+            term = times_plus(load(scratch, _MIDDLE * row + j), load(scratch, old + j + 1), term)
+            term = times(
+                times_plus(load(scratch, _ABOVE * row + j), load(scratch, old + j + 2), term), splat(length / k)
+            )
+            store(scratch, new + j + 1, term)
+            store(scratch, _TRIAL * row + j, add(load(scratch, _TRIAL * row + j), term))
+        scratch[_LAST, k] = scratch[_TERM + (k & 1), m]
     for j in range(m):
-        out[j] *= decay
+        scratch[_TRIAL, j] *= decay
     # Term k is damped by the mean of u**k * exp(-shift*length*u) over 0 < u < 1, found from the top down.
     integral, damping = 0.0, 1 / _TERMS
     for k in range(_TERMS - 1, -1, -1):
-        integral += abs(last[k]) * damping
+        integral += abs(scratch[_LAST, k]) * damping
         damping = (shift * length * damping + decay) / max(k, 1)
     return integral * length

@@ -1,7 +1,14 @@
-"""Time-varying rates as polynomials over one step, with a bound on the difference."""
+"""Time-varying rates as polynomials over one step, with a bound on the difference.
 
+A rate is replaced by its interpolant at Chebyshev points. If it is analytic, and at most M in size, inside the
+Bernstein ellipse rho, that is off by at most 4 M / (rho^degree (rho - 1)): Theorem 8.2 of Trefethen's Approximation
+Theory and Approximation Practice. M comes from the rate's expression, so no pulse can hide between the points.
+"""
+
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
@@ -10,124 +17,168 @@ from ..._kernels.jit import Floats, Ints
 from ..._network.binding import possible_jumps
 from ..._network.enclosure import enclose
 from ..._network.laws import Laws
-from ..._network.program import Program, evaluate
+from ..._network.program import Program, evaluate, evaluate_at
+from ..linear.generator import Terms
 from ..sets.faults import Faults
 from ..sets.jumps import Jumps
+from ..sets.keys import unique_rows
 from ..sets.states import StateSet
-from .contract import EPSILON, Allowance
 
-_DEGREE = 14
-_NODES = chebyshev.chebpts1(_DEGREE + 1)
-_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
+_DEGREE = 14  # a higher one allows longer steps, and loses more digits when it is written in powers
+_NODES = (1 + chebyshev.chebpts1(_DEGREE + 1)) / 2  # as fractions of the step
+_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, _DEGREE))
 _TO_POWERS = np.zeros((_DEGREE + 1, _DEGREE + 1))
 for _j in range(_DEGREE + 1):
     _TO_POWERS[: _j + 1, _j] = Chebyshev.basis(_j, domain=[0, 1]).convert(kind=Polynomial).coef
 
-# If |f| <= M inside the Bernstein ellipse rho, its interpolant is off by at most 4 M / (rho**degree (rho - 1)).
-_RADII = np.array([2.5, 6.0, 24.0])  # of discs around such ellipses, in half steps
+_RADII = np.array([2.5, 4.0, 6.0, 10.0, 24.0])  # of discs around such ellipses, in half steps
 _RHO = _RADII + np.sqrt(_RADII**2 - 1)
-_FIT_ERROR = 4 / (_RHO**_DEGREE * (_RHO - 1))
-_NOISE = 64 * EPSILON
+_FIT_ERROR = (4 / (_RHO**_DEGREE * (_RHO - 1)))[:, None, None]
+_NOISE = 64 * float(np.finfo(np.float64).eps)  # the relative rounding of a rate, below which nothing can be fitted
 _SHORTEST, _LARGEST_RATE = 1e-290, 1e290
 
 
 @dataclass(frozen=True)
 class RatePolynomials:
-    """The factors of the varying rates, in powers of the fraction of the step that has passed."""
+    """The generator over one step, as the sum over the groups of `terms` of a polynomial times a matrix."""
 
     length: float
-    separable: Floats  # (channels, powers)
-    others: Floats  # (channels, powers, states)
-    sizes: Floats  # for each power, a bound on the sum of the rates' coefficients in any state
+    terms: Terms
+    factors: Floats  # (groups, powers) of the fraction of the step that has passed
+    fastest: float  # the largest total rate of a state at the start
+    # For each power, a bound on the sum of the rates' coefficients in any state; for the power 0, of the negative ones.
+    sizes: Floats
     error: float  # that the polynomials cause over the step
-    invalid_at: Floats  # for each state, a time at which a rate is negative or not finite, or else NaN
+    invalid_at: Floats | None  # for each state, a time at which a rate is negative or not finite, or else NaN
+
+
+class _Factors(NamedTuple):
+    """Functions of time that are fitted together."""
+
+    program: Program
+    counts: Ints  # (cases, species): the states in which they may differ
+    weights: Floats  # (factors, cases): the most that each is multiplied by to give rates
 
 
 class VaryingRates:
     """The channels whose rates vary, on one set during one segment."""
 
     def __init__(self, laws: Laws, jumps: Jumps, states: StateSet, faults: Faults) -> None:
-        self.states, self.channels, self.targets = states, laws.varying, states.targets[laws.varying]
-        self._jumps, self._faults = jumps, faults
+        self._laws, self._jumps, self._states, self._faults = laws, jumps, states, faults
+        self.channels = laws.varying
         possible = possible_jumps(states.counts, jumps.stoichiometry.changes[laws.varying])
         bases = evaluate(laws.bases, states.counts, jumps.start, jumps.values)
-        self._broken = possible & ~np.isfinite(bases)
-        self.bases = np.where(possible & ~self._broken, bases, 0.0)
-        self.bases[:, states.traps] = 0.0
-        # A separable factor is fitted in one state, and weighed with the largest of its bases.
-        split = len(laws.separable_factors.outputs)
-        fitted = len(states) if split < len(laws.varying) else 1
-        self._weights = np.abs(self.bases[:split]).max(axis=1, keepdims=True), self.bases[split:, :fitted]
-        self._programs = (laws.separable_factors, states.counts[:1]), (laws.other_factors, states.counts[:fitted])
+        self._broken = (possible & ~np.isfinite(bases)).any(axis=0)
+        self._bases = np.where(possible & np.isfinite(bases), bases, 0.0)  # (varying channels, states)
+        self._bases[:, states.traps] = 0.0
+        self._is_plain = not self._broken.any() and self._bases.min() >= 0
+        split, rates, groups = len(laws.factor_of), states.rates.copy(), np.zeros(len(states.rates), np.int64)
+        rates[laws.varying[:split]], rates[laws.varying[split:]] = self._bases[:split], 0.0
+        groups[laws.varying[:split]] = 1 + laws.factor_of
+        self.terms = Terms(np.arange(len(rates)), groups, rates)  # the constant rates, and the separable ones
+        self._totals = np.zeros((1 + len(laws.separable_factors.outputs), len(states)))  # (groups, states)
+        for group, rate in zip(groups, rates, strict=True):
+            self._totals[group] += np.abs(rate)
+        self._factors = [_Factors(laws.separable_factors, states.counts[:1], self._totals[1:].max(axis=1)[:, None])]
+        if split < len(laws.varying):
+            distinct, self._case_of = unique_rows(states.counts[:, laws.other_species])
+            cases, weights = np.zeros((len(distinct), states.counts.shape[1]), np.int64), self._bases[split:]
+            cases[:, laws.other_species] = distinct
+            used = np.array([np.bincount(self._case_of, weight, len(cases)) > 0 for weight in weights])
+            self._factors.append(_Factors(laws.other_factors, cases, 1.0 * used))
 
-    def fit(self, t: float, length: float, allowance: Allowance) -> RatePolynomials:
-        """The lowest polynomials that use up at most half of the allowance, over `length` or a part of it."""
-        while length > max(4 * np.spacing(abs(t)), _SHORTEST):
-            if fit := self._try(t, length, (allowance.error / length + allowance.error_rate) / 4):
+    def fit(self, t: float, length: float, error: float, error_rate: float) -> RatePolynomials:
+        """The lowest polynomials that make at most half of the error allowed, over `length` or a part of it."""
+        while length > max(4 * math.ulp(t), _SHORTEST):
+            if fit := self._try(t, length, (error / length + error_rate) / 4):
                 return fit
             length /= 2
         # At the resolution of floating-point time, rates can only be taken as they are found.
         if fit := self._try(t, length, _LARGEST_RATE):
             return fit
-        variation, _ = enclose(self._jumps.rates, self.states.counts, self._jumps.values, t, t + length, _RADII)
+        variation, _ = enclose(self._jumps.rates, self._states.counts, self._jumps.values, t, t + length, _RADII)
         raise self._faults.unbounded(int(variation.max(axis=1).argmax()), t)
 
     def check(self, fit: RatePolynomials, start: Floats, end: Callable[[], Floats]) -> None:
         """Raise an error if a step has brought probability to where a rate is invalid."""
-        if (invalid := np.isfinite(fit.invalid_at)).any():
-            p = np.where(invalid, np.maximum(start, end()), 0.0)
+        if fit.invalid_at is not None:
+            p = np.where(np.isfinite(fit.invalid_at), np.maximum(start, end()), 0.0)
             if p.max() > self._faults.enough:
-                self._faults.check_rates(self._jumps, self.states.counts[p.argmax()], fit.invalid_at[p.argmax()])
+                self._faults.check_rates(self._jumps, self._states.counts[p.argmax()], fit.invalid_at[p.argmax()])
 
     def _try(self, t: float, length: float, tolerance: float) -> RatePolynomials | None:
         """`tolerance` is for the sum of the rates' errors in any state at any time."""
-        weights, programs = self._weights, self._programs
-        times = np.minimum(t + length * (1 + _NODES) / 2, self._jumps.last)
-        samples = [np.stack([evaluate(*pair, time, self._jumps.values) for time in times], axis=1) for pair in programs]
-        invalid = self._clear_invalid(samples, times)
-        error, tails, series = 0.0, np.zeros(_DEGREE + 1), []
-        for (program, counts), weight, sampled in zip(programs, weights, samples, strict=True):
-            coefficients, errors = self._interpolate(program, counts, sampled, t, length)
-            counted = (weight != 0) & sampled.any(axis=1) if np.isfinite(invalid).any() else weight != 0
-            error += (np.where(counted, errors, 0.0) * weight).max(axis=1).sum()
-            tails += (np.abs(coefficients) * weight[:, None]).max(axis=2).sum(axis=0)
+        values, last = self._jumps.values, self._jumps.last
+        times = np.minimum(t + length * _NODES, last)
+        samples = [evaluate_at(program, counts, times, values) for program, counts, _ in self._factors]
+        is_valid = self._is_plain and all(s.min(initial=0) >= 0 and s.max(initial=0) < np.inf for s in samples)
+        invalid = None if is_valid else self._clear_invalid(samples, times)
+        error, norms, series = 0.0, np.zeros(_DEGREE + 1), []
+        for (program, counts, weights), sampled in zip(self._factors, samples, strict=True):
+            variation, reaches = enclose(
+                program, counts, values, min(t, last), min(t + length, last), _RADII * length / 2
+            )
+            errors = (reaches * _FIT_ERROR).min(axis=0)
+            coefficients = (_TO_CHEBYSHEV @ sampled.reshape(len(times), -1)).reshape(sampled.shape)
+            coefficients[1:] *= errors < variation  # where a factor is not analytic, its mean stands for it
+            counted = weights != 0 if invalid is None else (weights != 0) & sampled.any(axis=0)
+            error += float((np.where(counted, np.minimum(errors, variation), 0.0) * weights).max(axis=1).sum())
+            norms += (np.abs(coefficients) * weights).max(axis=2).sum(axis=1)
             series.append(coefficients)
-        dropped = np.append(np.cumsum(tails[:0:-1])[::-1], 0.0)  # at each degree
         # Late in a run, the times of the samples are themselves rounded, and no shorter step would help.
-        jitter = np.spacing(abs(t)) / length * tails[1]
-        error, tolerance = error + jitter, tolerance + _DEGREE * jitter
-        enough = np.flatnonzero(error + dropped <= tolerance + _NOISE * tails[0])
-        if not len(enough):
+        jitter = math.ulp(t) / length * norms[1]
+        tolerance += 3 * jitter
+        if not error <= tolerance + _NOISE * norms[0]:
             return None
-        terms = enough[0] + 1
-        powers = [np.einsum("pc,kcn->kpn", _TO_POWERS[:terms, :terms], c[:, :terms]) for c in series]
-        sizes = sum((np.abs(c) * w[:, None]).max(axis=2).sum(axis=0) for c, w in zip(powers, weights, strict=True))
-        separable, others = np.ascontiguousarray(powers[0][:, :, 0]), np.ascontiguousarray(powers[1])
-        error = 2 * length * min(error + dropped[terms - 1], tolerance)
-        return RatePolynomials(length, separable, others, np.asarray(sizes), error, invalid)
+        dropped = [*norms[:0:-1].cumsum()[::-1].tolist(), 0.0]  # by stopping at each degree
+        degree = next(d for d, rest in enumerate(dropped) if error + rest <= tolerance + _NOISE * norms[0])
+        powers = [np.einsum("pc,ckn->pkn", _TO_POWERS[: degree + 1, : degree + 1], c[: degree + 1]) for c in series]
+        error = 2 * length * (min(error + dropped[degree], tolerance) + jitter)
+        return self._polynomials(length, powers, error, invalid)
 
-    def _interpolate(
-        self, program: Program, counts: Ints, samples: Floats, t: float, length: float
-    ) -> tuple[Floats, Floats]:
-        """Chebyshev coefficients and their error. Where a factor is not analytic, its mean stands for it."""
-        start, end = min(t, self._jumps.last), min(t + length, self._jumps.last)
-        variation, reaches = enclose(program, counts, self._jumps.values, start, end, _RADII * length / 2)
-        errors = (reaches * _FIT_ERROR[:, None, None]).min(axis=0)
-        coefficients = _TO_CHEBYSHEV @ samples
-        coefficients[:, 1:] *= (errors < variation)[:, None]
-        return coefficients, np.minimum(errors, variation)
+    def _polynomials(
+        self, length: float, powers: list[Floats], error: float, invalid: Floats | None
+    ) -> RatePolynomials:
+        """`powers` has the (powers, factors, cases) coefficients of the separable factors, and of any others."""
+        sizes, n_powers = np.zeros(len(powers[0])), len(powers[0])
+        for coefficients, (_, _, weights) in zip(powers, self._factors, strict=True):
+            magnitudes = np.abs(coefficients)
+            magnitudes[0] *= coefficients[0] < 0
+            sizes += (magnitudes * weights).max(axis=2).sum(axis=1)
+        terms, factors = self.terms, np.concatenate([np.eye(1, n_powers), powers[0][:, :, 0].T])
+        if not self._is_plain:  # then a base may be negative, and a rate has the sign of its product with the factor
+            sizes[0] += np.maximum(-factors[terms.groups, :1] * terms.rates, 0.0).sum(axis=0).max()
+        totals = np.einsum("g,gn->n", np.abs(factors[:, 0]), self._totals)
+        if len(powers) > 1:  # each power of the other rates is a matrix of its own
+            split = len(self._laws.factor_of)
+            rates, channels = powers[1][:, :, self._case_of] * self._bases[split:], self._laws.varying[split:]
+            totals += np.abs(rates[0]).sum(axis=0)
+            terms = Terms(
+                np.concatenate([terms.channels, np.tile(channels, n_powers)]),
+                np.concatenate([terms.groups, len(factors) + np.arange(n_powers).repeat(len(channels))]),
+                np.concatenate([terms.rates, rates.reshape(-1, len(totals))]),
+            )
+            factors = np.concatenate([factors, np.eye(n_powers)])
+        return RatePolynomials(length, terms, factors, float(totals.max()), sizes, error, invalid)
 
-    def _clear_invalid(self, samples: list[Floats], times: Floats) -> Floats:
+    def _clear_invalid(self, samples: list[Floats], times: Floats) -> Floats | None:
         """For each state, a time at which a rate is negative or not finite, or else NaN. Zeroes such factors."""
-        when = np.where(self._broken.any(axis=0), times[0], np.nan)
-        for base, factor in zip(self.bases, [*samples[0], *samples[1]], strict=True):
-            finite = np.isfinite(factor)
-            lowest = np.where(finite, factor, -np.inf)
+        when, split = np.where(self._broken, times[0], np.nan), len(self._laws.factor_of)
+        for k, base in enumerate(self._bases):
+            factor = samples[0][:, self._laws.factor_of[k]] if k < split else samples[1][:, k - split]  # (times, cases)
+            case_of = np.zeros(len(base), np.int64) if k < split else self._case_of
+            ordered = np.where(np.isfinite(factor), factor, -np.inf)
+            moments = np.where(
+                (base < 0) & (ordered.min(axis=0) > -np.inf)[case_of],
+                ordered.argmax(axis=0)[case_of],
+                ordered.argmin(axis=0)[case_of],
+            )
             with np.errstate(invalid="ignore"):
-                wrong = np.minimum(base * lowest.min(axis=0), base * lowest.max(axis=0)) < -self._faults.negligible_rate
-                wrong |= ~finite.all(axis=0) & (base != 0)
-                if wrong.any():
-                    rates = np.where(finite, base * factor, -np.inf)
-                    when[wrong] = times[rates[:, wrong].argmin(axis=0)]
-            factor[:, ~finite.all(axis=0) | (wrong if factor.shape[1] == len(base) else wrong.all())] = 0.0
-        return when
+                worst = base * ordered[moments, case_of]
+            wrong = (base != 0) & ((worst < -self._faults.negligible_rate) | np.isinf(worst))
+            when[wrong] = times[moments[wrong]]
+            if k >= split:
+                factor[:, case_of[wrong]] = 0.0
+        for sampled in samples:
+            sampled[:, ~np.isfinite(sampled).all(axis=0)] = 0.0
+        return when if np.isfinite(when).any() else None

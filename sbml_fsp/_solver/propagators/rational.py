@@ -6,19 +6,17 @@ f(s) (shift - A) v, where f = h e_m' H^-1 y. Integrating by parts removes A from
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ..._kernels.jit import Floats, kernel, vector_kernel
+from ..._kernels.jit import Floats, allocating_kernel, vector_kernel
 from ..linear.basis import combine
-from ..linear.dissection import dissect
+from ..linear.generator import padded_length
 from ..linear.resolvent import Resolvent, costs
 from ..linear.small_matrices import dot, doubled, exponential_change, frobenius, product, short_change, triangularize
-from ..sets.states import StateSet
-from .contract import EPSILON, ERROR, HORIZON, LEAK, STEP_ROUNDING, Allowance, Step, judge
-from .krylov import Workspace
+from .contract import EPSILON, ERROR, HORIZON, LEAK, STEP_ROUNDING, Allowance, Cost, Request, Step, Tools, judge
+from .generators import Generators
 
 _BASIS_SIZES = (2, 6, 12, 18, 24, 30)  # at which the reach of the basis is looked at
 _SHIFTS_PER_STEP = 12.0  # the best shift is about this many over the length of the step
@@ -26,34 +24,43 @@ _STRIDES_PER_DOUBLING = 8
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
-_SMALL_WORK = 700_000  # for the small matrices of a step
+_SMALL_WORK = 1_400_000  # for the small matrices of a step
+_TYPICAL_SOLVES = 20
 
 
 class RationalKrylov:
-    def __init__(self, states: StateSet, workspace: Workspace, checkpoint: Callable[[], None]) -> None:
-        self._states, self._workspace, self._checkpoint = states, workspace, checkpoint
-        self._fronts = dissect(states)
-        self.memory, self._factor_work, self._solve_work = costs(self._fronts)
+    def __init__(self, generators: Generators, tools: Tools) -> None:
+        self._generators, self._states, self._tools = generators, generators.states, tools
         self._resolvent: Resolvent | None = None
         self._shift = 0.0
-        self.typical_work = self._factor_work + 20 * self._solve_work
 
-    def step(self, p: Floats, t: float, horizon: float, allowance: Allowance, hint: float) -> Step:
+    def cost(self, length: float) -> Cost:
+        if self._generators.varying:
+            return Cost(0.0, math.inf)
+        memory, factor_work, solve_work = costs(self._generators.fronts)
+        return Cost(
+            memory + 8 * _BASIS_SIZES[-1] * len(self._states), _SMALL_WORK + factor_work + _TYPICAL_SOLVES * solve_work
+        )
+
+    def step(self, request: Request) -> Step:
+        (p, _, horizon, allowance, hint, *_), (workspace, _, checkpoint) = request, self._tools
+        fronts, n, (_, factor_work, solve_work) = self._generators.fronts, len(p), costs(self._generators.fronts)
         work, shift = float(_SMALL_WORK), _SHIFTS_PER_STEP / min(hint, horizon)
         if self._resolvent is None or not 0.4 < shift / self._shift < 2.5:
             self._resolvent = None  # free the old factors first
-            self._resolvent, self._shift = (Resolvent(self._states, self._fronts, shift, self._checkpoint), shift)
-            work += self._factor_work
-        vectors = self._workspace.vectors(_BASIS_SIZES[-1] + 1, len(p))
+            self._resolvent, self._shift = Resolvent(self._states, fronts, shift, checkpoint), shift
+            work += factor_work
+        vectors = workspace.vectors(_BASIS_SIZES[-1] + 1, padded_length(n))
+        vectors[:, n:] = 0.0
         hessenberg, sums = np.zeros((len(vectors), len(vectors))), np.zeros(len(vectors))
         norm = math.sqrt(np.einsum("i,i", p, p))
-        vectors[0], sums[0] = p / norm, p.sum() / norm
+        vectors[0, :n], sums[0] = p / norm, p.sum() / norm
         best = Step.failed(p, work, hint)
         for m in range(1, len(vectors)):
-            self._checkpoint()
-            vectors[m] = self._resolvent.apply(vectors[m - 1])
+            checkpoint()
+            vectors[m, :n] = self._resolvent.apply(vectors[m - 1, :n])
             sums[m], size = _orthonormalize(vectors, hessenberg, m)
-            work += self._solve_work
+            work += solve_work
             exhausted = hessenberg[m, m - 1] <= 4 * EPSILON
             if m in _BASIS_SIZES or exhausted:
                 found = self._reach(vectors, hessenberg[: m + 1, :m], norm, sums[: m + 1], size, horizon, allowance)
@@ -88,7 +95,7 @@ class RationalKrylov:
         length, error, limit, probe = _march(rates, start, defect, integrand, sums[:m], horizon, allowance)
 
         def at(offset: float) -> Floats:
-            return combine(vectors, start + norm * exponential_change(rates, offset)[:, 0])
+            return combine(vectors, start + norm * exponential_change(rates, offset)[:, 0])[: len(self._states)]
 
         return Step(length, at, error + STEP_ROUNDING, limit, probe, 0.0)
 
@@ -114,7 +121,7 @@ def _orthonormalize(vectors: Floats, hessenberg: Floats, m: int) -> tuple[float,
     return total * scale, size * scale
 
 
-@kernel
+@allocating_kernel
 def _march(
     rates: Floats, y: Floats, defect: Floats, integrand: Floats, sums: Floats, horizon: float, allowance: Allowance
 ) -> tuple[float, float, int, float]:

@@ -11,7 +11,7 @@ from ..._network.events import ENDLESS, NO_COUNT, ROUNDED
 from ..._network.network import Event
 from ..._network.program import evaluate
 from ..._network.timeline import Timeline
-from .jumps import BLOCKED, ROUNDING, Jumps, event_registers, land
+from .jumps import BLOCKED, ROUNDING, Jumps, land
 from .states import StateSet
 
 _REACHED = 1e-3  # of tol
@@ -81,10 +81,12 @@ class Faults:
             self._warn(f"Event {event.id} assigns a fraction of a molecule, which is rounded to the nearest count.")
 
     def _check_landings(self, jumps: Jumps, state: Ints, t: float) -> None:
+        if (firing := jumps.firing()) is None:
+            return
         counts = state[None].copy()
         rates = evaluate(jumps.rates, counts, t, jumps.values) * possible_jumps(counts, jumps.stoichiometry.changes)
         for k in {*np.flatnonzero(rates > 0), *jumps.varying}:
-            report, culprit = land(jumps, event_registers(jumps), counts, 0, k, counts.copy())
+            report, culprit = land(firing, jumps.stoichiometry.changes, counts, 0, k)
             self.check_event(self._events[culprit], report, state, t)
 
     def _explain_blocking(self, jumps: Jumps, counts: Ints, t: float) -> None:

@@ -1,13 +1,25 @@
 """What can happen in a state: the rate of each jump, and where it lands."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._kernels.jit import Floats, Ints, kernel
+from ..._kernels.jit import Floats, Ints, inner_kernel, kernel, unsigned
+from ..._kernels.team import ALONE, Team
 from ..._network.binding import possible_jumps
-from ..._network.events import ENDLESS, FIRED, NO_COUNT, ROUNDED, EventRules, fire, read_triggers
+from ..._network.events import (
+    ENDLESS,
+    FIRED,
+    NO_COUNT,
+    ROUNDED,
+    EventRules,
+    Firing,
+    fire,
+    prepare_firing,
+    read_triggers,
+)
 from ..._network.program import LANES, Program, execute, load_registers
 from .stoichiometry import Stoichiometry
 
@@ -20,7 +32,8 @@ REDIRECTED = 4  # a jump sets off an event
 ROUNDING = 8  # that event assigns a fraction of a molecule
 
 
-class Jumps(NamedTuple):
+@dataclass(frozen=True)
+class Jumps:
     """The process during one segment of the timeline."""
 
     rates: Program
@@ -30,14 +43,56 @@ class Jumps(NamedTuple):
     last: float  # the last time that belongs to the segment
     varying: Ints  # the channels whose rates change with time
     times: Floats  # a varying rate is represented by its largest value at these times
-    events: EventRules  # those that a jump can set off
+    events: EventRules | None  # those that a jump can set off
+
+    def registers(self, lanes: int) -> Floats:
+        return load_registers(self.rates, self.start, self.values, lanes)
+
+    def firing(self) -> Firing | None:
+        """Given None for this, a kernel is compiled without any code for events."""
+        return self.events and prepare_firing(self.events, self.start, self.values)
+
+    @property
+    def for_kernels(self) -> "Channels":
+        return Channels(self.rates, self.stoichiometry.entries, self.stoichiometry.changes, self.varying, self.times)
 
 
-def describe(jumps: Jumps, counts: Ints) -> tuple[Floats, Flags]:
+class Channels(NamedTuple):
+    """What `fill_rates` needs of the jumps. numba's time to compile a kernel grows with its arguments."""
+
+    program: Program
+    entries: Ints
+    changes: Ints
+    varying: Ints
+    times: Floats
+
+
+def describe(jumps: Jumps, counts: Ints, team: Team = ALONE) -> tuple[Floats, Flags]:
     """The (channels, states) rates and the flags of the given states."""
-    rates, flags = np.empty((len(jumps.stoichiometry.changes), len(counts))), np.empty(len(counts), np.uint8)
-    fill_rates(jumps, counts, rates, flags, 0, len(counts))
+    rates, flags = np.empty((len(jumps.rates.outputs), len(counts))), np.empty(len(counts), np.uint8)
+
+    def fill(start: int, stop: int) -> None:
+        fill_rates(
+            jumps.for_kernels,
+            jumps.firing(),
+            jumps.registers(min(LANES, stop - start)),
+            counts,
+            rates,
+            flags,
+            start,
+            stop,
+        )
+
+    team.map(fill, len(counts), 3 * rates.size)
     return rates, flags
+
+
+def destinations(jumps: Jumps, counts: Ints, sources: Ints, channels: Ints) -> Ints:
+    """Where each of the given jumps lands."""
+    landings = counts[sources] + jumps.stoichiometry.changes[channels]
+    if firing := jumps.firing():
+        _land_each(firing, jumps.stoichiometry.changes, counts, sources, channels, landings)
+    return landings
 
 
 def jumps_near_events(jumps: Jumps, counts: Ints, flags: Flags) -> tuple[Ints, Ints, Ints]:
@@ -48,81 +103,84 @@ def jumps_near_events(jumps: Jumps, counts: Ints, flags: Flags) -> tuple[Ints, I
 
 
 @kernel
-def fill_rates(jumps: Jumps, counts: Ints, rates: Floats, flags: Flags, first: int, last: int) -> None:
-    program, changes = jumps.rates, jumps.stoichiometry.changes
-    registers = load_registers(program, jumps.start, jumps.values, min(LANES, last - first))
+def fill_rates(
+    jumps: Channels,
+    firing: Firing | None,
+    registers: Floats,
+    counts: Ints,
+    rates: Floats,
+    flags: Flags,
+    first: int,
+    last: int,
+) -> None:
+    """Describe the states from `first` to `last`."""
+    program, entries = jumps.program, jumps.entries
     for start in range(first, last, LANES):
-        stop = min(start + LANES, last)
-        execute(program, registers, counts[start:stop])
-        for k in range(len(changes)):
-            for i in range(start, stop):
-                rates[k, i] = registers[program.outputs[k], i - start]
-        for k in jumps.varying:
-            rates[k, start:stop] = 0.0
-        for t in jumps.times:
-            registers[program.n_species, :] = t
-            execute(program, registers, counts[start:stop])
+        lanes, low = min(LANES, last - start), unsigned(start)
+        block = unsigned(lanes)
+        for moment in range(max(len(jumps.times), 1)):
+            for lane in range(block if len(jumps.times) else unsigned(0)):
+                registers[program.n_species, lane] = jumps.times[moment]
+            execute(program, registers, counts, start, lanes)
+            for k in range(0 if moment else len(rates)):
+                for lane in range(block):
+                    rates[k, low + lane] = registers[program.outputs[k], lane]
             for k in jumps.varying:
-                for i in range(start, stop):
-                    if rates[k, i] < registers[program.outputs[k], i - start] < np.inf:
-                        rates[k, i] = registers[program.outputs[k], i - start]
-    flags[first:last] = 0
-    entries = jumps.stoichiometry.entries
-    for entry in range(len(entries)):
-        k, species, step = entries[entry, 0], entries[entry, 1], entries[entry, 2]
-        for i in range(first, last if step < 0 else first):
-            if counts[i, species] < -step:
-                flags[i] |= BLOCKED if rates[k, i] > 0 else 0
+                for lane in range(block):
+                    rate, largest = registers[program.outputs[k], lane], rates[k, low + lane] if moment else 0.0
+                    rates[k, low + lane] = rate if largest < rate < np.inf else largest
+        for lane in range(block):
+            flags[low + lane] = 0
+        for entry in range(len(entries)):
+            k, species, step = entries[entry, 0], entries[entry, 1], entries[entry, 2]
+            for lane in range(block if step < 0 else unsigned(0)):
+                if registers[species, lane] < -step:
+                    flags[low + lane] |= BLOCKED if rates[k, low + lane] > 0 else 0
+                    rates[k, low + lane] = 0.0
+        for k in range(len(rates)):
+            for lane in range(block):
+                flags[low + lane] |= INVALID * (not (rates[k, low + lane] >= 0) & (rates[k, low + lane] < np.inf))
+        if firing is not None:
+            _flag_events(jumps, firing, counts, rates, flags, start, start + lanes)
+        for i in range(start, start + lanes):
+            for k in range(len(rates) if flags[i] & INVALID else 0):
                 rates[k, i] = 0.0
+
+
+@inner_kernel
+def _flag_events(
+    jumps: Channels, firing: Firing, counts: Ints, rates: Floats, flags: Flags, first: int, last: int
+) -> None:
+    changes = jumps.changes
     for k in range(len(changes)):
+        is_varying = False
+        for other in jumps.varying:
+            is_varying |= other == k
         for i in range(first, last):
-            flags[i] |= 0 if 0 <= rates[k, i] < np.inf else INVALID
-    if len(jumps.events.persistent):
-        _flag_events(jumps, counts, rates, flags, first, last)
-    for i in range(first, last):
-        if flags[i] & INVALID:
-            rates[:, i] = 0.0
-
-
-@kernel
-def _flag_events(jumps: Jumps, counts: Ints, rates: Floats, flags: Flags, first: int, last: int) -> None:
-    registers, landing = event_registers(jumps), np.empty((1, counts.shape[1]), np.int64)
-    for i in range(first, last):
-        for k in range(len(jumps.stoichiometry.changes)):
-            if rates[k, i] > 0 or (k in jumps.varying and is_possible(jumps.stoichiometry.changes, counts, i, k)):
-                report, _ = land(jumps, registers, counts, i, k, landing)
+            lowest = 0
+            for species in range(counts.shape[1] if is_varying else 0):
+                lowest = min(lowest, counts[i, species] + changes[k, species])
+            if rates[k, i] > 0 or (is_varying and lowest == 0):
+                report, _ = land(firing, changes, counts, i, k)
                 flags[i] |= REDIRECTED if report & FIRED else 0
                 flags[i] |= ROUNDING if report & ROUNDED else 0
                 flags[i] |= INVALID if report & (NO_COUNT | ENDLESS) else 0
 
 
 @kernel
-def is_possible(changes: Ints, counts: Ints, i: int, k: int) -> bool:
-    """Whether jump `k` from state `i` leaves every count non-negative."""
-    lowest = 0
+def land(firing: Firing, changes: Ints, counts: Ints, i: int, k: int) -> tuple[int, int]:
+    """Leave where jump `k` takes state `i`, events included, in the firing's state. Returns their report."""
     for species in range(counts.shape[1]):
-        lowest = min(lowest, counts[i, species] + changes[k, species])
-    return lowest == 0
-
-
-@kernel
-def event_registers(jumps: Jumps) -> Floats:
-    return load_registers(jumps.events.program, jumps.start, jumps.values, 1)
-
-
-@kernel
-def land(jumps: Jumps, registers: Floats, counts: Ints, i: int, k: int, landing: Ints) -> tuple[int, int]:
-    """Write where jump `k` takes state `i`, events included, into `landing`, and return their report."""
-    were_true = read_triggers(jumps.events, registers, counts[i : i + 1])
+        firing.state[0, species] = counts[i, species]
+    read_triggers(firing, firing.registers)
     for species in range(counts.shape[1]):
-        landing[0, species] = counts[i, species] + jumps.stoichiometry.changes[k, species]
-    return fire(jumps.events, registers, landing, were_true)
+        firing.state[0, species] += changes[k, species]
+    return fire(firing)
 
 
 @kernel
-def destinations(jumps: Jumps, counts: Ints, sources: Ints, channels: Ints) -> Ints:
-    """Where each of the given jumps lands."""
-    registers, landings = event_registers(jumps), np.empty((len(sources), counts.shape[1]), np.int64)
+def _land_each(firing: Firing, changes: Ints, counts: Ints, sources: Ints, channels: Ints, landings: Ints) -> None:
     for j in range(len(sources)):
-        land(jumps, registers, counts, sources[j], channels[j], landings[j : j + 1])
-    return landings
+        land(firing, changes, counts, sources[j], channels[j])
+        for species in range(counts.shape[1]):
+            landings[j, species] = firing.state[0, species]

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from ..._kernels.jit import Floats, Indices, Ints, kernel
+from ..._kernels.jit import Floats, Indices, Ints, Mask, inner_kernel, kernel, unsigned
+from ..._kernels.team import ALONE, Team
 from .jumps import INVALID, REDIRECTED, Flags, Jumps, describe, jumps_near_events
-from .keys import choose_packing, pack, sorting_order, unique_rows
+from .keys import choose_packing, count_ranges, pack, sorting_order, unique_rows
 
 OUTSIDE = -1
 
@@ -50,54 +51,91 @@ class StateSet:
         return self.rates[channels, sources] * p[sources]
 
 
-def gather_states(jumps: Jumps, counts: Ints, p: Floats) -> tuple[StateSet, Floats]:
+def gather_states(jumps: Jumps, counts: Ints, p: Floats, team: Team = ALONE) -> tuple[StateSet, Floats]:
     """The set of the given states, which may repeat, and their probabilities in its order."""
     counts, positions = unique_rows(counts)
     p = np.bincount(positions, p, len(counts)).astype(np.float64, copy=False)
-    return arrange(jumps, counts, *describe(jumps, counts), np.arange(len(counts)), p)
+    return arrange(jumps, counts, counts[:0], np.arange(len(counts)), p, team)
 
 
-def arrange(
-    jumps: Jumps, counts: Ints, rates: Floats, flags: Flags, chosen: Ints, p: Floats
-) -> tuple[StateSet, Floats]:
-    """Sort and link the `chosen` ones among distinct states whose rates are known."""
-    selected = counts.take(chosen, axis=0)
-    packing = choose_packing(selected, jumps.stoichiometry.margins)
-    keys = pack(packing, selected)
-    order = sorting_order(keys)
-    chosen, selected = chosen[order], selected.take(order, axis=0)
+def arrange(jumps: Jumps, old: Ints, new: Ints, chosen: Ints, p: Floats, team: Team = ALONE) -> tuple[StateSet, Floats]:
+    """Sort, describe and link the `chosen` ones among distinct states. The `new` follow the `old`, which have `p`."""
+    ranges = [count_ranges(counts, team) for counts in (old, new) if len(counts)]
+    lowest, highest = np.minimum(ranges[0][0], ranges[-1][0]), np.maximum(ranges[0][1], ranges[-1][1])
+    packing, n = choose_packing(lowest, highest, jumps.stoichiometry.margins), len(chosen)
+    keys = np.concatenate([pack(packing, counts, team) for counts in (old, new)]).take(chosen, axis=0)
+    order = sorting_order(keys, team)
+    counts, sorted_keys, sorted_p = np.empty((n, old.shape[1]), np.int64), np.empty_like(keys), np.empty(n)
+    team.map(partial(_gather, old, new, p, keys, chosen, order, counts, sorted_p, sorted_keys), n, 5 * counts.size)
+    del keys, order
+    rates, flags = describe(jumps, counts, team)
     channels, species, steps = jumps.stoichiometry.entries.T
-    shifts = np.zeros((len(rates), keys.shape[1]), np.int64)
+    shifts = np.zeros((len(rates), sorted_keys.shape[1]), np.int64)
     np.add.at(shifts, (channels, packing.words[species]), steps * packing.weights[species])
-    can_fire = np.ones(len(rates), np.bool_)
-    can_fire[channels[packing.highest[species] < -steps]] = False
-    targets = _link(keys.take(order, axis=0), shifts, np.flatnonzero(can_fire))
-    states = StateSet(selected, rates.take(chosen, axis=1), targets, flags[chosen])
-    if len(jumps.events.persistent):
+    can_fire, targets = np.ones(len(rates), np.bool_), np.empty(rates.shape, np.int32)
+    can_fire[channels[highest[species] < -steps]] = False
+    team.map(partial(_link, sorted_keys, shifts, can_fire, targets), n, 3 * targets.size)
+    states = StateSet(counts, rates, targets, flags)
+    if jumps.events:
         _redirect(jumps, states)
-    return states, p[chosen]
+    return states, sorted_p
 
 
 @kernel
-def _link(keys: Ints, shifts: Ints, channels: Ints) -> Indices:
-    """Shifted keys are as sorted as the keys, so one merging pass per channel finds every target."""
-    n, top = len(keys), keys.shape[1] - 1
-    targets = np.full((len(shifts), n), OUTSIDE, np.int32)
-    for k in channels:
-        i = j = 0
-        while i < n and j < n:
-            word, gap = top, keys[i, top] + shifts[k, top] - keys[j, top]
-            while gap == 0 and word > 0:
-                word -= 1
-                gap = keys[i, word] + shifts[k, word] - keys[j, word]
-            if gap == 0:
-                targets[k, i] = j
-                i, j = i + 1, j + 1
-            elif gap < 0:
-                i += 1
+def _gather(
+    old: Ints,
+    new: Ints,
+    p: Floats,
+    keys: Ints,
+    chosen: Ints,
+    order: Ints,
+    sorted_counts: Ints,
+    sorted_p: Floats,
+    sorted_keys: Ints,
+    start: int,
+    stop: int,
+) -> None:
+    for rank in range(unsigned(start), unsigned(stop)):
+        i = chosen[unsigned(order[rank])]
+        for word in range(keys.shape[1]):
+            sorted_keys[rank, word] = keys[unsigned(order[rank]), word]
+        sorted_p[rank] = p[unsigned(i)] if i < len(old) else 0.0
+        for species in range(old.shape[1]):
+            sorted_counts[rank, species] = (
+                old[unsigned(i), species] if i < len(old) else new[unsigned(i - len(old)), species]
+            )
+
+
+@kernel
+def _link(keys: Ints, shifts: Ints, can_fire: Mask, targets: Indices, start: int, stop: int) -> None:
+    """Shifted keys are as sorted as the keys, so one merging pass for each channel finds every target."""
+    n = len(keys)
+    for k in range(len(shifts)):
+        j, beyond = 0 if can_fire[k] else n, n
+        while j < beyond:  # bisect for the first target
+            middle = (j + beyond) >> 1
+            if _gap(keys, shifts, k, start, middle) > 0:
+                j = middle + 1
             else:
-                j += 1
-    return targets
+                beyond = middle
+        for i in range(start, stop):
+            gap = 1
+            while j < n and gap > 0:
+                gap = _gap(keys, shifts, k, i, j)
+                j += gap > 0
+            targets[k, unsigned(i)] = j if gap == 0 else OUTSIDE
+            j += gap == 0
+
+
+@inner_kernel
+def _gap(keys: Ints, shifts: Ints, k: int, i: int, j: int) -> int:
+    """Positive if jump `k` from state `i` lands after state `j`, negative if before it, and 0 if on it."""
+    word, row, other = unsigned(keys.shape[1] - 1), unsigned(i), unsigned(j)
+    gap = keys[row, word] + shifts[unsigned(k), word] - keys[other, word]
+    while word and gap == 0:
+        word -= unsigned(1)
+        gap = keys[row, word] + shifts[unsigned(k), word] - keys[other, word]
+    return int(gap)
 
 
 def _redirect(jumps: Jumps, states: StateSet) -> None:

@@ -9,14 +9,19 @@ import numpy as np
 from ..._kernels.jit import Floats, Ints
 
 
+class Opposites(NamedTuple):
+    """Channel k is undone by channels[first[k]:first[k + 1]], whose jumps go exactly the other way."""
+
+    first: Ints
+    channels: Ints
+    undoing: Floats  # how many jumps of k one jump of each of those undoes
+
+
 class Stoichiometry(NamedTuple):
     changes: Ints  # (channels, species)
     margins: Ints  # (species,): the most that one jump changes each count by
     entries: Ints  # (entries, 3): the channel, the species and the value of each change that is not 0
-    # Channel k is undone by opposing[first_opposing[k]:first_opposing[k + 1]], whose jumps go exactly the other way.
-    first_opposing: Ints
-    opposing: Ints
-    undoing: Floats  # how many jumps of k one jump of each of those undoes
+    opposites: Opposites
 
 
 def index_changes(changes: Ints) -> Stoichiometry:
@@ -38,7 +43,9 @@ def index_changes(changes: Ints) -> Stoichiometry:
         changes,
         margins,
         np.column_stack([channels, species, steps]),
-        np.cumsum([0, *map(len, opposing)], dtype=np.int64),
-        np.array([other for others in opposing for other in others], np.int64),
-        np.array([multiples[other] / multiples[k] for k, others in enumerate(opposing) for other in others]),
+        Opposites(
+            np.cumsum([0, *map(len, opposing)], dtype=np.int64),
+            np.array([other for others in opposing for other in others], np.int64),
+            np.array([multiples[other] / multiples[k] for k, others in enumerate(opposing) for other in others]),
+        ),
     )

@@ -1,0 +1,47 @@
+"""The generator of one set during one segment of the timeline, in the forms that the propagators share."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..._kernels.jit import Ints
+from ..._kernels.team import ALONE, Team
+from ..linear.dissection import Fronts, dissect, graph_of
+from ..linear.generator import Generator, Terms, assemble, constant_terms
+from ..sets.states import StateSet
+from .rate_polynomials import RatePolynomials, VaryingRates
+
+
+class Generators:
+    def __init__(self, states: StateSet, varying: VaryingRates | None = None, team: Team = ALONE) -> None:
+        self.states, self.varying, self._team = states, varying, team
+
+    @property
+    def varying_channels(self) -> Ints:
+        return self.varying.channels if self.varying else np.empty(0, np.int64)
+
+    def over(self, t: float, length: float, error: float, error_rate: float) -> RatePolynomials:
+        """As `VaryingRates.fit`, for constant rates too."""
+        if self.varying:
+            return self.varying.fit(t, length, error, error_rate)
+        return RatePolynomials(length, self.terms, np.ones((1, 1)), self.fastest, np.zeros(1), 0.0, None)
+
+    @cached_property
+    def fronts(self) -> Fronts:
+        return dissect(graph_of(self.states.rates != 0, self.states.targets), self.states.counts)
+
+    @cached_property
+    def terms(self) -> Terms:
+        """Without the rates that cannot be written as a function of the counts times one of time."""
+        return self.varying.terms if self.varying else constant_terms(self.states)
+
+    @cached_property
+    def matrix(self) -> Generator:
+        return assemble(self.terms, self.states.targets, self._team)
+
+    @cached_property
+    def fastest(self) -> float:
+        """The largest total rate of a state. A varying rate counts with its value in the near future."""
+        rates = self.states.rates
+        totals = self._team.map(lambda a, b: float(np.add.reduce(rates[:, a:b]).max()), rates.shape[1], rates.size)
+        return max(totals)

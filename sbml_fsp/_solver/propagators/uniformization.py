@@ -1,0 +1,235 @@
+"""An explicit propagator for any rates: Jensen's uniformization, extended to rates that are polynomials in time.
+
+With the step as the unit of time and x the largest total rate, the solution is the sum of Poisson(n; x s) v[n].
+For A(s) = A0 + A1 s + ..., comparing the powers of s gives
+
+    v[n + 1] = v[n] + (A0 v[n] + (n/x) A1 v[n - 1] + (n (n - 1)/x^2) A2 v[n - 2] + ...)/x.
+
+It takes more products than a Krylov step where probability diffuses, and as many where it drifts. Each is cheaper,
+and only the last few vectors are kept. So the sums are taken on the way, at offsets that are chosen beforehand.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._kernels.intrinsics import WIDTH, add, load, splat, store, times_plus, total
+from ..._kernels.jit import Floats, Ints, inner_kernel, kernel
+from ..._kernels.team import next_part, share_of
+from ..linear.basis import count_tiles
+from ..linear.generator import Generator, aligned_empty, assemble, block_product, padded_length, product_work
+from .contract import EARLIER, EPSILON, ERROR, HORIZON, LEAK, STEP_ROUNDING, Cost, Request, Step, Tools
+from .generators import Generators
+from .rate_polynomials import RatePolynomials
+
+# A step takes about x + 6 sqrt(x) products. A larger x wastes fewer, and makes a step that leaks dearer to repeat.
+_LARGEST_EXPONENT = 1000.0
+_LARGEST_VARIATION = 3.0  # of the rates over a step; terms cancel by up to e to twice this power
+_MOST_SUMS, _MOST_SUM_BYTES = 32, 1e8  # taken in one pass; further outputs take further passes
+_LONGEST_CALL = 2e8  # work; short enough for Ctrl-C and the timeout to be felt
+_CALL_WORK = 150_000
+_RADII = 1 + np.geomspace(0.05, 1000, 32)  # at which the Chernoff bounds are tried
+_WORTHWHILE = 0.4  # of this step's length: a set that will hold for less time than that is given up now
+
+
+class _Series(NamedTuple):
+    """The recurrence for one step."""
+
+    matrix: Generator
+    factors: Floats  # (groups, powers): the polynomial by which each of the matrix's groups is multiplied
+    sizes: Floats  # (powers,): as in `RatePolynomials`
+    length: float
+    exponent: float  # x
+
+
+class Uniformization:
+    def __init__(self, generators: Generators, tools: Tools) -> None:
+        self._generators, self._tools, self._n = generators, tools, len(generators.states)
+
+    def cost(self, length: float) -> Cost:
+        jumps = self._generators.fastest * length
+        steps = max(1.0, jumps / _LARGEST_EXPONENT)
+        products = jumps + steps * (6 * math.sqrt(jumps / steps) + 5)
+        return Cost(0.0, steps * _CALL_WORK + products * self._product_work(self._generators.matrix, 1))
+
+    def step(self, request: Request) -> Step:
+        p, allowance, varying = request.p, request.allowance, self._generators.varying
+        series, fit, hint = self._choose_series(request)
+        h, error = series.length, max((allowance.error + series.length * allowance.error_rate) / 4, 1e-17)
+        sums = _Sums(series, p, error, request.outputs[request.outputs < h], self._tools)
+        work = _CALL_WORK + sums.n_terms * self._product_work(series.matrix, series.factors.size)
+        # The loss, and what is allowed, at the two offsets at which the step can end.
+        slack = error / 2 + EPSILON * (20 + 2 * series.exponent)
+        allowed = [allowance.leak + offset * allowance.leak_rate + slack for offset in (EARLIER * h, h)]
+        lost = sums.leaks
+        length = next((s for s, i in ((h, 1), (EARLIER * h, 0)) if lost[i] <= allowed[i] + allowance.overdraft), 0.0)
+        holds_until = h * _crossing(lost[0] / allowed[0], lost[1] / allowed[1])
+        limit = LEAK if length < h or holds_until < (1 + _WORTHWHILE) * h else ERROR
+        if varying:
+            varying.check(fit, p, lambda: sums.at(length) if length else p)
+        error += fit.error + STEP_ROUNDING
+        limit = HORIZON if length == request.horizon else limit
+        return Step(length, sums.at, error, limit, h, work, hint, length - holds_until if limit == LEAK else 0.0)
+
+    def _choose_series(self, request: Request) -> tuple[_Series, RatePolynomials, float]:
+        """Also returns the polynomials of the varying rates, and the length for the step after."""
+        generators, fastest = self._generators, max(self._generators.fastest, 1e-300)
+        length = min(request.horizon, request.hint, _LARGEST_EXPONENT / fastest)
+        if request.lifetime < length * (0.9 if length == request.horizon else 1.0):  # no sliver is left over
+            length = request.lifetime
+        wanted = length
+        while True:
+            fit = generators.over(request.t, length, request.allowance.error, request.allowance.error_rate)
+            exponent = fit.length * fit.fastest
+            variation = fit.length * float(fit.sizes[1:] @ (1 / np.arange(2, len(fit.sizes) + 1)))
+            excess = max(exponent / _LARGEST_EXPONENT / 2, math.sqrt(variation / _LARGEST_VARIATION))
+            if excess <= 1:
+                break
+            length = fit.length * max(0.9 / excess, 0.1)
+        is_separable = fit.terms is generators.terms
+        matrix = generators.matrix if is_separable else assemble(fit.terms, generators.states.targets, self._tools.team)
+        # A step that was cut short for other reasons than its rates says nothing against the last hint.
+        hint = fit.length / max(math.sqrt(variation / _LARGEST_VARIATION) / 0.95, 0.5)
+        hint = max(hint, request.hint) if fit.length == wanted else hint
+        return _Series(matrix, fit.factors, fit.sizes, fit.length, max(exponent, 1.0)), fit, hint
+
+    def _product_work(self, matrix: Generator, n_factors: int) -> float:
+        return product_work(matrix) + self._n * (0.15 + 0.1 * n_factors)
+
+
+def _crossing(earlier: float, later: float) -> float:
+    """The fraction of the step at which a share that grows exponentially is 1, from its values at `EARLIER` and 1."""
+    if not later > max(earlier, 1e-6):
+        return 2.0 if later < 1 else 0.5
+    rise = math.log(later / max(earlier, 1e-6 * later)) / (1 - EARLIER)
+    return min(max(1 - math.log(later) / rise, 0.3), 2.0)
+
+
+class _Sums:
+    """The solution at the end of a step, at `EARLIER` of it and at the outputs, from passes through the series."""
+
+    def __init__(self, series: _Series, p: Floats, error: float, outputs: Floats, tools: Tools) -> None:
+        self._series, self._p, self._outputs, self._tools = series, p, outputs, tools
+        self._batch = int(min(max(_MOST_SUM_BYTES / p.nbytes, 2), _MOST_SUMS))
+        # The terms at each end of a sum may add up to this, and scaling the weights to 1 costs as much again.
+        self._log_tail = math.log(error / 6)
+        offsets = [series.length, EARLIER * series.length, *outputs[: self._batch].tolist()]
+        weights = self._weights(offsets)
+        self.n_terms = len(weights) - 1
+        self._found, masses = self._pass(offsets, weights)
+        self.leaks = (masses[0] - masses) @ weights[:, 1::-1]  # at the earlier offset, and at the end
+
+    def at(self, offset: float) -> Floats:
+        if offset in (0, self._series.length, EARLIER * self._series.length):
+            return (self._found[offset] if offset else self._p).copy()
+        if offset not in self._found:
+            offsets = [offset, *self._outputs[self._outputs > offset][: self._batch - 1].tolist()]
+            self._found |= self._pass(offsets, self._weights(offsets))[0]
+        return self._found.pop(offset)
+
+    def _weights(self, offsets: list[float]) -> Floats:
+        """(terms, offsets): Poisson probabilities, and 0 for the terms that a sum can do without.
+
+        For any r, the norms of the weighted terms times r^n add up to at most exp(x s (r - 1) + 2 V(r s)), where V is
+        the integral of the polynomial that has the `sizes` as coefficients. That gives a Chernoff bound on each tail.
+        """
+        series, powers = self._series, np.arange(1, len(self._series.sizes) + 1)
+        fractions, radii = np.array(offsets) / series.length, np.array([_RADII, 1 / _RADII])[:, :, None]
+        means = np.maximum(series.exponent * fractions, 1e-300)
+        variation = (radii**powers * (2 * series.length * series.sizes / powers)) @ fractions ** powers[:, None]
+        cuts = (means * (radii - 1) + variation - self._log_tail) / np.log(radii)
+        n = np.arange(math.ceil(cuts[0].min(axis=0).max()) + 1)[:, None]
+        # Products of ratios, taken outwards from the mode, are more accurate than logarithms of factorials.
+        ratios, weights = means / n[1:], np.ones((len(n), len(means)))
+        weights[1:] = np.minimum(ratios, 1).cumprod(axis=0)
+        weights[:-1] *= (1 / np.maximum(ratios[::-1], 1)).cumprod(axis=0)[::-1]
+        is_needed = (n > cuts[1].max(axis=0)) & (n < cuts[0].min(axis=0))
+        return weights * is_needed / weights.sum(axis=0)  # type: ignore[no-any-return]
+
+    def _pass(self, offsets: list[float], weights: Floats) -> tuple[dict[float, Floats], Floats]:
+        """The sums by their offsets, and the mass of each term."""
+        series, n, (workspace, team, checkpoint) = self._series, len(self._p), self._tools
+        (n_groups, n_powers), length, x = series.factors.shape, padded_length(n), series.exponent
+        n_terms = len(weights) - 1
+        # (terms, groups, powers): the groups' polynomials, times the recurrence's n (n - 1) ... / x^j.
+        falling = np.ones((n_terms + 1, 1, n_powers))
+        falling[:, 0, 1:] = (np.arange(n_terms + 1)[:, None] - np.arange(n_powers - 1)).clip(0) / x
+        mixing = falling.cumprod(axis=2) * series.factors
+        is_constant = n_groups == n_powers == 1 and series.factors[0, 0] == 1
+        kept = max(n_powers, 2)
+        vectors = workspace.vectors(kept + (0 if is_constant else 2 * n_groups), length)
+        vectors[:, :WIDTH] = vectors[:, WIDTH + n :] = 0.0
+        vectors[0, WIDTH : WIDTH + n] = self._p
+        if not is_constant:
+            vectors[1:kept], vectors[kept : kept + n_groups] = 0.0, series.factors[:, :1] * vectors[0]
+        results = aligned_empty(len(offsets) * length).reshape(-1, length)
+        np.multiply(weights[0][:, None], vectors[0], out=results)
+        tiles = np.empty((n_terms + 1, count_tiles(series.matrix)))
+        arguments = *series.matrix, series.length / x, mixing, vectors, kept, weights, results, tiles
+        per_call = max(1, int(_LONGEST_CALL / product_work(series.matrix)))
+        for start in range(0, n_terms, per_call):
+            checkpoint()
+            stop = min(start + per_call, n_terms)
+            work = (stop - start) * product_work(series.matrix)
+            team.run(_advance, *arguments, start, stop, work=work, most_parts=tiles.shape[1])
+        tiles[0] = self._p.sum() / tiles.shape[1]
+        return dict(zip(offsets, results[:, WIDTH : WIDTH + n], strict=True)), tiles.sum(axis=1)
+
+
+@kernel
+def _advance(
+    first: Ints,
+    entries: Ints,
+    coefficients: Floats,
+    scale: float,
+    mixing: Floats,
+    vectors: Floats,
+    kept: int,
+    weights: Floats,
+    results: Floats,
+    tiles: Floats,
+    start: int,
+    stop: int,
+    board: Ints,
+    thread: int,
+) -> None:
+    """Compute the terms after `start` up to `stop`, and add each to the results that have a weight for it.
+
+    The first `kept` vectors hold the latest terms, in turn. With varying rates, two sets of vectors follow that take
+    turns as the inputs of the matrix's groups: `mixing[n, group]` weighs v[n], v[n - 1], ... for them. `tiles` gets
+    the sum of each term, tile by tile.
+    """
+    n_blocks, n_tiles, length = len(first) - 1, tiles.shape[1], vectors.shape[1]
+    n_groups = (len(vectors) - kept) // 2
+    for n in range(start, stop):
+        old, new = n % kept * length + WIDTH, (n + 1) % kept * length + WIDTH
+        inputs = (kept + n % 2 * n_groups) * length if n_groups else old - WIDTH
+        while next_part(board, thread):
+            low_tile, high_tile = share_of(n_tiles, board, thread)
+            for turn in range(high_tile - low_tile):
+                tile = high_tile - 1 - turn if n & 1 else low_tile + turn  # back and forth, to meet what is in cache
+                low, high = WIDTH * (n_blocks * tile // n_tiles), WIDTH * (n_blocks * (tile + 1) // n_tiles)
+                mass = splat(0.0)
+                for block in range(low // WIDTH, high // WIDTH):
+                    product = block_product(first, entries, coefficients, vectors, inputs, block)
+                    value = times_plus(splat(scale), product, load(vectors, old + WIDTH * block))
+                    store(vectors, new + WIDTH * block, value)
+                    mass = add(mass, value)
+                tiles[n + 1, tile] = total(mass)
+                for k in range(len(results)):
+                    if weights[n + 1, k]:
+                        _add_multiple(results, k * length + WIDTH, weights[n + 1, k], vectors, new, low, high, True)
+                for group in range(n_groups):
+                    mixed = (kept + (n + 1) % 2 * n_groups + group) * length + WIDTH
+                    for lag in range(mixing.shape[2]):
+                        if mixing[n + 1, group, lag] or not lag:
+                            term = (n + 1 - lag) % kept * length + WIDTH
+                            _add_multiple(vectors, mixed, mixing[n + 1, group, lag], vectors, term, low, high, lag > 0)
+
+
+@inner_kernel
+def _add_multiple(y: Floats, y0: int, factor: float, x: Floats, x0: int, low: int, high: int, keep: bool) -> None:
+    """From `low` to `high` in two vectors that begin at y0 and x0: y = factor x, plus the old y if it is to be kept."""
+    for at in range(low, high, WIDTH):
+        store(y, y0 + at, times_plus(splat(factor), load(x, x0 + at), load(y, y0 + at) if keep else splat(0.0)))
