@@ -2,8 +2,8 @@
 
 import math
 import os
-from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -20,8 +20,8 @@ _QUOTA_FILES = (("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us"))
 def available_memory() -> float:
     """Bytes that this process can still take: the least that the machine, its control groups and ulimit allow."""
     limits, process = [float(psutil.virtual_memory().available)], psutil.Process()
-    for folder in _groups("memory"):
-        for limit, usage, file_cache in _MEMORY_FILES:
+    for limit, usage, file_cache in _MEMORY_FILES:
+        for folder in _groups("memory", limit):
             with suppress(OSError, ValueError):  # absent, or "max"
                 allowed, used = (int((folder / name).read_text()) for name in (limit, usage))
                 if allowed - used < limits[0]:
@@ -37,8 +37,8 @@ def available_memory() -> float:
 def usable_cores() -> int:
     """The cores that this process may run on, or fewer if its quota of processor time would not keep them busy."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
-    for folder in _groups("cpu"):
-        for names in _QUOTA_FILES:
+    for names in _QUOTA_FILES:
+        for folder in _groups("cpu", names[0]):
             with suppress(OSError, ValueError):  # absent, or "max"
                 quota, period = (int(word) for name in names for word in (folder / name).read_text().split())
                 if quota > 0:
@@ -46,18 +46,27 @@ def usable_cores() -> int:
     return min(limits)
 
 
-def _groups(controller: str) -> Iterator[Path]:
-    """The folders of this process's control group and of those above it, whose limits all apply.
+def _groups(controller: str, file: str) -> list[Path]:
+    """The folders of this process's control group and of those above it that have a file. All their limits apply."""
+    try:
+        return _find_groups(_MEMBERSHIPS.read_text(), _CGROUPS, controller, file)
+    except OSError:
+        return []
 
-    A line of /proc/self/cgroup is `number:controllers:path`. Version 1 has a tree for each list of controllers.
-    Version 2 has one tree, and an empty list.
+
+@cache
+def _find_groups(memberships: str, root: Path, controller: str, file: str) -> list[Path]:
+    """A line of /proc/self/cgroup is `number:controllers:path`.
+
+    Version 1 has a tree for each list of controllers. Version 2 has one tree, and an empty list.
     """
-    with suppress(OSError):
-        for line in _MEMBERSHIPS.read_text().splitlines():
-            _, controllers, path = line.split(":", 2)
-            if not controllers or controller in controllers.split(","):
-                own = Path(path.lstrip("/"))
-                yield from (_CGROUPS / (controllers and controller) / group for group in (own, *own.parents))
+    folders = []
+    for line in memberships.splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            own = Path(path.lstrip("/"))
+            folders += [root / (controllers and controller) / group for group in (own, *own.parents)]
+    return [folder for folder in folders if (folder / file).is_file()]
 
 
 def _statistic(folder: Path, name: str) -> int:

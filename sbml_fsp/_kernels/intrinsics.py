@@ -74,6 +74,11 @@ def load(builder: Any, data: Any, position: Any) -> Any:
     return builder.load(builder.bitcast(builder.gep(data, [position]), _VECTOR.as_pointer()), align=8)
 
 
+@_operation(types.float64, _ARRAY, types.int64)
+def element(builder: Any, data: Any, position: Any) -> Any:
+    return builder.load(builder.gep(data, [position]))
+
+
 @_operation(types.void, _ARRAY, types.int64, _LANES)
 def store(builder: Any, data: Any, position: Any, value: Any) -> None:
     builder.store(value, builder.bitcast(builder.gep(data, [position]), _VECTOR.as_pointer()), align=8)

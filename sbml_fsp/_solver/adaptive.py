@@ -19,15 +19,18 @@ from .sets.jumps import describe
 from .sets.pruning import bottom_quantile
 from .stepper import Stepper
 
-# Room is made for a rising probability to gain this much in its logarithm. More makes longer epochs on larger sets.
-_MARGIN, _IMPLICIT_MARGIN = 7.0, 18.0
+# Room is made for a rising probability to gain so much in its logarithm: little where an epoch has few jumps, and
+# more where it has many. A larger margin makes longer epochs on larger sets.
+_LEAST_MARGIN, _MARGIN, _IMPLICIT_MARGIN = 3.5, 7.5, 18.0
 _EXIT_SHARE = 3.0  # times its even share of the permitted leak that one exit may carry; most carry far less
 
 _FIRST_JUMPS = 60  # that the first forecast looks ahead
-_NOTABLE_GROWTH = 0.1  # as a share of the set
+_NOTABLE_GROWTH, _MOST_GROWTH = 0.1, 0.9  # in one reshaping, as shares of the set
 # The work that an epoch should take, so that the reshaping before it is worth its own: for each jump and for any set.
 _EPOCH_WORK, _FIXED_EPOCH_WORK = 50, 800_000
-_LONGEST_EPOCH = 8  # times that, after which the set is trimmed even if it does not leak
+_PATIENCE = 4  # times that, after which the set is trimmed even if it does not leak
+_END_MARGIN = 1.1
+_POOR_ENDURANCE = 0.4
 _MOST_TRIES = 12
 _FREE_STATES = 2000  # so few new states always cost less than one more reshaping
 
@@ -66,7 +69,8 @@ class Reshaper:
         self._lookahead = math.inf
         self._endurance = 0.7  # how long recent epochs lasted, as a share of the time that their sets were made for
         self._work = self._age = 0.0  # of this epoch
-        self._added = 0.0  # by the last reshaping, as a share of the set
+        self._added, self._was_complete = 0.0, True  # by the last growth, as a share of the set; whether it had room
+        self._patience, self._is_settled = _PATIENCE, False
 
     @property
     def lifetime(self) -> float:
@@ -90,26 +94,46 @@ class Reshaper:
             else _EPOCH_WORK * run.states.rates.size + _FIXED_EPOCH_WORK
         )
         if step.limit == LEAK:
-            lasted = (self._age - step.overrun) / self._lookahead
-            self._endurance = math.sqrt(self._endurance * min(max(lasted, 0.1), 10.0))
-            # Looking less far ahead saves nothing while few states are added.
-            least = 0.7 if self._added > _NOTABLE_GROWTH else 1.2
-            self._lookahead *= min(max(math.sqrt(aim / self._work), least), 2.0)
-        elif self._work < _LONGEST_EPOCH * aim or step.length == 0:
+            self._adapt(self._age - step.overrun, aim / self._work)
+        elif step.length == 0 or self._work < self._patience * aim:
             return None
+        else:  # the set may have become too large
+            self._is_settled = True
         if run.remaining <= 0:
             return None
         latest = run.p if step.probe < 1.15 * step.length else np.maximum(run.p, step.at(step.probe))
         return Forecast(latest, step.at(EARLIER * step.probe), (1 - EARLIER) * step.probe, step.probe - step.length)
 
+    def _adapt(self, lasted: float, shortfall: float) -> None:
+        """After a leak. `shortfall` is the work that the epoch should have taken, over the work that it took."""
+        self._patience, self._is_settled = _PATIENCE, False
+        if not self._was_complete:  # the forecast was for a time that the set could not have reached
+            self._lookahead = min(self._lookahead * 0.7, max(lasted / self._endurance, self._lookahead / 4))
+            return
+        self._endurance = math.sqrt(self._endurance * min(max(lasted / self._lookahead, 0.1), 10.0))
+        # Looking less far ahead saves nothing while few states are added.
+        least = 0.7 if self._added > _NOTABLE_GROWTH else 1.2
+        most = min(2.0, math.sqrt(_MOST_GROWTH / max(self._added, 0.01))) if self._is_large else 2.0
+        factor = min(max(math.sqrt(shortfall), least), most)
+        # A set that fails long before its time has grown in the wrong places, and would do so more by looking further.
+        self._lookahead *= (
+            min(factor, max(self._endurance / _POOR_ENDURANCE, 0.8))
+            if self._added > _NOTABLE_GROWTH and self._is_large
+            else factor
+        )
+
+    @property
+    def _is_large(self) -> bool:
+        return len(self._run.p) > _FREE_STATES
+
     def reshape(self, forecast: Forecast) -> None:
         run = self._run
         self._stepper.release()
         if self._lookahead == math.inf:
-            pace = float(np.einsum("ki,i->", run.states.rates, run.p))
+            pace = self._pace()
             self._lookahead = max(_FIRST_JUMPS / pace if pace else run.remaining, forecast.ahead)
         # A set that is made for just the time that remains often falls short of it.
-        self._lookahead = min(self._lookahead, 1.2 * run.remaining_in_all / self._endurance)
+        self._lookahead = min(self._lookahead, _END_MARGIN * run.remaining_in_all / self._endurance)
         growth = self._grow_within_limit(forecast)
         n_old, keep = len(run.states), growth.needed
         spare = np.flatnonzero(~keep[:n_old])
@@ -122,7 +146,17 @@ class Reshaper:
         run.p /= run.p.sum()
         run.monitor.update(run.t, run.states, run.ledger.bound)
         self._budget.open_epoch(run.t, run.ledger)
-        self._work, self._age, self._added = 0.0, 0.0, len(keep) / n_old - 1
+        if self._is_settled:  # if trimming has gained little, wait longer before the next
+            self._patience = _PATIENCE if len(run.p) < (1 - _NOTABLE_GROWTH) * n_old else 2 * self._patience
+        else:
+            self._added = len(keep) / n_old - 1
+        self._work = self._age = 0.0
+
+    def _pace(self) -> float:
+        """The mean number of jumps in a unit of time; on a large set, from a sample of its states."""
+        some = slice(None, None, 1 + len(self._run.p) // _FREE_STATES)
+        p = self._run.p[some]
+        return float(np.einsum("ki,i->", self._run.states.rates[:, some], p) / (p.sum() + 1e-300))
 
     def _grow_within_limit(self, forecast: Forecast) -> Growth:
         """Near the limit, look less far ahead for as long as that helps to fit."""
@@ -134,8 +168,7 @@ class Reshaper:
             if size <= 0.9 * monitor.most_states() or (growth.complete and size > 0.97 * previous):
                 break
             self._lookahead, previous = self._lookahead / 2, size if growth.complete else math.inf
-        if not growth.complete:  # what was found is nearest to the set, and so is needed anyway
-            self._lookahead *= 0.6
+        self._was_complete = growth.complete
         return growth
 
     def _grow(self, forecast: Forecast) -> Growth:
@@ -145,7 +178,8 @@ class Reshaper:
             run.jumps = replace(run.jumps, times=run.t + np.minimum(ahead, run.remaining * (1 - 1e-9)))
             rates, flags = describe(run.jumps, states.counts, run.team)
             states = replace(states, rates=rates, flags=flags)
-        margin, peak = _IMPLICIT_MARGIN if self._stepper.stiffness.stiff else _MARGIN, np.empty(len(states))
+        margin = min(max(1.5 * math.log1p(self._pace() * lookahead * self._endurance), _LEAST_MARGIN), _MARGIN)
+        margin, peak = _IMPLICIT_MARGIN if self._stepper.stiffness.stiff else margin, np.empty(len(states))
 
         def extrapolate(start: int, stop: int) -> None:
             p = forecast.p[start:stop]
@@ -154,9 +188,11 @@ class Reshaper:
 
         run.team.map(extrapolate, len(states), 15 * len(states))
         # The flow that earns a state its place. The exits below it carry at most half of the permitted leak.
-        allowed = self._budget.leak_rate(run.t + min(lookahead * self._endurance, run.remaining) / 2, run.ledger)
+        allowed = self._budget.mean_leak_rate(
+            run.t, math.inf if self._is_settled else lookahead * self._endurance, run.ledger
+        )
         exits = ExitFlows(states, forecast.p, allowed, run.team)
         threshold = min(_EXIT_SHARE * allowed / max(exits.count, 4 * _EXIT_SHARE), exits.cutoff(allowed / 2) / 2)
         most = run.monitor.most_states()
-        room = min(len(states) + _FREE_STATES, max(most - len(states), most // 8, 1))
+        room = min(2 * len(states) + _FREE_STATES, max(most - len(states), most // 8, 1))
         return grow(run.jumps, states, peak, threshold=threshold, fading=margin / lookahead, room=room, team=run.team)

@@ -9,16 +9,17 @@ import numpy as np
 from .._kernels.jit import Floats, Ints
 from .propagators.contract import Allowance
 
-# Shares of the tolerance. They leave room for rounding, and for an integration error that shows as a leak too.
-# The loss decides the size of the set, and so gets the most.
-_INTEGRATION, _LOSS = 0.07, 0.85
-_HELD_BACK = 0.1  # of what is unspent of a share; the rest is spread over the time that is left
+_USABLE = 0.98  # of the tolerance; the rest is for rounding
+# Shares of what is unspent, which are spread over the time that is left. The loss decides the size of the set, and so
+# gets the most. What neither takes stays for later, as a reserve.
+_INTEGRATION, _LOSS = 0.06, 0.8
+_OVERDRAFT = 0.06
 # So much of the loss is spread evenly. The rest goes to later times, since most sets grow and a loss then saves more.
 _EVEN = 0.3
 # A step may also take a small and slowly falling fraction, however short it is. A transient that is over
 # in no time then has something to spend too.
-_FRACTION, _EARLY_STEPS = 0.15, 100
-_PRUNED_FRACTION = 0.02
+_ERROR_FRACTION, _LOSS_FRACTION, _EARLY_STEPS = 0.02, 0.1, 100
+_PRUNED_FRACTION = 0.02  # of what is unspent, at each early reshaping
 
 
 @dataclass(frozen=True)
@@ -55,39 +56,40 @@ class Budget:
 
     def open_epoch(self, t: float, spent: Ledger) -> None:
         """A new set leaks little at first. What it saves then, it may lose later."""
-        self._opened, self._loss_then = t, self._unspent_loss(spent)
-        self._rate_then = self._loss_then * (1 - _HELD_BACK) / max(self._weight(t, self._end), 1e-300)
+        self._opened, self._leaked_then = t, spent.leaked
+        self._scale_then = self.leak_rate(t, spent) / self._density(t)
 
     def next_step(self, t: float, spent: Ledger) -> Allowance:
+        """A loss counts twice in the bound, so half of a share can be lost."""
         self._steps += 1
-        fraction, loss = _FRACTION / (_EARLY_STEPS + self._steps), self._unspent_loss(spent)
-        error = self._unspent(_INTEGRATION, spent.integration - self._carried.integration)
-        saved = max(self._rate_then * self._weight(self._opened, t) - (self._loss_then - loss), 0.0)
+        unspent, count = self._unspent(spent), _EARLY_STEPS + self._steps
+        saved = self._scale_then * self._weight(self._opened, t) - (spent.leaked - self._leaked_then)
+        saved_share = min(max(saved / (_LOSS * unspent / 2), 0.0), 1.0)
         return Allowance(
-            error=fraction * error,
-            error_rate=(1 - 3 * _HELD_BACK) * error / max(self._end - t, 1e-300),
-            leak=saved + fraction * loss,
-            leak_rate=self.leak_rate(t, spent) * (1 - saved / loss),
-            unspent=error,
-            overdraft=_HELD_BACK / 2 * (loss - saved),
+            error=_ERROR_FRACTION / count * unspent,
+            error_rate=_INTEGRATION * unspent / max(self._end - t, 1e-300),
+            leak=(saved_share * _LOSS + _LOSS_FRACTION / count) * unspent / 2,
+            leak_rate=self.leak_rate(t, spent) * (1 - saved_share),
+            unspent=unspent,
+            overdraft=_OVERDRAFT * unspent / 2,
         )
 
     def leak_rate(self, t: float, spent: Ledger) -> float:
-        """The loss per unit of time that is planned for `t`."""
-        return (1 - _HELD_BACK) * self._unspent_loss(spent) * self._density(t) / max(self._weight(t, self._end), 1e-300)
+        """The loss per unit of time that is planned for `t`, if nothing more is lost until then."""
+        return _LOSS * self._unspent(spent) / 2 * self._density(t) / max(self._weight(t, self._end), 1e-300)
+
+    def mean_leak_rate(self, t: float, length: float, spent: Ledger) -> float:
+        return self.leak_rate(t, spent) * self._density(min(t + length / 2, (t + self._end) / 2)) / self._density(t)
+
+    def prunable(self, spent: Ledger) -> float:
+        return _PRUNED_FRACTION * _EARLY_STEPS / (_EARLY_STEPS + self._steps) * self._unspent(spent) / 2
+
+    def _unspent(self, spent: Ledger) -> float:
+        # A little stays, should rounding have taken all.
+        return max(_USABLE * self._tol - (spent.bound - self._carried.bound), self._tol / 1000)
 
     def _density(self, t: float) -> float:
         return _EVEN + 2 * (1 - _EVEN) * (t - self._start) / max(self._end - self._start, 1e-300)
 
     def _weight(self, start: float, end: float) -> float:
         return (end - start) * self._density((start + end) / 2)
-
-    def prunable(self, spent: Ledger) -> float:
-        return _PRUNED_FRACTION * _EARLY_STEPS / (_EARLY_STEPS + self._steps) * self._unspent_loss(spent)
-
-    def _unspent_loss(self, spent: Ledger) -> float:
-        lost = spent.leaked + spent.pruned - self._carried.leaked - self._carried.pruned
-        return self._unspent(_LOSS, 2 * lost) / 2
-
-    def _unspent(self, share: float, spent: float) -> float:
-        return max(self._tol * share - spent, self._tol / 1000)  # a little stays, should rounding have taken all

@@ -22,6 +22,8 @@ _EXPLICIT: tuple[type[Propagator], ...] = (Krylov, Uniformization)
 _IMPLICIT: tuple[type[Propagator], ...] = (RationalKrylov, Collocation)
 
 _HOPELESS_WORK = 2e14  # days
+# Implicit step n may make an error of _IMPLICIT_SHARE / (_FEW + n) of all that is unspent.
+_IMPLICIT_SHARE, _FEW = 0.6, 40
 _IMPLICIT_ROUNDING = 3e-14  # no implicit step can certify less
 
 
@@ -105,7 +107,7 @@ class Stepper:
     def _implicit_step(self, implicit: Propagator, request: Request) -> Step:
         # An implicit step pays at once for the noise that explicit ones left, but there are few such steps.
         allowance, rounding = request.allowance, _IMPLICIT_ROUNDING * min(1 + self.stiffness.failures, 30)
-        error = max(allowance.error, 0.25 * allowance.unspent / (10 + self._n_implicit), rounding)
+        error = max(allowance.error, _IMPLICIT_SHARE * allowance.unspent / (_FEW + self._n_implicit), rounding)
         step = implicit.step(request._replace(allowance=allowance._replace(error=error), hint=self._implicit_hint))
         self._implicit_hint, self._n_implicit, self._was_explicit = (
             step.hint,

@@ -60,7 +60,7 @@ def padded_length(n_states: int) -> int:
 def aligned_empty(size: int) -> Floats:
     """Memory that begins on a cache line, so that no block lies across two."""
     memory = np.empty(size + WIDTH)
-    return memory[-memory.ctypes.data // 8 % WIDTH :][:size]
+    return memory[-memory.__array_interface__["data"][0] // 8 % WIDTH :][:size]
 
 
 def assemble(terms: Terms, targets: Indices, team: Team = ALONE) -> Generator:

@@ -29,6 +29,7 @@ class Pattern(NamedTuple):
     later: Indices
     first_earlier: Ints  # state i is linked to earlier pivots by the entries earlier[first_earlier[i]:...]
     earlier: Indices  # (entries, 2): the pivot, and the entry's position in `later`
+    calls: Ints  # the rows at which to pause during a factorization
 
 
 def find_pattern(graph: Graph, order: Ints, most_entries: float = np.inf) -> Pattern | None:
@@ -43,7 +44,8 @@ def find_pattern(graph: Graph, order: Ints, most_entries: float = np.inf) -> Pat
     later, earlier = np.empty(first[-1], np.int32), np.empty((first[-1], 2), np.int32)
     _walk_tree(*graph, order, place, parent, seen_by, first[:-1].copy(), ends[1:], later, np.inf)
     _transpose(first, later, first_earlier[:-1].copy(), earlier)
-    return Pattern(order, place, first, later, first_earlier, earlier)
+    calls = np.flatnonzero(np.diff((np.diff(first) ** 2.0).cumsum() // _OPERATIONS_PER_CALL)) + 1
+    return Pattern(order, place, first, later, first_earlier, earlier, np.concatenate([[0], calls, [n]]))
 
 
 class ShiftedSystems:
@@ -56,15 +58,14 @@ class ShiftedSystems:
         self._pattern, (self._shares, self._inflows) = pattern, aligned_empty(2 * n_entries * WIDTH).reshape(2, -1)
         self._reciprocals, losses, self._work = aligned_empty(3 * n * WIDTH).reshape(3, -1)
         self._work[:] = 0.0
-        calls = np.cumsum(np.diff(pattern.first) ** 2.0) // _OPERATIONS_PER_CALL
-        for start, stop in pairwise([0, *(np.flatnonzero(np.diff(calls)) + 1), n]):
+        for start, stop in pairwise(pattern.calls):
             checkpoint()
             factors = self._shares, self._inflows, self._reciprocals, losses
             _factorize(pattern, rates, targets, np.concatenate([shifts, _ONES]), *factors, self._work, start, stop)
 
     def solve(self, vector: Floats, *, real: bool = False) -> None:
         """In place. With `real`, each of the `WIDTH` lanes is a real vector, and is solved for the first shift."""
-        order, _, first, later, _, _ = self._pattern
+        order, _, first, later, *_ = self._pattern
         _solve(order, first, later, self._shares, self._inflows, self._reciprocals, self._work, vector, real)
 
 
@@ -127,7 +128,7 @@ def _factorize(
 
     `shifts` is followed by a vector of complex ones.
     """
-    order, place, first, later, first_earlier, earlier = pattern
+    order, place, first, later, first_earlier, earlier, _ = pattern
     zero, unit = splat(0.0), load(shifts, WIDTH)
     for i in range(start, stop):
         loss = load(shifts, 0)

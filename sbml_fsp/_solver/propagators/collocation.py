@@ -15,8 +15,22 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from ..._kernels.intrinsics import WIDTH, Lanes, absolute, add, load, splat, store, subtract, times, times_plus
-from ..._kernels.jit import Floats, Indices, Ints, inner_kernel, kernel, signed, unsigned
+from ..._kernels.intrinsics import (
+    WIDTH,
+    Lanes,
+    absolute,
+    add,
+    complex_times,
+    element,
+    load,
+    splat,
+    store,
+    subtract,
+    times,
+    times_plus,
+    total,
+)
+from ..._kernels.jit import Floats, Indices, Ints, Mask, inner_kernel, kernel, signed, unsigned
 from ..linear.dissection import Graph, band_order, dissect, graph_of
 from ..linear.generator import aligned_empty
 from ..linear.resolvent import factor_size
@@ -24,7 +38,7 @@ from ..linear.shifted import Pattern, ShiftedSystems, find_pattern
 from ..sets.states import OUTSIDE
 from .contract import EPSILON, STEP_ROUNDING, Cost, Request, Step, Tools, end_by_leak
 from .generators import Generators
-from .rate_polynomials import RatePolynomials
+from .rate_polynomials import DEGREE, RatePolynomials
 
 _STAGES = WIDTH - 1
 _NODES = (1 + legendre.legroots([0] * (_STAGES - 1) + [-1, 1]).real) / 2  # as fractions of the step
@@ -38,9 +52,12 @@ _EIGENVALUES, _VECTORS = np.linalg.eig(
 )
 _SOLVED = np.argsort(_EIGENVALUES.imag)[_STAGES // 2 :]
 _SHIFTS = np.concatenate([_EIGENVALUES[_SOLVED].real, _EIGENVALUES[_SOLVED].imag])
-_INTO, _OUT_OF = np.linalg.inv(_VECTORS)[_SOLVED], _TO_SERIES @ _VECTORS[:, _SOLVED] * [1, 2, 2, 2]
-_INTO_MODES = np.pad(np.concatenate([_INTO.real, _INTO.imag]).T, ((0, 1), (0, 0))).copy()  # the last lane is spare
-_OUT_OF_MODES = np.concatenate([_OUT_OF.real.T, -_OUT_OF.imag.T]).copy()
+_INTO, _OUT_OF = np.linalg.inv(_VECTORS)[_SOLVED], _VECTORS[:, _SOLVED] * [1, 2, 2, 2]
+# These multiply a state's lanes from the right. Of the values at the nodes, the last lane is spare.
+_INTO_MODES, _OUT_OF_MODES, _NODES_TO_SERIES = np.zeros((3, WIDTH, WIDTH))
+_INTO_MODES[:-1] = np.concatenate([_INTO.real, _INTO.imag]).T
+_OUT_OF_MODES[:, :-1] = np.concatenate([_OUT_OF.real.T, -_OUT_OF.imag.T])
+_NODES_TO_SERIES[:-1] = _TO_SERIES.T
 
 _MOST_ITERATIONS = 30
 _NARROW_BAND = 12  # entries for each state, up to which a band is as good as nested dissection
@@ -49,7 +66,7 @@ _CLEAR_GAP = 30  # between the rates of the fast channels and those of the slow 
 _SLOW_JUMPS = 3.0
 _CHEAP_FACTORS = 5000  # operations for each state; with constant rates and fewer, rational Krylov steps are better
 _STEPS_PER_CHANGE = 2  # of the whole distribution
-_CALL_WORK = 400_000
+_CALL_WORK = 500_000
 
 
 class _Plan(NamedTuple):
@@ -110,24 +127,27 @@ class Collocation:
         return pattern
 
     def _step_work(self, plan: _Plan, iterations: int) -> float:
-        each = 5 * plan.entries + (30 + 3 * len(self._states.rates)) * len(self._states)
-        return _CALL_WORK + 1.5 * plan.operations + (iterations + 8) * each
+        each = 5 * plan.entries + (12 + 3 * len(self._states.rates)) * len(self._states)
+        return _CALL_WORK + 1.5 * plan.operations + (iterations + 7) * each
 
     def step(self, request: Request) -> Step:
         assert self._plan
         p, allowance, varying, plan = request.p, request.allowance, self._generators.varying, self._plan
         length = min(request.horizon, request.hint, _SLOW_JUMPS / max(plan.slow_rate, 1e-300))
-        fit = self._generators.over(request.t, length, allowance.error, allowance.error_rate)
-        target = (allowance.error + fit.length * allowance.error_rate) / 2
-        # Rounding the fastest flows would make or lose more probability than the step may.
-        careful = 300 * EPSILON * fit.length * (fit.fastest + fit.sizes.sum()) > target
-        system = _System(fit, self._states.targets, plan.channels, self._pattern, careful, self._checkpoint)
-        series, iterations = system.collocate(p, target)
+        exposure = varying.exposure if varying else np.zeros(len(p))
+        # The polynomials of the rates get a quarter of the error. Little of it may be where they act.
+        scale = 0.5 / min(2 * float(np.einsum("n,n", exposure, p)) + 1e-3, 1.0)
+        fit = self._generators.over(request.t, length, scale * allowance.error, scale * allowance.error_rate)
+        target = allowance.error + fit.length * allowance.error_rate
+        system = _System(fit, self._states.targets, plan.channels, self._pattern, 0.7 * target, self._checkpoint)
+        series, iterations = system.collocate(p)
         error = system.drop_transient(series) + system.bound(series)
+        fit_error = fit.error * min(float(np.einsum("n,nc->", exposure, np.abs(series[0]))), 1.0)
         work = self._step_work(plan, iterations)
-        hint = fit.length * min(max(0.85 * (target / (error + 1e-300)) ** (1 / (_STAGES + 1)), 0.3), 2.5)
-        if not error <= target:
-            return Step.failed(p, work, hint if math.isfinite(error) else fit.length / 4)
+        hint = fit.length * min(max(0.87 * (0.7 * target / (error + 1e-300)) ** (1 / (_STAGES + 1)), 0.2), 2.5)
+        # A fit that was limited by rounding may have made more than its share, and a shorter step would not help.
+        if not (error <= 0.75 * target and fit_error <= max(target / 2, fit.error / scale)):
+            return Step.failed(p, work, hint if error > 0.7 * target else fit.length / 3)
         masses = np.einsum("nc->c", series[0])
 
         def basis(offset: float) -> Floats:
@@ -142,32 +162,40 @@ class Collocation:
         )
         if varying:
             varying.check(fit, p, lambda: at(length))
-        return Step(length, at, error + fit.error + STEP_ROUNDING, limit, probe, work, hint)
+        return Step(length, at, error + fit_error + STEP_ROUNDING, limit, probe, work, min(hint, fit.longest))
 
 
 class _Points(NamedTuple):
     """Matrices for polynomials that are known at some points. They multiply from the right."""
 
-    fractions: Floats
+    powers: Floats  # (blocks, powers, WIDTH) of the points, as fractions of the step
     values: Floats  # from q's coefficients to q there
     slopes: Floats  # and to -q'
     series: Floats  # from values there to coefficients
     integrand: Floats  # and to those of shift g - g'
 
 
+def _powers(fractions: Floats) -> Floats:
+    return fractions.reshape(-1, 1, WIDTH) ** np.arange(DEGREE + 1.0)[:, None]
+
+
+_POWERS_AT_NODES = _powers(np.append(_NODES, 0.0))[0]
+_POWERS_IN_MIDDLE = 0.5 ** np.arange(DEGREE + 1.0)
+
+
 @cache
 def _points(blocks: int) -> _Points:
-    """Chebyshev points that fill so many blocks of lanes; for 0, the nodes."""
-    x = chebyshev.chebpts1(WIDTH * blocks) if blocks else np.append(2 * _NODES - 1, -1.0)
+    """Chebyshev points that fill so many blocks of lanes."""
+    x = chebyshev.chebpts1(WIDTH * blocks)
     slopes = -chebyshev.chebvander(x, _STAGES - 1) @ chebyshev.chebder(np.eye(WIDTH), scl=2)
     series = np.linalg.inv(chebyshev.chebvander(x, len(x) - 1))
     integrand = _SHIFTS[0] * series - np.pad(chebyshev.chebder(series, scl=2), ((0, 1), (0, 0)))
     matrices = chebyshev.chebvander(x, _STAGES), slopes, series, integrand
-    return _Points((1 + x) / 2, *(np.array(matrix.T, np.float64, order="C") for matrix in matrices))
+    return _Points(_powers((1 + x) / 2), *(np.array(matrix.T, np.float64, order="C") for matrix in matrices))
 
 
 class _System:
-    """The collocation equations of one step."""
+    """The collocation equations of one step, whose error should be at most `target`."""
 
     def __init__(
         self,
@@ -175,102 +203,150 @@ class _System:
         targets: Indices,
         fast: Ints,
         pattern: Pattern,
-        careful: bool,
+        target: float,
         checkpoint: Callable[[], None],
     ) -> None:
-        self._fit, self._targets, self._checkpoint, self._n = fit, targets, checkpoint, targets.shape[1]
-        self._factors, self._is_fast = fit.length * fit.factors, np.zeros(len(targets), np.bool_)
-        self._is_fast[fast] = True
-        middle, frozen = self._factors @ 0.5 ** np.arange(len(fit.sizes)), np.zeros(targets.shape)
-        for channel, group, rates in zip(*fit.terms, strict=True):
-            frozen[channel] += middle[group] * rates
-        # For each state, a bound on the total rate of A - A0.
-        deviations = np.abs(self._factors[:, 1:]) @ (1 - 0.5 ** np.arange(1, len(fit.sizes)))
-        self._unfrozen = np.einsum("t,tn->n", deviations[fit.terms.groups], np.abs(fit.terms.rates))
-        self._unfrozen += np.where(self._is_fast[:, None], np.maximum(-frozen, 0.0), np.abs(frozen)).sum(axis=0)
-        self._solver = ShiftedSystems(pattern, np.maximum(frozen[fast], 0.0), targets[fast], _SHIFTS, checkpoint)
-        self._sums = np.empty((3, 4 * WIDTH))
-        self._rounding = self._empty(1)[0] if careful else np.empty((0, WIDTH))
+        self._fit, self._targets, self._target, self._checkpoint = fit, targets, target, checkpoint
+        self._factors, middle, n = fit.length * fit.factors, _POWERS_IN_MIDDLE[: len(fit.sizes)], targets.shape[1]
+        # The rates of A0, and for each state a bound on the total rate of A - A0.
+        frozen, self._unfrozen, is_fast = np.zeros(targets.shape), np.zeros(n), np.zeros(len(targets), np.bool_)
+        is_fast[fast] = True
+        _freeze(
+            *fit.terms, self._factors @ middle, np.abs(self._factors) @ (1 - middle), is_fast, frozen, self._unfrozen
+        )
+        self._solver = ShiftedSystems(pattern, frozen, targets, _SHIFTS, checkpoint)
+        self._blocks = -(-(_STAGES + len(fit.sizes)) // WIDTH)
+        memory = aligned_empty((2 + 2 * max(self._blocks, 2)) * n * WIDTH).reshape(-1, n, WIDTH)
+        self._series, self._scratch = memory[:1], memory[2:]
+        # The sums of flows are compensated where their rounding would make or lose more than the step may.
+        is_careful = 300 * EPSILON * fit.length * (fit.fastest + fit.sizes.sum()) > target
+        self._rounding = memory[1, : n * int(is_careful)]
 
-    def collocate(self, p: Floats, target: float) -> tuple[Floats, int]:
+    def collocate(self, p: Floats) -> tuple[Floats, int]:
         """The coefficients of q, and the number of iterations taken."""
-        series, values, defects, modes = (self._empty(1) for _ in range(4))
-        series[:], series[0, :, 0], previous = 0.0, p, math.inf
-        enough = target / (1 + float(np.einsum("n,n", self._unfrozen, p))) / 100
+        self._scratch[:4] = 0.0
+        changes, slopes, values, flows = self._scratch[:4]
+        values[:], factors = p[:, None], self._factors @ _POWERS_AT_NODES[: len(self._fit.sizes)]
+        # What the iteration leaves enters the bound many times over, and more so where the rates vary.
+        enough, previous = self._target / (20 + 4 * float(np.einsum("n,n", self._unfrozen, p))), math.inf
         for iteration in range(1, _MOST_ITERATIONS + 1):
             self._checkpoint()
-            self._defects(series, _points(0), values, defects)
-            self._transform(defects, _INTO_MODES, modes)
-            self._solver.solve(modes[0])
-            size = self._transform(modes, _OUT_OF_MODES, series, keep=True)[0]
-            if not enough < size < 0.8 * previous:
+            _add_flows(*self._fit.terms, self._targets, factors, values, flows, self._rounding)
+            _into_modes(_INTO_MODES, slopes, flows)
+            self._solver.solve(flows)
+            size = _apply_change(_OUT_OF_MODES, _SHIFTS, flows, p, changes, values, slopes)
+            rate = size / previous if iteration > 1 else 1.0
+            if not enough < size * min(2 * rate, 1.0) or (rate > 0.8 and iteration > 3):
                 break
-            previous = size if iteration > 2 else math.inf  # the first changes may grow before they shrink
-        return series, iteration
+            previous = size
+        _transform(changes[None], _NODES_TO_SERIES, self._series, self._unfrozen)
+        self._series[0, :, 0] += p
+        return self._series, iteration
 
     def drop_transient(self, series: Floats) -> float:
         """Start q where the fast reactions would take it at once, and return the error of that jump.
 
         Otherwise q has to swing widely to get from its start to the first node.
         """
-        fast, settled = series[0, :, -1] / _ZERO_AT_NODES[-1], self._empty(1)[0]
+        fast, settled = self._scratch[:2]
+        np.multiply(series[0, :, -1:], _ZERO_AT_NODES / _ZERO_AT_NODES[-1], out=fast)
         for _ in range(2):
-            settled[:] = fast[:, None]
+            np.multiply(fast, _SHIFTS[0], out=settled)
             self._solver.solve(settled, real=True)
-            fast -= _SHIFTS[0] * settled[:, 0]
-        series[0] -= fast[:, None] * _ZERO_AT_NODES
-        return float(np.abs(fast).sum() + abs(fast.sum()))
+            fast -= settled
+        series[0] -= fast
+        jump = fast[:, -1] / _ZERO_AT_NODES[-1]
+        return float(np.abs(jump).sum() + abs(jump.sum()))
 
     def bound(self, series: Floats) -> float:
         """A Chebyshev series is nowhere larger than its terms' norms together."""
-        blocks = -(-(_STAGES + len(self._fit.sizes)) // WIDTH)
-        points, scratch, g = _points(blocks), self._empty(blocks), self._empty(blocks)
-        self._defects(series, points, scratch, g)
-        for block in g:
-            self._solver.solve(block, real=True)
-        size, weighted_size = self._transform(g, points.series, scratch)
-        return 2 * size + 2 * weighted_size + self._transform(g, points.integrand, scratch)[0]
-
-    def _defects(self, series: Floats, points: _Points, values: Floats, defects: Floats) -> None:
-        self._transform(series, points.values, values)
-        self._transform(series, points.slopes, defects)
-        powers = points.fractions.reshape(-1, 1, WIDTH) ** np.arange(self._factors.shape[1])[:, None]
-        for factors, q, defect in zip(self._factors @ powers, values, defects, strict=True):
-            _add_flows(*self._fit.terms, self._targets, factors, q, defect, self._rounding)
-
-    def _transform(self, x: Floats, matrix: Floats, y: Floats, keep: bool = False) -> tuple[float, float]:
-        """Returns |v| + |sum(v)|, and |v| weighted with `_unfrozen`, added up over the lanes v of the product."""
-        _transform(x, matrix, y, keep, self._unfrozen, self._sums)
-        size, mass, weighted_size = np.abs(self._sums[:, : matrix.shape[1]]).sum(axis=1).tolist()
-        return size + mass, weighted_size
-
-    def _empty(self, blocks: int) -> Floats:
-        return aligned_empty(blocks * self._n * WIDTH).reshape(blocks, self._n, WIDTH)
+        points, (values, g) = (
+            _points(self._blocks),
+            self._scratch[: 2 * self._blocks].reshape(2, self._blocks, -1, WIDTH),
+        )
+        _transform(series, points.values, values, self._unfrozen)
+        _transform(series, points.slopes, g, self._unfrozen)
+        for block, factors in enumerate(self._factors @ points.powers[:, : len(self._fit.sizes)]):
+            _add_flows(*self._fit.terms, self._targets, factors, values[block], g[block], self._rounding)
+            self._solver.solve(g[block], real=True)
+        size, weighted_size = _transform(g, points.series, values, self._unfrozen)
+        integrand, _ = _transform(g, points.integrand, values, self._unfrozen)
+        return 2 * size + 2 * weighted_size + integrand
 
 
 @kernel
-def _transform(x: Floats, matrix: Floats, y: Floats, keep: bool, weights: Floats, sums: Floats) -> None:
-    """In each state, y = x times the matrix, plus the old y if it is to be kept.
+def _freeze(
+    channels: Ints,
+    groups: Ints,
+    rates: Floats,
+    middle: Floats,
+    deviations: Floats,
+    is_fast: Mask,
+    frozen: Floats,
+    rest: Floats,
+) -> None:
+    """`middle` is each group's factor in the middle of the step, and `deviations` how far it strays from that."""
+    for term in range(len(channels)):
+        for i in range(len(rest)):
+            frozen[channels[term], i] += middle[groups[term]] * rates[term, i]
+            rest[i] += deviations[groups[term]] * abs(rates[term, i])
+    for k in range(len(frozen)):
+        for i in range(len(rest)):
+            if frozen[k, i] < 0 or not is_fast[k]:
+                rest[i], frozen[k, i] = rest[i] + abs(frozen[k, i]), 0.0
 
-    The rows of `sums` get the product's L1 norm, its sum and its weighted L1 norm, for each lane.
-    """
-    n, columns = x.shape[1], matrix.shape[1]
+
+@inner_kernel
+def _times_matrix(x: Floats, at: int, matrix: Floats, corner: int) -> Lanes:
+    """The lanes of `x` at a position, times the square of the matrix that begins at `corner`."""
+    even, odd, columns = splat(0.0), splat(0.0), matrix.shape[1]
+    for lane in range(0, WIDTH, 2):
+        even = times_plus(splat(element(x, at + lane)), load(matrix, corner + lane * columns), even)
+        odd = times_plus(splat(element(x, at + lane + 1)), load(matrix, corner + (lane + 1) * columns), odd)
+    return add(even, odd)
+
+
+@kernel
+def _into_modes(matrix: Floats, slopes: Floats, flows: Floats) -> None:
+    """A q at the nodes becomes the defect in the modes, of which `slopes` has q'."""
+    for at in range(0, WIDTH * len(flows), WIDTH):
+        store(flows, at, subtract(_times_matrix(flows, at, matrix, signed(0)), load(slopes, at)))
+
+
+@kernel
+def _apply_change(
+    matrix: Floats, shifts: Floats, modes: Floats, p: Floats, changes: Floats, values: Floats, slopes: Floats
+) -> float:
+    """Add a Newton step to q - p and to q at the nodes, and to q' in the modes. Clears it, and returns its norm."""
+    size = splat(0.0)
+    for i in range(len(p)):
+        at = WIDTH * i
+        step = _times_matrix(modes, at, matrix, signed(0))
+        size, change = add(size, absolute(step)), add(load(changes, at), step)
+        store(changes, at, change)
+        store(values, at, add(change, splat(p[i])))
+        store(slopes, at, add(load(slopes, at), complex_times(load(shifts, 0), load(modes, at))))
+        store(modes, at, splat(0.0))
+    return float(total(size))
+
+
+@kernel
+def _transform(x: Floats, matrix: Floats, y: Floats, weights: Floats) -> tuple[float, float]:
+    """In each state, y = x times the matrix. Returns |v| + |sum(v)|, and the weighted |v|, over all lanes v of y."""
+    n, size, weighted_size = x.shape[1], splat(0.0), splat(0.0)
     for out in range(len(y)):
-        size = mass = weighted_size = splat(0.0)
+        mass = splat(0.0)
         for i in range(n):
-            value = other = splat(0.0)
+            value = splat(0.0)
             for block in range(len(x)):
-                for lane in range(0, WIDTH, 2):
-                    row = (block * WIDTH + lane) * columns + out * WIDTH
-                    value = times_plus(splat(x[block, i, lane]), load(matrix, row), value)
-                    other = times_plus(splat(x[block, i, lane + 1]), load(matrix, row + columns), other)
-            value, at = add(value, other), (out * n + i) * WIDTH
-            store(y, at, add(value, load(y, at)) if keep else value)
+                value = add(
+                    value, _times_matrix(x, (block * n + i) * WIDTH, matrix, WIDTH * (block * matrix.shape[1] + out))
+                )
+            store(y, (out * n + i) * WIDTH, value)
             size, mass = add(size, absolute(value)), add(mass, value)
             weighted_size = times_plus(splat(weights[i]), absolute(value), weighted_size)
-        store(sums, out * WIDTH, size)
-        store(sums, sums.shape[1] + out * WIDTH, mass)
-        store(sums, 2 * sums.shape[1] + out * WIDTH, weighted_size)
+        size = add(size, absolute(mass))
+    return total(size), total(weighted_size)
 
 
 @kernel

@@ -33,7 +33,7 @@ class Allowance(NamedTuple):
     error_rate: float
     leak: float
     leak_rate: float
-    unspent: float = 0.0  # the error that all further steps together may make
+    unspent: float = 0.0  # of the tolerance
     overdraft: float = 0.0  # a further loss, for a propagator that can measure it only when the step is over
 
 

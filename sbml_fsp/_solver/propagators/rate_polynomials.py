@@ -8,6 +8,7 @@ Theory and Approximation Practice. M comes from the rate's expression, so no pul
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,16 +25,18 @@ from ..sets.jumps import Jumps
 from ..sets.keys import unique_rows
 from ..sets.states import StateSet
 
-_DEGREE = 14  # a higher one allows longer steps, and loses more digits when it is written in powers
-_NODES = (1 + chebyshev.chebpts1(_DEGREE + 1)) / 2  # as fractions of the step
-_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, _DEGREE))
-_TO_POWERS = np.zeros((_DEGREE + 1, _DEGREE + 1))
-for _j in range(_DEGREE + 1):
+# The interpolant has a high degree, since the bound on its error is pessimistic. It is then cut short, at the latest
+# at DEGREE, beyond which too many digits would be lost by writing it in powers.
+_INTERPOLATED, DEGREE = 23, 14
+_NODES = (1 + chebyshev.chebpts1(_INTERPOLATED + 1)) / 2  # as fractions of the step
+_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, _INTERPOLATED))
+_TO_POWERS = np.zeros((DEGREE + 1, DEGREE + 1))
+for _j in range(DEGREE + 1):
     _TO_POWERS[: _j + 1, _j] = Chebyshev.basis(_j, domain=[0, 1]).convert(kind=Polynomial).coef
 
-_RADII = np.array([2.5, 4.0, 6.0, 10.0, 24.0])  # of discs around such ellipses, in half steps
+_RADII = np.array([1.4, 1.7, 2.1, 2.7, 4.0, 8.0])  # of discs around such ellipses, in half steps
 _RHO = _RADII + np.sqrt(_RADII**2 - 1)
-_FIT_ERROR = (4 / (_RHO**_DEGREE * (_RHO - 1)))[:, None, None]
+_FIT_ERROR = (4 / (_RHO**_INTERPOLATED * (_RHO - 1)))[:, None, None]
 _NOISE = 64 * float(np.finfo(np.float64).eps)  # the relative rounding of a rate, below which nothing can be fitted
 _SHORTEST, _LARGEST_RATE = 1e-290, 1e290
 
@@ -49,6 +52,7 @@ class RatePolynomials:
     # For each power, a bound on the sum of the rates' coefficients in any state; for the power 0, of the negative ones.
     sizes: Floats
     error: float  # that the polynomials cause over the step
+    longest: float  # about the longest step from here on that could be fitted
     invalid_at: Floats | None  # for each state, a time at which a rate is negative or not finite, or else NaN
 
 
@@ -87,14 +91,22 @@ class VaryingRates:
             used = np.array([np.bincount(self._case_of, weight, len(cases)) > 0 for weight in weights])
             self._factors.append(_Factors(laws.other_factors, cases, 1.0 * used))
 
+    @cached_property
+    def exposure(self) -> Floats:
+        """For each state, the share of a fit's `error` that probability there suffers."""
+        if len(self._factors) > 1:
+            return np.ones(len(self._states))
+        return (self._totals[1:] / (self._factors[0].weights + 1e-300)).max(axis=0)  # type: ignore[no-any-return]
+
     def fit(self, t: float, length: float, error: float, error_rate: float) -> RatePolynomials:
         """The lowest polynomials that make at most half of the error allowed, over `length` or a part of it."""
         while length > max(4 * math.ulp(t), _SHORTEST):
-            if fit := self._try(t, length, (error / length + error_rate) / 4):
+            fit = self._try(t, length, (error / length + error_rate) / 4)
+            if isinstance(fit, RatePolynomials):
                 return fit
-            length /= 2
+            length = min(max(fit, length / 3), length / 1.4)
         # At the resolution of floating-point time, rates can only be taken as they are found.
-        if fit := self._try(t, length, _LARGEST_RATE):
+        if isinstance(fit := self._try(t, length, _LARGEST_RATE), RatePolynomials):
             return fit
         variation, _ = enclose(self._jumps.rates, self._states.counts, self._jumps.values, t, t + length, _RADII)
         raise self._faults.unbounded(int(variation.max(axis=1).argmax()), t)
@@ -106,14 +118,14 @@ class VaryingRates:
             if p.max() > self._faults.enough:
                 self._faults.check_rates(self._jumps, self._states.counts[p.argmax()], fit.invalid_at[p.argmax()])
 
-    def _try(self, t: float, length: float, tolerance: float) -> RatePolynomials | None:
-        """`tolerance` is for the sum of the rates' errors in any state at any time."""
+    def _try(self, t: float, length: float, tolerance: float) -> RatePolynomials | float:
+        """The polynomials, or a length to try next. `tolerance` is for the sum of the rates' errors in any state."""
         values, last = self._jumps.values, self._jumps.last
         times = np.minimum(t + length * _NODES, last)
         samples = [evaluate_at(program, counts, times, values) for program, counts, _ in self._factors]
         is_valid = self._is_plain and all(s.min(initial=0) >= 0 and s.max(initial=0) < np.inf for s in samples)
         invalid = None if is_valid else self._clear_invalid(samples, times)
-        error, norms, series = 0.0, np.zeros(_DEGREE + 1), []
+        error, norms, series = 0.0, np.zeros(len(times)), []
         for (program, counts, weights), sampled in zip(self._factors, samples, strict=True):
             variation, reaches = enclose(
                 program, counts, values, min(t, last), min(t + length, last), _RADII * length / 2
@@ -127,18 +139,24 @@ class VaryingRates:
             series.append(coefficients)
         # Late in a run, the times of the samples are themselves rounded, and no shorter step would help.
         jitter = math.ulp(t) / length * norms[1]
-        tolerance += 3 * jitter
-        if not error <= tolerance + _NOISE * norms[0]:
-            return None
+        tolerance += 4 * jitter
         dropped = [*norms[:0:-1].cumsum()[::-1].tolist(), 0.0]  # by stopping at each degree
-        degree = next(d for d, rest in enumerate(dropped) if error + rest <= tolerance + _NOISE * norms[0])
+        allowed = float(tolerance + _NOISE * norms[0])
+        # Both errors fall as a high power of the length, if the rates are analytic.
+        rooms = allowed / (error + 1e-300), allowed / (dropped[DEGREE] + 1e-300)
+        longest = (
+            0.9
+            * length
+            * min(rooms[0] ** (1 / (_INTERPOLATED + 6)), max(rooms[1] ** (1 / DEGREE), 2.0 * (rooms[1] > 3)))
+        )
+        if not error + dropped[DEGREE] <= allowed:
+            return longest if longest > 0 else 0.0
+        degree = next(d for d, rest in enumerate(dropped) if error + rest <= allowed)
         powers = [np.einsum("pc,ckn->pkn", _TO_POWERS[: degree + 1, : degree + 1], c[: degree + 1]) for c in series]
         error = 2 * length * (min(error + dropped[degree], tolerance) + jitter)
-        return self._polynomials(length, powers, error, invalid)
+        return RatePolynomials(length, *self._as_terms(powers), error, max(longest, 1.1 * length), invalid)
 
-    def _polynomials(
-        self, length: float, powers: list[Floats], error: float, invalid: Floats | None
-    ) -> RatePolynomials:
+    def _as_terms(self, powers: list[Floats]) -> tuple[Terms, Floats, float, Floats]:
         """`powers` has the (powers, factors, cases) coefficients of the separable factors, and of any others."""
         sizes, n_powers = np.zeros(len(powers[0])), len(powers[0])
         for coefficients, (_, _, weights) in zip(powers, self._factors, strict=True):
@@ -159,7 +177,7 @@ class VaryingRates:
                 np.concatenate([terms.rates, rates.reshape(-1, len(totals))]),
             )
             factors = np.concatenate([factors, np.eye(n_powers)])
-        return RatePolynomials(length, terms, factors, float(totals.max()), sizes, error, invalid)
+        return terms, factors, float(totals.max()), sizes
 
     def _clear_invalid(self, samples: list[Floats], times: Floats) -> Floats | None:
         """For each state, a time at which a rate is negative or not finite, or else NaN. Zeroes such factors."""

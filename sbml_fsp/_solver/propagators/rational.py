@@ -18,8 +18,8 @@ from ..linear.small_matrices import dot, doubled, exponential_change, frobenius,
 from .contract import EPSILON, ERROR, HORIZON, LEAK, STEP_ROUNDING, Allowance, Cost, Request, Step, Tools, judge
 from .generators import Generators
 
-_BASIS_SIZES = (2, 6, 12, 18, 24, 30)  # at which the reach of the basis is looked at
-_SHIFTS_PER_STEP = 12.0  # the best shift is about this many over the length of the step
+_BASIS_SIZES = (2, 7, 14, 22, 30)  # at which the reach of the basis is looked at
+_SHIFTS_PER_STEP = 30.0  # the best shift is about this many over the length of the step
 _STRIDES_PER_DOUBLING = 8
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
@@ -45,7 +45,7 @@ class RationalKrylov:
     def step(self, request: Request) -> Step:
         (p, _, horizon, allowance, hint, *_), (workspace, _, checkpoint) = request, self._tools
         fronts, n, (_, factor_work, solve_work) = self._generators.fronts, len(p), costs(self._generators.fronts)
-        work, shift = float(_SMALL_WORK), _SHIFTS_PER_STEP / min(hint, horizon)
+        work, shift = float(_SMALL_WORK), _SHIFTS_PER_STEP / min(hint, horizon, 1.5 * request.lifetime)
         if self._resolvent is None or not 0.4 < shift / self._shift < 2.5:
             self._resolvent = None  # free the old factors first
             self._resolvent, self._shift = Resolvent(self._states, fronts, shift, checkpoint), shift

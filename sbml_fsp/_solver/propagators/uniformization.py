@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._kernels.intrinsics import WIDTH, add, load, splat, store, times_plus, total
-from ..._kernels.jit import Floats, Ints, inner_kernel, kernel
+from ..._kernels.jit import Floats, Ints, kernel
 from ..._kernels.team import next_part, share_of
 from ..linear.basis import count_tiles
 from ..linear.generator import Generator, aligned_empty, assemble, block_product, padded_length, product_work
@@ -28,9 +28,11 @@ _LARGEST_EXPONENT = 1000.0
 _LARGEST_VARIATION = 3.0  # of the rates over a step; terms cancel by up to e to twice this power
 _MOST_SUMS, _MOST_SUM_BYTES = 32, 1e8  # taken in one pass; further outputs take further passes
 _LONGEST_CALL = 2e8  # work; short enough for Ctrl-C and the timeout to be felt
-_CALL_WORK = 150_000
+_CALL_WORK, _FIT_WORK = 200_000, 400_000
+_RISK = 1.2  # the work that is expected, over that of a step that does not have to be repeated
 _RADII = 1 + np.geomspace(0.05, 1000, 32)  # at which the Chernoff bounds are tried
-_WORTHWHILE = 0.4  # of this step's length: a set that will hold for less time than that is given up now
+_CAUTION = 0.95  # of the time that the set is expected to hold
+_WORTHWHILE = 0.7  # of this step's length: a set that will hold for less time than that is given up now
 
 
 class _Series(NamedTuple):
@@ -51,14 +53,18 @@ class Uniformization:
         jumps = self._generators.fastest * length
         steps = max(1.0, jumps / _LARGEST_EXPONENT)
         products = jumps + steps * (6 * math.sqrt(jumps / steps) + 5)
-        return Cost(0.0, steps * _CALL_WORK + products * self._product_work(self._generators.matrix, 1))
+        return Cost(0.0, _RISK * (steps * _CALL_WORK + products * self._product_work(self._generators.matrix, 1)))
 
     def step(self, request: Request) -> Step:
         p, allowance, varying = request.p, request.allowance, self._generators.varying
         series, fit, hint = self._choose_series(request)
         h, error = series.length, max((allowance.error + series.length * allowance.error_rate) / 4, 1e-17)
         sums = _Sums(series, p, error, request.outputs[request.outputs < h], self._tools)
-        work = _CALL_WORK + sums.n_terms * self._product_work(series.matrix, series.factors.size)
+        work = (
+            _CALL_WORK
+            + _FIT_WORK * bool(varying)
+            + sums.n_terms * self._product_work(series.matrix, series.factors.size)
+        )
         # The loss, and what is allowed, at the two offsets at which the step can end.
         slack = error / 2 + EPSILON * (20 + 2 * series.exponent)
         allowed = [allowance.leak + offset * allowance.leak_rate + slack for offset in (EARLIER * h, h)]
@@ -77,7 +83,7 @@ class Uniformization:
         generators, fastest = self._generators, max(self._generators.fastest, 1e-300)
         length = min(request.horizon, request.hint, _LARGEST_EXPONENT / fastest)
         if request.lifetime < length * (0.9 if length == request.horizon else 1.0):  # no sliver is left over
-            length = request.lifetime
+            length = _CAUTION * request.lifetime
         wanted = length
         while True:
             fit = generators.over(request.t, length, request.allowance.error, request.allowance.error_rate)
@@ -90,7 +96,7 @@ class Uniformization:
         is_separable = fit.terms is generators.terms
         matrix = generators.matrix if is_separable else assemble(fit.terms, generators.states.targets, self._tools.team)
         # A step that was cut short for other reasons than its rates says nothing against the last hint.
-        hint = fit.length / max(math.sqrt(variation / _LARGEST_VARIATION) / 0.95, 0.5)
+        hint = min(fit.length / max(math.sqrt(variation / _LARGEST_VARIATION) / 0.95, 0.4), fit.longest)
         hint = max(hint, request.hint) if fit.length == wanted else hint
         return _Series(matrix, fit.factors, fit.sizes, fit.length, max(exponent, 1.0)), fit, hint
 
@@ -155,7 +161,8 @@ class _Sums:
         # (terms, groups, powers): the groups' polynomials, times the recurrence's n (n - 1) ... / x^j.
         falling = np.ones((n_terms + 1, 1, n_powers))
         falling[:, 0, 1:] = (np.arange(n_terms + 1)[:, None] - np.arange(n_powers - 1)).clip(0) / x
-        mixing = falling.cumprod(axis=2) * series.factors
+        mixing = np.zeros((n_terms + 1, n_groups, n_powers + n_powers % 2))
+        mixing[:, :, :n_powers] = falling.cumprod(axis=2) * series.factors
         is_constant = n_groups == n_powers == 1 and series.factors[0, 0] == 1
         kept = max(n_powers, 2)
         vectors = workspace.vectors(kept + (0 if is_constant else 2 * n_groups), length)
@@ -217,19 +224,18 @@ def _advance(
                     store(vectors, new + WIDTH * block, value)
                     mass = add(mass, value)
                 tiles[n + 1, tile] = total(mass)
-                for k in range(len(results)):
-                    if weights[n + 1, k]:
-                        _add_multiple(results, k * length + WIDTH, weights[n + 1, k], vectors, new, low, high, True)
+                for k in range(len(results) if n & 1 or n + 2 == len(weights) else 0):  # two terms at a time
+                    of_old, of_new, out = weights[n, k] * (n & 1), weights[n + 1, k], k * length + WIDTH
+                    for at in range(low, high if of_old or of_new else low, WIDTH):
+                        value = times_plus(splat(of_old), load(vectors, old + at), load(results, out + at))
+                        store(results, out + at, times_plus(splat(of_new), load(vectors, new + at), value))
                 for group in range(n_groups):
                     mixed = (kept + (n + 1) % 2 * n_groups + group) * length + WIDTH
-                    for lag in range(mixing.shape[2]):
-                        if mixing[n + 1, group, lag] or not lag:
-                            term = (n + 1 - lag) % kept * length + WIDTH
-                            _add_multiple(vectors, mixed, mixing[n + 1, group, lag], vectors, term, low, high, lag > 0)
-
-
-@inner_kernel
-def _add_multiple(y: Floats, y0: int, factor: float, x: Floats, x0: int, low: int, high: int, keep: bool) -> None:
-    """From `low` to `high` in two vectors that begin at y0 and x0: y = factor x, plus the old y if it is to be kept."""
-    for at in range(low, high, WIDTH):
-        store(y, y0 + at, times_plus(splat(factor), load(x, x0 + at), load(y, y0 + at) if keep else splat(0.0)))
+                    for lag in range(0, mixing.shape[2], 2):  # two terms at a time
+                        a, b = (n + 1 - lag) % kept * length + WIDTH, (n - lag) % kept * length + WIDTH
+                        of_a, of_b = mixing[n + 1, group, lag], mixing[n + 1, group, lag + 1]
+                        for at in range(low, high if of_a or of_b or not lag else low, WIDTH):
+                            value = times_plus(
+                                splat(of_b), load(vectors, b + at), load(vectors, mixed + at) if lag else splat(0.0)
+                            )
+                            store(vectors, mixed + at, times_plus(splat(of_a), load(vectors, a + at), value))
