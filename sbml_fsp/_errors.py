@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from sys import _getframe
 from typing import TYPE_CHECKING
@@ -55,9 +55,10 @@ def warn(message: str, category: type[Warning] = ModelWarning) -> None:
     warnings.warn(printable(message), category, stacklevel=level)
 
 
-def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:
-    """The message for a name that does not exist, with the nearest ones that do."""
+def unknown_name(kind: str, name: object, known: Iterable[str], labels: Mapping[str, str] | None = None) -> str:
+    """The message for a name that does not exist, with the nearest ones that do. `labels` are the names of ids."""
     names = list(known)
+    names += [label for known_id, label in (labels or {}).items() if known_id in names]
     folded = {known_name.lower() for known_name in names}
     close = difflib.get_close_matches(str(name).lower(), folded, n=3, cutoff=0.5)
     nearest = [known_name for match in close for known_name in names if known_name.lower() == match]

@@ -24,6 +24,7 @@ from ._network.binding import Binding, bind, possible_jumps, round_amounts, visi
 from ._network.description import as_html, as_text
 from ._network.network import Network
 from ._network.program import Program
+from ._network.reductions import restricted
 from ._network.timeline import Timeline
 
 
@@ -61,11 +62,12 @@ class Model:
 
     @property
     def stoichiometry(self) -> Ints:
-        """(species, reactions): what each jump adds to each count."""
+        """(species, reactions): what each jump adds to each count; 0 where that is drawn."""
         return _read_only(self._binding.changes.T.copy())
 
     @property
     def initial_state(self) -> Ints:
+        """The counts at the start; a typical one where it is drawn."""
         return _read_only(round_amounts(dict(zip(self.species, self._binding.amounts, strict=True)))[0])
 
     @property
@@ -104,6 +106,14 @@ class Model:
 
     def _with_origin(self, origin: float) -> Model:
         return self if origin == self._network.origin else replace(self, _network=replace(self._network, origin=origin))
+
+    def _restricted(self, kept: frozenset[str]) -> Model:
+        """Only the given species, which no other may affect. The last one is kept, with all that it has compiled."""
+        if kept == self._network.species.keys():
+            return self
+        if (part := self.__dict__.get("_part")) is None or kept != part._network.species.keys():
+            part = self.__dict__["_part"] = replace(self, _network=restricted(self._network, kept))
+        return part
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Model, (self._network, self._sbml, self._options, self.notes, self._time_course)
@@ -168,11 +178,16 @@ def load_quietly(
     return model, result.report.warnings
 
 
+def reading_of(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords of `load` among a result's settings."""
+    return {name: settings.get(name, default) for name, default in _PLAIN_READING.items()}
+
+
 def as_model(model: Model | Source, earlier: Mapping[str, Any] | None = None) -> Model:
     """`earlier` are the settings of the result that a run continues. A source is read as that result's was."""
     if earlier is None:
         return model if isinstance(model, Model) else load(model)
-    reading = {name: earlier[name] for name in _PLAIN_READING}
+    reading = reading_of(earlier)
     if not isinstance(model, Model):
         model, warnings = load_quietly(model, **reading, may_lack_reactions=True)
         for message in warnings:

@@ -2,35 +2,37 @@
 
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._errors import unknown_name, warn
+from .._errors import AccuracyWarning, warn
 from .._kernels.jit import Floats
 from .._model import Model, Source, as_model
-from .._network.binding import LARGEST_COUNT, Binding, round_amounts
-from .._network.network import Network
 from .._result.files import check_result
 from .._solver.fixed import FixedStep
-from .._solver.ledger import Ledger
-from .._solver.run import Snapshot
 
 SMALLEST_TOL = 1e-13  # rounding takes over below this
-Initial = Mapping[str, int] | xr.Dataset | None
+Initial = Mapping[str, Any] | xr.Dataset | Literal["steady"] | None
+Species = str | Sequence[str] | None
 
 
-@dataclass(frozen=True)
+def _doubt(message: str) -> None:
+    warn(message, AccuracyWarning)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Settings:
     tol: float
     t0: float = 0.0
     parameters: Mapping[str, float] | None = None
     initial: Initial = field(default=None, repr=False)
+    species: Species = None
     method: FixedStep | None = None
     joint: bool = True
     max_states: int | None = None
@@ -39,6 +41,7 @@ class Settings:
     progress: bool | None = None
     memory_share: float = 1.0  # less where several runs share a machine
     warn: Callable[[str], None] = warn  # takes what a run finds odd in the model
+    doubt: Callable[[str], None] = _doubt  # and what it cannot vouch for
 
     def __post_init__(self) -> None:
         for name in ("tol", "t0", "timeout", "max_states", "threads"):
@@ -54,6 +57,22 @@ class Settings:
             raise ValueError(f"t0 must be finite, not {self.t0}.")
         if not isinstance(self.method, FixedStep | None):
             raise TypeError(f"method must be None or a FixedStep(dt, alpha, expansion), not {self.method!r}.")
+        if not isinstance(self.parameters, Mapping | None):
+            raise TypeError(f"parameters must map ids to numbers, such as {{'k': 2.0}}, not {self.parameters!r}.")
+        if not (
+            isinstance(self.initial, Mapping | None) or (isinstance(self.initial, str) and self.initial == "steady")
+        ):
+            raise (ValueError if isinstance(self.initial, str) else TypeError)(
+                "initial must map species to counts or distributions, or be 'steady' or an earlier result, "
+                f"not {self.initial!r}."
+            )
+        if self.species is not None and not (isinstance(self.species, Collection) and len(self.species)):
+            raise ValueError(f"species must list at least one id, such as ['mRNA'], not {self.species!r}.")
+
+    @property
+    def given(self) -> Mapping[str, Any]:
+        """The initial counts or distributions that replace the model's."""
+        return {} if isinstance(self.initial, xr.Dataset | str | None) else self.initial
 
     @property
     def state_limit(self) -> int | None:
@@ -67,12 +86,13 @@ class Settings:
 
     def to_record(self, start: float) -> dict[str, Any]:
         """What it takes to repeat the run, in types that JSON has."""
-        initial = "an earlier result" if isinstance(self.initial, xr.Dataset) else None
+        initial = "an earlier result" if isinstance(self.initial, xr.Dataset) else "steady" * (self.initial == "steady")
         return {
             "tol": float(self.tol),
             "t0": start,
             "parameters": {name: float(value) for name, value in (self.parameters or {}).items()},
-            "initial": initial or {name: int(n) for name, n in (self.initial or {}).items()},
+            "initial": initial
+            or {name: round(n) if isinstance(n, Real) else "a distribution" for name, n in self.given.items()},
             "method": self.method and {name: np.asarray(v).item() for name, v in asdict(self.method).items()},
             "joint": bool(self.joint),
         }
@@ -90,47 +110,3 @@ def check_times(times: ArrayLike, start: float) -> Floats:
     if array[0] < start:
         raise ValueError(f"times begin at {array[0]:g}, before the run starts at t0 = {start:g}.")
     return array
-
-
-def starting_point(network: Network, binding: Binding, settings: Settings, known_notes: tuple[str, ...]) -> Snapshot:
-    initial = settings.initial
-    if isinstance(initial, xr.Dataset):
-        return _last_snapshot(initial, list(network.species), settings.t0)
-    if not isinstance(initial, Mapping | None):
-        raise TypeError(f"initial must map species to counts, or be an earlier result, not {initial!r}.")
-    amounts = dict(zip(network.species, binding.amounts.tolist(), strict=True))
-    for name, n in (initial or {}).items():
-        if name not in amounts:
-            hint = " It is not counted; set a boundary species through `parameters`." * (name in network.amounts)
-            raise ValueError(unknown_name("counted species", name, amounts) + hint)
-        if not isinstance(n, Real):
-            raise TypeError(f"The initial count of {name} must be a number, not {n!r}.")
-        if not (0 <= n < LARGEST_COUNT and n == int(n)):
-            raise ValueError(f"The initial count of {name} must be a whole number from 0 up, not {n}.")
-        amounts[name] = n
-    counts, remark = round_amounts(amounts)
-    if remark and settings.parameters and not any(note.startswith(remark) for note in known_notes):
-        settings.warn(remark)
-    return Snapshot(float(settings.t0), counts[None], np.ones(1), Ledger())
-
-
-def _last_snapshot(ds: xr.Dataset, species: list[str], t0: float) -> Snapshot:
-    if "probability" not in ds.data_vars:
-        raise ValueError("initial holds no joint distribution to continue from. Use a result of solve with joint=True.")
-    if ds.sizes.get("time") == 0:
-        raise ValueError("initial holds no finished output time to continue from.")
-    earlier = ds["counted"].values.tolist()
-    if sorted(earlier) != sorted(species):
-        raise ValueError(f"initial counts the species {earlier}, but this model counts {species}.")
-    last = ds.isel(time=-1) if "time" in ds.dims else ds
-    if "time" not in last.coords:  # a steady state
-        t, ledger = t0, Ledger(integration=float(last["error_estimate"]))
-    else:
-        t = float(last["time"])
-        ledger = Ledger(*(float(last[name]) for name in ("pruned_mass", "leaked_mass", "integration_error")))
-    if t0 not in (0, t):
-        raise ValueError(f"initial ends at t = {t:g}, and the run goes on from there. Leave out t0 = {t0:g}.")
-    p, counts = (last["probability"].values, last["counts"].sel(counted=species).transpose("state", "counted").values)
-    if not (p.min() >= 0 and abs(p.sum() - 1) < 1e-9):
-        raise ValueError("The probabilities in initial are negative or do not sum to 1, so its bound no longer holds.")
-    return Snapshot(t, np.ascontiguousarray(counts[p > 0], np.int64), p[p > 0], ledger)

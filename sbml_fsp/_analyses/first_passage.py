@@ -19,9 +19,12 @@ from .._network.network import Event
 from .._network.program import evaluate
 from .._network.timeline import Timeline
 from .._solver.run import Problem, Snapshot
-from .._solver.sets.jumps import Jumps, describe, jumps_near_events
+from .._solver.sets.jumps import Jumps, describe
+from .._solver.sets.landings import list_special
 from .arguments import Initial, Settings
-from .time_course import labeller, pose, run_problem
+from .posing import pose
+from .resting import with_resting_start
+from .time_course import run_problem
 
 _PASSED = "condition met"  # an id cannot hold a space
 
@@ -45,13 +48,25 @@ def first_passage(
     The result has `cdf`, the probability that it has held by each time, its derivative `density`, and
     `error_bound`, the most that `cdf` can be off by. The keywords are those of `solve`.
     """
-    settings = Settings(tol, t0, parameters, initial, None, False, max_states, timeout, threads, progress)
-    model, problem = pose(settings.model_from(model), times, settings)
-    finish = labeller(model, problem, settings, "first_passage", condition=condition)
-    problem = _stop_when(resolve_formula(condition, model._network, condition=True), problem)
-    return run_problem(
-        problem, settings, _Passages(), lambda ds, notes: finish(ds, notes).assign_attrs(condition=condition)
+    settings = Settings(
+        tol=tol,
+        t0=t0,
+        parameters=parameters,
+        initial=initial,
+        species=[condition],
+        joint=False,
+        max_states=max_states,
+        timeout=timeout,
+        threads=threads,
+        progress=progress,
     )
+    posed = pose(settings.model_from(model), times, settings)
+    stop = resolve_formula(condition, posed.model._network, condition=True)
+
+    def finish(ds: xr.Dataset, notes: list[str]) -> xr.Dataset:
+        return posed.label(ds, "first_passage", notes, condition=condition).assign_attrs(condition=condition)
+
+    return run_problem(_stop_when(stop, with_resting_start(posed.problem, settings)), settings, _Passages(), finish)
 
 
 @interrupts_held()
@@ -102,15 +117,17 @@ class _Passages:
         self._rows: list[tuple[float, float, float, float, int]] = []
         self._counts: Ints | None = None
         self._sources = self._channels = np.empty(0, np.int64)  # of the jumps that make the condition hold
+        self._shares = np.empty(0)
 
     def record(self, snapshot: Snapshot, jumps: Jumps) -> None:
         counts, p = snapshot.counts, snapshot.p
         if counts is not self._counts:
-            channels, sources, landings = jumps_near_events(jumps, counts, describe(jumps, counts)[1])
-            passing = landings[:, -1] == 1
-            self._counts, self._sources, self._channels = counts, sources[passing], channels[passing]
-        rates = evaluate(jumps.rates, counts[self._sources], snapshot.t, jumps.values)
-        density = float((rates[self._channels, np.arange(len(self._sources))] * p[self._sources]).sum())
+            listed = list_special(jumps, counts, *describe(jumps, counts))
+            passing = listed.counts[:, -1] == 1
+            self._counts, self._sources = counts, listed.sources[passing]
+            self._channels, self._shares = listed.channels[passing], listed.shares[0, passing]
+        rates = evaluate(jumps.rates, counts, snapshot.t, jumps.values)[self._channels, self._sources]
+        density = float((rates * self._shares * p[self._sources]).sum())
         cdf = min(float(p[counts[:, -1] == 1].sum()), 1.0)
         self._rows.append((snapshot.t, cdf, density, snapshot.ledger.bound / 2, len(p)))
 

@@ -7,23 +7,19 @@ from itertools import islice
 import numpy as np
 import xarray as xr
 
-from .._errors import AccuracyWarning, LimitError, UnsupportedModelError, warn
+from .._errors import UnsupportedModelError
 from .._host.interrupts import interrupts_held
-from .._host.machine import usable_cores
-from .._kernels.team import Team
 from .._model import Model, Source
+from .._network.reductions import without_idle_inputs
+from .._network.timeline import Timeline
 from .._result.recorder import Recorder
-from .._solver.adaptive import solve_adaptively
-from .._solver.monitor import Monitor
-from .._solver.run import Problem, Run, Snapshot
-from .._solver.stationary import PROMISED_HORIZON, find_stationary
-from .arguments import Initial, Settings
-from .progress import progress_bar
-from .time_course import labeller, pose
+from .._solver.run import Problem
+from .arguments import Initial, Settings, Species
+from .posing import pose
+from .resting import settle, with_resting_start
 
 _END_OF_TIME = 1e30
 _MOST_SWITCHES = 1000
-_ROUNDING = 1e-14
 
 
 def steady_state(
@@ -32,6 +28,7 @@ def steady_state(
     tol: float = 1e-6,
     parameters: Mapping[str, float] | None = None,
     initial: Initial = None,
+    species: Species = None,
     joint: bool = True,
     max_states: int | None = None,
     timeout: float | None = None,
@@ -47,53 +44,41 @@ def steady_state(
         UnsupportedModelError: The rates never stop changing.
         LimitError: No steady state was found within the limits, as happens when there is none.
     """
-    settings = Settings(tol, 0.0, parameters, initial, None, joint, max_states, timeout, threads, progress)
-    return _steady_state(settings.model_from(model), settings)
+    settings = Settings(
+        tol=tol,
+        parameters=parameters,
+        initial=initial,
+        species=species,
+        joint=joint,
+        max_states=max_states,
+        timeout=timeout,
+        threads=threads,
+        progress=progress,
+    )
+    return stationary_result(settings.model_from(model), settings)
 
 
 @interrupts_held()
-def _steady_state(model: Model, settings: Settings) -> xr.Dataset:
-    tol = settings.tol
-    model, problem = pose(model, _END_OF_TIME, settings)
+def stationary_result(model: Model, settings: Settings) -> xr.Dataset:
+    posed, tol = pose(model, _END_OF_TIME, settings), settings.tol
+    problem = with_resting_start(posed.problem, settings)
+    try:
+        settled = _last_change(problem)
+    except UnsupportedModelError:  # perhaps what keeps changing has no effect with these parameters
+        problem = replace(problem, timeline=Timeline(without_idle_inputs(problem.network, problem.binding.values)))
+        settled = _last_change(problem)
     # Up to the last timed change, the time course decides how much ends in each closed class.
-    problem = replace(problem, times=np.array([_last_change(problem)]), tol=tol / 2)
-    with progress_bar(settings.progress, None) as report, Team(settings.threads or usable_cores()) as team:
-        monitor = Monitor(
-            model._network,
-            settings.state_limit,
-            settings.timeout,
-            progress=lambda t, n, error: report(0, f"{n:,} states, error {error:.1e}"),
-        )
-        run = Run(problem, monitor, lambda snapshot, jumps: None, settings.warn, team)
-        try:
-            solve_adaptively(run)
-            found = find_stationary(run, tol / 2, follow_to_limit=settings.max_states is not None)
-        except (LimitError, MemoryError):
-            raise LimitError(
-                f"No steady state was found: the search was stopped by {monitor.last_limit or 'a lack of memory'}. "
-                f"{monitor.spread()}If a species can grow without "
-                "bound there is none: give it a decay, or follow it with solve. Otherwise raise max_states or "
-                "timeout, or lower system_size."
-            ) from None
-    if found.horizon < PROMISED_HORIZON:
-        warn(
-            f"Modes that take over {found.horizon:.0e} lifetimes to reach were not looked for, because the state set "
-            "would have been too large. If the model has one, this is not its steady state.",
-            AccuracyWarning,
-        )
+    run, limit, horizon = settle(replace(problem, times=np.array([settled])), settings)
     recorder = Recorder(problem.timeline, settings.joint)
-    recorder.record(Snapshot(run.t, found.states.counts, found.p, run.ledger), run.jumps)
+    recorder.record(limit, run.jumps)
     ds = recorder.dataset().isel(time=0, drop=True)
-    ds = ds.drop_vars(["error_bound", "pruned_mass", "leaked_mass", "integration_error"])
-    ds["error_estimate"] = run.ledger.bound + found.error + _ROUNDING
+    ds = ds.drop_vars(["pruned_mass", "leaked_mass", "integration_error"]).rename(error_bound="error_estimate")
     if ds["error_estimate"] > tol:
-        warn(
+        settings.doubt(
             f"The error estimate is {ds['error_estimate'].item():.2g}, above tol = {tol:g}, "
-            "because of the error that `initial` brought or of rounding.",
-            AccuracyWarning,
+            "because of the error that `initial` brought or of rounding."
         )
-    finish = labeller(model, problem, settings, "steady_state", settled=run.t)
-    return finish(ds, run.faults.notes).assign_attrs(horizon=found.horizon * found.lifetime)
+    return posed.label(ds, "steady_state", run.faults.notes, settled=run.t).assign_attrs(horizon=horizon)
 
 
 def _last_change(problem: Problem) -> float:

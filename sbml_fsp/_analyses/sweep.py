@@ -1,6 +1,7 @@
-"""The time course over a grid of parameter values."""
+"""The time course or the steady state over a grid of parameter values and initial counts."""
 
 import itertools
+import json
 import pickle
 import re
 from collections.abc import Mapping
@@ -12,21 +13,24 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._errors import FspError, warn
+from .._errors import AccuracyWarning, FspError, warn
 from .._kernels.jit import Floats
 from .._model import Model, Source
 from .._network.binding import check_overrides
+from .._network.naming import by_id
 from .._result.recorder import Recorder
 from .._result.statistics import common_levels
 from .._solver.fixed import FixedStep
-from .arguments import Initial, Settings
+from .arguments import Initial, Settings, Species
+from .posing import needed_species, pose, with_ids
 from .progress import progress_bar
-from .time_course import labeller, pose, time_course
+from .steady_state import stationary_result
+from .time_course import time_course
 from .workers import local_workers, on_cluster, on_this_machine, workers_per_machine
 
 # Names that a swept parameter's dimension must leave to the result.
 _TAKEN = re.compile(
-    r"time|species|counted(_2)?|means|(co)?variances|(error|a_priori)_bound|(pruned|leaked)_mass|integration_error"
+    r"time|species|counted(_2)?|means|(co)?variances|(error|a_priori)_bound|error_estimate|(pruned|leaked)_mass|integration_error"
     r"|n_states|failure|quantile|(count|marginal|parameter)_.*"
 )
 
@@ -36,11 +40,13 @@ class _Outcome:
     result: xr.Dataset | None
     failure: str
     remarks: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()  # about its accuracy
+    settled: float = 0.0  # for a steady state, the time from which the rates are constant
 
 
 def sweep(
     model: Model | Source,
-    times: ArrayLike,
+    times: ArrayLike | None,
     over: Mapping[str, ArrayLike],
     *,
     client: Any = None,
@@ -48,6 +54,7 @@ def sweep(
     t0: float = 0.0,
     parameters: Mapping[str, float] | None = None,
     initial: Initial = None,
+    species: Species = None,
     method: FixedStep | None = None,
     max_states: int | None = None,
     timeout: float | None = None,
@@ -60,30 +67,59 @@ def sweep(
     it did not reach are NaN. A `KeyboardInterrupt` has the finished points as its `partial`.
 
     Args:
-        over: The values of each swept parameter, by id.
+        times: As for `solve`, or None for steady states.
+        over: The values of each swept parameter or initial count, by id.
         client: A `dask.distributed.Client` to run on. By default the points share this machine's cores.
         max_states, timeout: For each point.
         threads: How many points this machine solves at once; by default, one for each core.
 
     The other arguments are those of `solve`.
     """
-    settings = Settings(tol, t0, parameters, initial, method, False, max_states, timeout, threads, progress)
-    model, problem = pose(settings.model_from(model), times, settings)
-    axes = _check_axes(model, over, parameters or {})
+    settings = Settings(
+        tol=tol,
+        t0=t0,
+        parameters=parameters,
+        initial=initial,
+        species=species,
+        method=method,
+        joint=False,
+        max_states=max_states,
+        timeout=timeout,
+        threads=threads,
+        progress=progress,
+    )
+    if times is None and (method or t0):
+        raise ValueError("A sweep of steady states takes neither method nor t0.")
+    model = settings.model_from(model)
+    settings = with_ids(model, settings)
+    axes = _check_axes(model, over, settings)
     points = [
         dict(zip(axes, values, strict=True)) for values in itertools.product(*map(np.ndarray.tolist, axes.values()))
     ]
+    if species is not None:  # a swept stoichiometry may change what they depend on
+        needed = frozenset[str]().union(*(needed_species(model, species, _at(model, settings, p)) for p in points))
+        settings = replace(settings, species=sorted(needed) or species)
+    posed = pose(model, np.finfo(float).max if times is None else times, settings)
+    problem, grid_times = posed.problem, None if times is None else posed.problem.times
     n_workers = workers_per_machine(client) if client is not None else local_workers(threads, len(points))
     each = replace(settings, threads=1, progress=False, memory_share=1 / n_workers)
-    task = partial(_solve_point, pickle.dumps(model), problem.times, each)
+    task = partial(_solve_point, pickle.dumps(model), grid_times, each)
     outcomes = [_Outcome(None, "The sweep was interrupted before this point.")] * len(points)
     dimensions = {name: f"parameter_{name}" if _TAKEN.fullmatch(name) else name for name in axes}
 
     def result() -> xr.Dataset:
         coordinates = {dimensions[name]: values for name, values in axes.items()}
         template = Recorder(problem.timeline, joint=False).dataset()
-        finish = labeller(model, problem, settings, "sweep", swept=dimensions)
-        return finish(_assemble(outcomes, template, coordinates, problem.times), remarks())
+        if times is not None:
+            return posed.label(
+                _assemble(outcomes, template, coordinates, problem.times), "sweep", remarks(), swept=dimensions
+            )
+        template = template.drop_vars(["pruned_mass", "leaked_mass", "integration_error"]).rename(
+            error_bound="error_estimate"
+        )
+        ds = _assemble(outcomes, template, coordinates, np.zeros(1)).isel(time=0, drop=True)
+        settled = max(outcome.settled for outcome in outcomes)
+        return posed.label(ds, "sweep", remarks(), swept=dimensions, settled=settled)
 
     def remarks() -> list[str]:
         return list(dict.fromkeys(remark for outcome in outcomes for remark in outcome.remarks))
@@ -101,15 +137,22 @@ def sweep(
         finished.close()
     for remark in remarks()[:3]:  # the notes have them all
         warn(remark)
+    for doubt in list(dict.fromkeys(doubt for outcome in outcomes for doubt in outcome.doubts))[:3]:
+        warn(doubt, AccuracyWarning)
     return result()
 
 
-def _check_axes(model: Model, over: Mapping[str, ArrayLike], fixed: Mapping[str, float]) -> dict[str, Floats]:
+def _check_axes(model: Model, over: Mapping[str, ArrayLike], settings: Settings) -> dict[str, Any]:
     if not isinstance(over, Mapping):
         raise TypeError(f"over must map parameter ids to their values, such as {{'k': [1, 2, 4]}}, not {over!r}.")
     if not over:
         raise ValueError("over names no parameter. Give at least one, such as {'k': [1, 2, 4]}.")
-    axes = {name: np.asarray(values) for name, values in over.items()}
+    network = model._network
+    over = by_id(over, {*network.parameters, *network.species}, network.labels)
+    axes, fixed = (
+        {name: np.asarray(values) for name, values in over.items()},
+        {*(settings.parameters or {}), *settings.given},
+    )
     for name, values in axes.items():
         if values.dtype.kind not in "iuf" or values.ndim != 1:
             raise TypeError(f"over[{name!r}] must be a flat sequence of numbers, not {over[name]!r}.")
@@ -117,8 +160,19 @@ def _check_axes(model: Model, over: Mapping[str, ArrayLike], fixed: Mapping[str,
             raise ValueError(f"over[{name!r}] must hold at least one value, each finite and each once.")
         if name in fixed:
             raise ValueError(f"{name!r} is both swept and set. Give it once.")
-    check_overrides(model._network, dict.fromkeys(axes, 0.0))
-    return {name: values.astype(np.float64) for name, values in axes.items()}
+        if name in network.species and not np.all((values >= 0) & (values == np.floor(values))):
+            raise ValueError(f"over[{name!r}] holds initial counts, which must be whole numbers from 0 up.")
+        if name in network.species and isinstance(settings.initial, xr.Dataset | str):
+            raise ValueError(f"The initial count of {name} cannot be swept, since `initial` brings its own.")
+    check_overrides(network, {name: 0.0 for name in axes if name not in network.species})
+    return {name: values.astype(np.int64 if name in network.species else np.float64) for name, values in axes.items()}
+
+
+def _at(model: Model, settings: Settings, point: dict[str, float]) -> Settings:
+    counts = {name: n for name, n in point.items() if name in model._network.species}
+    values = {name: value for name, value in point.items() if name not in counts}
+    initial = {**settings.given, **counts} if counts else settings.initial
+    return replace(settings, parameters={**(settings.parameters or {}), **values}, initial=initial)
 
 
 @lru_cache(maxsize=2)
@@ -127,16 +181,20 @@ def _unpickle(model: bytes) -> Model:
     return pickle.loads(model)  # type: ignore[no-any-return]
 
 
-def _solve_point(model: bytes, times: Floats, settings: Settings, point: dict[str, float]) -> _Outcome:
+def _solve_point(pickled: bytes, times: Floats | None, settings: Settings, point: dict[str, float]) -> _Outcome:
     remarks: list[str] = []
-    settings = replace(settings, parameters={**(settings.parameters or {}), **point}, warn=remarks.append)
+    doubts: list[str] = []
+    model, failure, settled = _unpickle(pickled), "", 0.0
+    settings = replace(_at(model, settings, point), warn=remarks.append, doubt=doubts.append)
     try:
-        outcome = _Outcome(time_course(_unpickle(model), times, settings), "")
+        result = stationary_result(model, settings) if times is None else time_course(model, times, settings)
+        if times is None:
+            result, settled = result.expand_dims(time=[0.0]), json.loads(result.attrs["settings"])["settled"]
     except FspError as error:
-        outcome = _Outcome(getattr(error, "partial", None), str(error))
-    if outcome.result is not None:
-        outcome.result.attrs = {}  # the sweep has its own, and the SBML in them can be large
-    return replace(outcome, remarks=tuple(remarks))
+        result, failure = getattr(error, "partial", None), str(error)  # type: ignore[assignment]
+    if result is not None:
+        result.attrs = {}  # the sweep has its own, and the SBML in them can be large
+    return _Outcome(result, failure, tuple(remarks), tuple(doubts), settled)
 
 
 def _assemble(outcomes: list[_Outcome], template: xr.Dataset, axes: dict[str, Floats], times: Floats) -> xr.Dataset:

@@ -1,27 +1,27 @@
 """The distribution over time."""
 
-import json
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol
+from typing import Protocol
 
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._errors import AccuracyWarning, LimitError, warn
+from .._errors import LimitError
 from .._host.interrupts import interrupts_held
 from .._host.machine import usable_cores
 from .._kernels.team import Team
 from .._model import Model, Source
-from .._network.binding import bind, visible_parameters
-from .._result.files import label
 from .._result.recorder import Recorder
 from .._solver.adaptive import solve_adaptively
+from .._solver.bursts import with_relays
 from .._solver.fixed import FixedStep, a_priori_bound, solve_with_fixed_step
 from .._solver.monitor import Monitor
-from .._solver.run import Problem, Run, Snapshot, with_earlier_modes
+from .._solver.run import Problem, Run, Snapshot
 from .._solver.sets.jumps import Jumps
-from .arguments import Initial, Settings, check_times, starting_point
+from .arguments import Initial, Settings, Species
+from .posing import pose
 from .progress import progress_bar
+from .resting import with_resting_start
 
 
 class Collector(Protocol):
@@ -40,6 +40,7 @@ def solve(
     t0: float = 0.0,
     parameters: Mapping[str, float] | None = None,
     initial: Initial = None,
+    species: Species = None,
     method: FixedStep | None = None,
     joint: bool = True,
     max_states: int | None = None,
@@ -55,7 +56,9 @@ def solve(
         tol: The largest L1 error allowed at any output time.
         t0: The time at which the initial counts hold.
         parameters: New values by id. Initial assignments, rules and triggers see them.
-        initial: Counts by species id, or an earlier result whose distribution, time and bound carry on.
+        initial: Counts or distributions by species; "steady" for the steady state under the conditions at `t0`; or
+            an earlier result, whose distribution, time and bound carry on.
+        species: Solve only for these and for all that can affect them, which is exact.
         method: None adapts to `tol`; `FixedStep` is the published algorithm.
         joint: Whether to keep the joint distribution, which is most of a result's size.
         max_states: The largest state set allowed; by default, what fits in the available memory.
@@ -67,44 +70,32 @@ def solve(
         LimitError: `max_states` or `timeout` was reached. Its `partial` holds the finished output times, as
             does that of a `KeyboardInterrupt`.
     """
-    settings = Settings(tol, t0, parameters, initial, method, joint, max_states, timeout, threads, progress)
+    settings = Settings(
+        tol=tol,
+        t0=t0,
+        parameters=parameters,
+        initial=initial,
+        species=species,
+        method=method,
+        joint=joint,
+        max_states=max_states,
+        timeout=timeout,
+        threads=threads,
+        progress=progress,
+    )
     return time_course(settings.model_from(model), times, settings)
 
 
 def time_course(model: Model, times: ArrayLike, settings: Settings) -> xr.Dataset:
-    model, problem = pose(model, times, settings)
-    return run_problem(
-        problem, settings, Recorder(problem.timeline, settings.joint), labeller(model, problem, settings, "time_course")
-    )
-
-
-@interrupts_held()
-def pose(model: Model, times: ArrayLike, settings: Settings) -> tuple[Model, Problem]:
-    """Check the arguments against the model. The model comes back on the clock of the result that it continues."""
-    binding = bind(model._network, settings.parameters)
-    start = starting_point(model._network, binding, settings, model.notes)
-    resumed, origin = False, min(model._network.origin, start.t)
-    if isinstance(settings.initial, xr.Dataset) and "time" in settings.initial.coords:
-        resumed, origin = True, json.loads(settings.initial.attrs["settings"])["origin"]
-    model = model._with_origin(origin)
-    problem = Problem(model._timeline, binding, start, resumed, check_times(times, start.t), settings.tol)
-    if isinstance(settings.initial, xr.Dataset):
-        return model, problem
-    return model, with_earlier_modes(problem, settings.initial or {})
-
-
-def labeller(
-    model: Model, problem: Problem, settings: Settings, kind: str, **more: Any
-) -> Callable[[xr.Dataset, list[str]], xr.Dataset]:
-    """A function that gives a dataset its provenance, with the notes that the run has added."""
-    record = settings.to_record(problem.start.t) | model._options | {"origin": model._network.origin} | more
-    parameters = visible_parameters(model._network, problem.binding)
-    return lambda ds, notes: label(ds, kind, model._sbml, record, parameters, [*model.notes, *notes])
+    posed = pose(model, times, settings)
+    problem, recorder = with_resting_start(posed.problem, settings), Recorder(posed.problem.timeline, settings.joint)
+    return run_problem(problem, settings, recorder, lambda ds, notes: posed.label(ds, "time_course", notes))
 
 
 def run_problem(
     problem: Problem, settings: Settings, collector: Collector, finish: Callable[[xr.Dataset, list[str]], xr.Dataset]
 ) -> xr.Dataset:
+    problem = problem if settings.method else with_relays(problem)
     start, span, method = problem.start.t, float(problem.times[-1]) - problem.start.t, settings.method
 
     def result() -> xr.Dataset:
@@ -135,9 +126,8 @@ def run_problem(
         stop.partial = ds  # type: ignore[union-attr]
         raise stop
     if run.ledger.bound > problem.tol:
-        warn(
-            f"The error bound is {run.ledger.bound:.2g}, above tol = {problem.tol:g}. {_advice(run, method)}",
-            AccuracyWarning,
+        settings.doubt(
+            f"The error bound is {run.ledger.bound:.2g}, above tol = {problem.tol:g}. {_advice(run, method)}"
         )
     return ds
 
@@ -159,7 +149,7 @@ def _drive(run: Run, method: FixedStep | None) -> LimitError | KeyboardInterrupt
 def _advice(run: Run, method: FixedStep | None) -> str:
     carried, spent = run.problem.start.ledger, run.ledger
     if carried.bound > spent.bound / 3:
-        return f"The earlier result brought {carried.bound:.2g} of it. Solve that part with a smaller tol."
+        return f"The start brought {carried.bound:.2g} of it. Solve the earlier result with a smaller tol."
     if method is None:
         return "Rounding errors allow no better for this model. Ask for a larger tol."
     if spent.leaked > spent.pruned:

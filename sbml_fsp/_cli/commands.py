@@ -20,6 +20,7 @@ from .._errors import LimitError
 from .._host.interrupts import interrupts_held
 from .._kernels.jit import Floats
 from .._model import Model, load, load_quietly
+from .._network.naming import by_id
 from .._result.files import open_result
 from .._result.joining import join_in_time
 from .._solver.fixed import FixedStep
@@ -53,7 +54,9 @@ def _solve(arguments: Namespace) -> None:
     unchanged = model._sbml == earlier.attrs["sbml"] and all(
         stored[key] == value for key, value in model._options.items()
     )
-    if in_place and (arguments.no_joint or not unchanged or options["parameters"] != stored["parameters"]):
+    if in_place and (
+        arguments.no_joint or arguments.species or not unchanged or options["parameters"] != stored["parameters"]
+    ):
         raise ValueError(
             "One file holds one model, one set of parameters and every joint distribution. Write to another."
         )
@@ -73,8 +76,11 @@ def _first_passage(arguments: Namespace) -> None:
 
 def _sweep(arguments: Namespace) -> None:
     (model, options), over = _prepare(arguments), _once_each(arguments.over, "--over")
+    if arguments.steady_states and (arguments.t_end, arguments.points) != (None, None):
+        raise ValueError("--steady-states takes neither --t-end nor --points.")
+    times = None if arguments.steady_states else _times(arguments, model)
     with _connect(arguments.scheduler) as client:
-        ds = _run(arguments, lambda: sweep(model, _times(arguments, model), over, client=client, **options))
+        ds = _run(arguments, lambda: sweep(model, times, over, client=client, **options))
     if failures := int((ds["failure"] != "").sum()):
         raise LimitError(f"{failures} of {ds['failure'].size} points stopped early. The variable `failure` says why.")
 
@@ -118,15 +124,22 @@ def _prepare(
         "combinatorial": arguments.combinatorial or stored.get("combinatorial", False),
     }
     model = load(earlier.attrs["sbml"] if earlier is not None and not arguments.model else arguments.model, **reading)
-    values = _once_each(arguments.set, "--set")
+    network = model._network
+    values = by_id(_once_each(arguments.set, "--set"), {*network.parameters, *network.species}, network.labels)
     options: dict[str, Any] = {
         "parameters": {name: value for name, value in values.items() if name not in model.species},
         "initial": {name: value for name, value in values.items() if name in model.species},
     }
+    if getattr(arguments, "from_steady_state", False):
+        if options["initial"] or earlier is not None:
+            raise ValueError(
+                "--from-steady-state brings its own counts, so it goes with no --resume and no count in --set."
+            )
+        options["initial"] = "steady"
     if model._time_course and earlier is None and "t_end" in arguments:  # a steady state has no clock
         options["t0"] = model._time_course.initial_time
         model = model._with_origin(options["t0"])
-    limits = {name: getattr(arguments, name) for name in ("tol", "max_states", "timeout", "threads")}
+    limits = {name: getattr(arguments, name, None) for name in ("tol", "species", "max_states", "timeout", "threads")}
     return model, options | {name: value for name, value in limits.items() if value is not None}
 
 
@@ -150,7 +163,9 @@ def _run(arguments: Namespace, compute: Callable[[], xr.Dataset], earlier: xr.Da
         result = compute()
     except (LimitError, KeyboardInterrupt) as stop:
         partial = getattr(stop, "partial", None)
-        if partial is not None and partial["error_bound"].notnull().any():  # nothing must not replace a file
+        if partial is not None and any(
+            values.notnull().any() for name, values in partial.items() if name != "failure" and name != "counts"
+        ):  # nothing must not replace a file
             deliver(partial)
         raise
     deliver(result)

@@ -11,6 +11,8 @@ import numpy as np
 import xarray as xr
 
 from .._host.writing import atomically
+from .._result.files import STEADY_START
+from .._result.observables import title_of
 
 _MOST_ROWS = 40
 
@@ -68,8 +70,9 @@ def summary(ds: xr.Dataset, seconds: float) -> str:
     elif "failure" in ds.data_vars:
         rows = _sweep_rows(last)
     else:
-        width = max(map(len, ["species", *ds["species"].values]))
-        moments = zip(ds["species"].values, last["means"].values, last["variances"].values ** 0.5, strict=True)
+        titles = [title_of(ds, name) for name in ds["species"].values.tolist()]
+        width = max(map(len, ["species", *titles]))
+        moments = zip(titles, last["means"].values, last["variances"].values ** 0.5, strict=True)
         rows = [f"  {'species':{width}} {'mean':>12} {'sd':>12}"]
         rows += [f"  {name:{width}} {mean:12.6g} {deviation:12.6g}" for name, mean, deviation in moments]
     if len(rows) > _MOST_ROWS:
@@ -79,7 +82,7 @@ def summary(ds: xr.Dataset, seconds: float) -> str:
     peak = max(peak, ds.attrs.get("peak_states", 0))
     title = error.replace("_", " ").capitalize()
     closing = f"{title} {worst:.2g} (tol {ds.attrs['tol']:g}), peak {peak:,.0f} states, {seconds:.2g} s."
-    return "\n".join([heading, *rows, closing])
+    return "\n".join([heading, *rows, closing, *[STEADY_START] * (STEADY_START in json.loads(ds.attrs["notes"]))])
 
 
 def _sweep_rows(last: xr.Dataset) -> list[str]:
@@ -87,10 +90,12 @@ def _sweep_rows(last: xr.Dataset) -> list[str]:
     rows = []
     for index in np.ndindex(last["failure"].shape):
         point = last.isel(dict(zip(last["failure"].dims, index, strict=True)))
-        values = ", ".join(f"{name} = {float(point[dimension]):g}" for name, dimension in swept.items())
+        values = ", ".join(f"{title_of(last, name)} = {float(point[dimension]):g}" for name, dimension in swept.items())
         moments = zip(
             point["species"].values[:4], point["means"].values, point["variances"].values ** 0.5, strict=False
         )
-        outcome = point["failure"].item() or ", ".join(f"{name} {mean:.6g} (sd {sd:.4g})" for name, mean, sd in moments)
+        outcome = point["failure"].item() or ", ".join(
+            f"{title_of(last, name)} {mean:.6g} (sd {sd:.4g})" for name, mean, sd in moments
+        )
         rows.append(f"  {values}: {outcome}")
     return rows

@@ -45,7 +45,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_times(passage)
     _add_run(passage, "the cdf, the density and the bound")
 
-    sweep = command("sweep", "solve over a grid of parameter values")
+    sweep = command("sweep", "solve over a grid of parameter values or initial counts")
     _add_model(sweep)
     sweep.add_argument(
         "--over",
@@ -53,11 +53,16 @@ def build_parser() -> argparse.ArgumentParser:
         action="append",
         required=True,
         metavar="ID=V1,V2,...",
-        help="a swept parameter; repeatable",
+        help="a swept parameter or initial count; repeatable",
     )
     sweep.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    sweep.add_argument("--steady-states", action="store_true", help="in place of time courses")
     _add_times(sweep)
     _add_run(sweep, "the means and deviations")
+    for timed in (solve, passage, sweep):
+        timed.add_argument("--from-steady-state", action="store_true", help="start from the steady state at time 0")
+    for whole in (solve, steady, sweep):
+        whole.add_argument("--species", action="append", metavar="ID", help="solve only what this needs; repeatable")
     return parser
 
 
@@ -107,7 +112,7 @@ def _path(text: str) -> Path:
 
 
 def _pair(text: str) -> tuple[str, str]:
-    name, _, value = (part.strip() for part in text.partition("="))
+    name, _, value = (part.strip() for part in text.rpartition("="))
     if not (name and value):
         raise argparse.ArgumentTypeError(f"expected ID=VALUE, not {text!r}")
     return name, value

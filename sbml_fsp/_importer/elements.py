@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 from xml.etree import ElementTree
 
+from .._host.writing import printable
 from .._network.expressions import ONE, ZERO, Expr, Op, nodes, number, parameter, substitute
 from .mathml import DELAY, RATE_OF, UNKNOWN_OPERATOR, read_functions, read_math
 from .report import Report, listed
@@ -59,6 +60,7 @@ class Elements:
     # Leaves for maths that has been refused. They let the search for further reasons go on.
     placeholders: set[str] = field(default_factory=set)
     numbers: set[float] = field(default_factory=set)  # all that its values and formulas hold
+    labels: dict[str, str] = field(default_factory=dict)  # id -> name, where that is another
 
 
 def read_elements(model: Any, sbml: str, report: Report) -> Elements:
@@ -104,9 +106,22 @@ class _Reader:
         if not model.getNumReactions():
             self._report.unsupported("It has no reactions, so nothing jumps. Write its rules as reactions with rates.")
         self._check_ids()
+        for items in (
+            model.getListOfCompartments(),
+            model.getListOfParameters(),
+            model.getListOfSpecies(),
+            model.getListOfReactions(),
+        ):
+            for element in list_items(items):
+                self._label(element.getId(), element)
         elements.numbers = {node.value for node in nodes(value for _, value in self._uses) if node.op is Op.NUMBER}
         elements.numbers |= {value for value in elements.values.values() if value}
         return elements
+
+    def _label(self, name: str, element: Any) -> None:
+        label = " ".join(printable(element.getName()).split())
+        if label not in ("", element.getId()):
+            self._elements.labels[name] = label
 
     def _math(self, holder: Any, owner: str, local: dict[Expr, Expr] | None = None) -> Expr | None:
         if holder is None or not holder.isSetMath():
@@ -142,6 +157,7 @@ class _Reader:
             ):
                 unique += "_"
             self._elements.values[unique] = element.getValue() if element.isSetValue() else None
+            self._label(unique, element)
             local |= {parameter(element.getId()): parameter(unique), parameter(RATE_OF + element.getId()): ZERO}
         rate = self._math(law, f"Reaction {name}", local)
         if rate is None:
@@ -235,8 +251,9 @@ class _Reader:
                     )
                 elif name.startswith(UNKNOWN_OPERATOR):
                     report.unsupported(
-                        f"{owner} calls {name.removeprefix(UNKNOWN_OPERATOR)}, which is undefined, recursive, a "
-                        "random draw, or a stand-in for what an annotation names. Define it as a plain function."
+                        f"{owner} calls {name.removeprefix(UNKNOWN_OPERATOR)}, which is undefined, recursive, "
+                        "or a stand-in for what an annotation names. Define it as a plain function, or write a draw "
+                        "with the functions of the package distrib."
                     )
                 elif name not in variables and name not in declared:
                     report.invalid(f"{owner} uses {name!r}, which is not defined.")

@@ -7,6 +7,7 @@ from itertools import combinations
 
 from .._network.expressions import NAN, ONE, TIME, ZERO, Expr, Op, apply, names, nodes, number, parameter, substitute
 from .._network.network import Delay, Event
+from .draws import drawn_parameters
 from .elements import Elements, SbmlEvent
 from .modes import random_parameters
 from .probing import Probe
@@ -14,7 +15,8 @@ from .report import Report
 from .symbols import Symbols
 
 _RANDOM_DELAY = (
-    "is delayed, and counts feed its trigger, its delay or its priority. Replace the delay by a chain of reactions"
+    "is delayed, and counts or draws feed its trigger, its delay or its priority. Replace the delay by a chain of "
+    "reactions"
 )
 _FIRST = number(math.inf)  # a priority
 
@@ -33,10 +35,10 @@ class EventMaker:
 
     def events(self) -> list[Event]:
         plain = [self._without_delay(element) for element in self.elements.events]
-        random = set(random_parameters(plain))
+        random = set(random_parameters(plain, [leaf.name for leaf in drawn_parameters(self.symbols.parameters)]))
 
         def is_random(value: Expr) -> bool:
-            return value.uses_counts or bool(names([value], Op.PARAMETER) & random)
+            return value.uses_counts or value.uses_draws or bool(names([value], Op.PARAMETER) & random)
 
         made: list[Event] = []
         for element, event in zip(self.elements.events, plain, strict=True):

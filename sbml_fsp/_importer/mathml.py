@@ -14,6 +14,7 @@ from xml.etree import ElementTree
 import libsbml
 
 from .._errors import ModelError
+from .._network.draws import Kind, drawn_afresh, new_draw
 from .._network.expressions import NAN, ONE, TIME, ZERO, Expr, Op, apply, combine, nodes, number, parameter, substitute
 from .logic_words import logic_as_symbols
 from .nesting import check_formula_text
@@ -233,6 +234,8 @@ def _apply(head: ElementTree.Element, args: list[Expr], functions: Mapping[str, 
     name = _tag(head)
     if name == "ci":
         return _call(_text(head), args, functions)
+    if "/distrib/" in head.get("definitionURL", "") and name.upper() in Kind.__members__:
+        return new_draw(Kind[name.upper()], args) or parameter(f"{UNKNOWN_OPERATOR}{name} with {len(args)} argument(s)")
     if name in _FIRST_ARGUMENT_DEFAULTS and len(args) == 1:
         args = [_FIRST_ARGUMENT_DEFAULTS[name], *args]
     if name in ("and", "or") and len(args) == 1:
@@ -270,7 +273,7 @@ def _call(name: str, args: list[Expr], functions: Mapping[str, Function]) -> Exp
         return parameter(f"{UNKNOWN_OPERATOR}{name} with {len(args)} argument(s)")
     pairs = list(zip(function.arguments, args, strict=True))
     rates = {parameter(RATE_OF + bound): _rate_of(arg) for bound, arg in pairs}
-    value = substitute(function.body, {parameter(bound): arg for bound, arg in pairs} | rates)
+    value = substitute(drawn_afresh(function.body), {parameter(bound): arg for bound, arg in pairs} | rates)
     if len(nodes([value])) > _MOST_NODES:
         raise ModelError(f"Function {name}, written out, passes the limit of {_MOST_NODES:,} operations.")
     return value

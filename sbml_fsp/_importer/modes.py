@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._network.expressions import TIME, ZERO, Expr, Op, apply, count, fold, names, number, parameter, substitute
+from .._network.draws import draws_in, is_two_valued
+from .._network.expressions import ONE, TIME, ZERO, Expr, Op, apply, count, fold, names, number, parameter, substitute
 from .._network.network import Event, Network
 from .._network.text import formula
 from .probing import Probe
@@ -14,60 +15,59 @@ from .report import Report
 
 def count_random_parameters(network: Network, is_constant: Callable[[Expr], bool], report: Report) -> Network:
     """Make a part of the state out of each parameter that events can set differently in different states."""
-    random = random_parameters(network.events)
+    random = random_parameters(network.events, [name for name, start in network.parameters.items() if start.uses_draws])
     if not random:
         return network
-    species, meaning, codes = dict(network.species), {}, {}
+    species, meaning = dict(network.species), {}
+    codes: dict[tuple[Expr, Expr], tuple[Expr, Expr]] = {}  # an assignment -> the one that sets the mode
     for name in random:
-        leaf = parameter(name)
+        leaf, start = parameter(name), network.parameters[name]
         values = [value for event in network.events for target, value in event.assignments if target is leaf]
-        if all(map(is_constant, values)):
-            modes = list(dict.fromkeys([network.parameters[name], *values]))
-            column = f"{name.replace(' ', '_')}_mode"
-            while column in species or column in network.parameters:
-                column += "_"
-            species[column], meaning[leaf] = ZERO, leaf
-            for i, mode in enumerate(modes[1:] if modes[0] not in values else modes, 1):
-                codes[leaf, mode] = count(column), number(i)
-                meaning[leaf] = apply(Op.SELECT, apply(Op.EQ, count(column), i), mode, meaning[leaf])
-            legend = ", ".join(
-                f"{code.value:g} for {formula(mode)}" for (of, mode), (_, code) in codes.items() if of is leaf
-            )
-            report.note(
-                f"Events switch {name}, so {column} is counted with the species: 0 for its initial value, {legend}."
-            )
-        else:
-            species[name], meaning[leaf] = leaf, count(name)
-            report.note(f"Events set {name} from the counts, so it is counted with the species.")
-
-    def resolve(value: Expr) -> Expr:
-        return substitute(value, meaning)
-
-    events = tuple(
+        options = [option for value in ([start] if start.uses_draws else []) + values for option in _options(value)]
+        if not all(map(is_constant, options)):
+            species[name], meaning[leaf] = start if start.uses_draws else leaf, count(name)
+            report.note(f"Events set {name} from counts or draws, so it is counted with the species.")
+            continue
+        column = f"{name.replace(' ', '_')}_mode"
+        while column in species or column in network.parameters:
+            column += "_"
+        modes = {mode: number(i) for i, mode in enumerate(dict.fromkeys([start] * (start in options) + options), 1)}
+        species[column], meaning[leaf] = _code(start, modes) if start.uses_draws else ZERO, leaf
+        for mode, code in modes.items():
+            meaning[leaf] = apply(Op.SELECT, apply(Op.EQ, count(column), code), mode, meaning[leaf])
+        codes |= {(leaf, value): (count(column), _code(value, modes)) for value in values}
+        legend = ["0 for its initial value"] * (not start.uses_draws)
+        legend += [f"{code.value:g} for {formula(mode)}" for mode, code in modes.items()]
+        report.note(f"Events switch {name}, so {column} is counted with the species: {', '.join(legend)}.")
+    events = [
         replace(
-            event,
-            trigger=resolve(event.trigger),
-            priority=resolve(event.priority),
-            assignments=tuple(codes.get(pair) or (resolve(pair[0]), resolve(pair[1])) for pair in event.assignments),
+            e, assignments=tuple(codes.get(pair) or (meaning.get(pair[0], pair[0]), pair[1]) for pair in e.assignments)
         )
-        for event in network.events
+        for e in network.events
+    ]
+    network = replace(network, species=species, events=tuple(events)).rewritten(
+        lambda value: substitute(value, meaning)
     )
-    _check_whole(events, {count(name) for name in random}, Probe(network.parameters), report)
-    return replace(
-        network,
-        species=species,
-        channels=tuple(replace(channel, rate=resolve(channel.rate)) for channel in network.channels),
-        events=events,
-        rate_rules={name: resolve(rule) for name, rule in network.rate_rules.items()},
-        amounts={name: resolve(amount) for name, amount in network.amounts.items()},
-        definitions={name: resolve(d) for name, d in network.definitions.items()}
-        | {k.name: v for k, v in meaning.items()},
-    )
+    _check_whole(network.events, {count(name) for name in random}, Probe(network.parameters), report)
+    return replace(network, definitions={**network.definitions, **{leaf.name: m for leaf, m in meaning.items()}})
 
 
-def random_parameters(events: Sequence[Event]) -> list[str]:
-    """Those that events can set differently in different states."""
-    random: dict[str, None] = {}
+def _options(value: Expr) -> list[Expr]:
+    """The value itself, or its two forms if it holds the toss of one coin."""
+    draws = draws_in([value])
+    if len(draws) == 1 and is_two_valued(draws[0]):
+        return [substitute(value, {draws[0]: side}) for side in (ZERO, ONE)]
+    return [value]
+
+
+def _code(value: Expr, modes: dict[Expr, Expr]) -> Expr:
+    codes = [modes[option] for option in _options(value)]
+    return apply(Op.SELECT, draws_in([value])[0], *codes[::-1]) if len(codes) == 2 else codes[0]
+
+
+def random_parameters(events: Sequence[Event], drawn: Sequence[str]) -> list[str]:
+    """Those that are `drawn` at the start, and those that events can set differently in different states."""
+    random = dict.fromkeys(drawn)
     while found := [
         target.name
         for event in events
@@ -75,7 +75,7 @@ def random_parameters(events: Sequence[Event]) -> list[str]:
         if target.op is Op.PARAMETER
         and target.name not in random
         and any(
-            cause.uses_counts or names([cause], Op.PARAMETER) & random.keys()
+            cause.uses_counts or cause.uses_draws or names([cause], Op.PARAMETER) & random.keys()
             for cause in (event.trigger, event.priority, value)
         )
     ]:
@@ -87,10 +87,11 @@ def _check_whole(events: tuple[Event, ...], counted: set[Expr], probe: Probe, re
     for event in events:
         for target, value in event.assignments:
             if target in counted:
-                samples = probe.samples([value + parameter(target.name)])
+                outcomes = {draw: count(f"draw {i}") for i, draw in enumerate(draws_in([value]))}
+                samples = probe.samples([substitute(value, outcomes) + parameter(target.name)])
                 if (np.abs(samples - samples.round()) > 1e-6).any():
                     report.unsupported(
-                        f"Event {event.id} makes {target.name} depend on the counts, with values that are neither "
+                        f"Event {event.id} makes {target.name} depend on counts or draws, with values that are neither "
                         "whole numbers nor a fixed list. Assign constants, or a whole number of some small unit."
                     )
 

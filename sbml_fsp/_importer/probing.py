@@ -6,6 +6,7 @@ import numpy as np
 
 from .._kernels.jit import Floats
 from .._network.binding import bind
+from .._network.draws import typical
 from .._network.expressions import Expr, Op, names
 from .._network.network import Network
 from .._network.program import compile_program, evaluate
@@ -29,6 +30,7 @@ class Probe:
         self, formulas: Sequence[Expr], times: Sequence[float] = _TIMES, any_parameters: bool = False
     ) -> Floats:
         """(formulas, samples), over a fixed spread of times and of states, and if asked of parameters too."""
+        formulas = list(map(typical, formulas))
         species, parameters = sorted(names(formulas, Op.COUNT)), list(names(formulas, Op.PARAMETER))
         program = compile_program(formulas, species, parameters)
         values = np.array([self._values[name] for name in parameters], np.float64)

@@ -23,6 +23,7 @@ class ChannelMaker:
     symbols: Symbols
     probe: Probe
     is_constant: Callable[[Expr], bool]
+    is_drawn: Callable[[Expr], bool]
     system_size: float
     factors_convert_units: bool
     combinatorial: bool
@@ -31,7 +32,7 @@ class ChannelMaker:
     def channels(self, chosen: Mapping[str, str]) -> list[Channel]:
         reactions = self.elements.reactions
         for name in chosen.keys() - {reaction.id for reaction in reactions}:
-            raise ValueError(unknown_name("reaction", name, (reaction.id for reaction in reactions)))
+            raise ValueError(unknown_name("reaction", name, (r.id for r in reactions), self.elements.labels))
         laws = [self.symbols.now(reaction.law) for reaction in reactions]
         signs = zip(
             self.probe.can_be_negative(laws), self.probe.can_be_negative(laws, any_parameters=True), strict=True
@@ -84,7 +85,7 @@ class ChannelMaker:
         net = {name: step for name, step in self._net(reaction).items() if name in self.symbols.counted}
         factors = {name: self.symbols.now(self.elements.species[name].conversion_factor) for name in net}
         change, scale = {name: step * factors[name] for name, step in net.items()}, number(self.system_size)
-        varying = [name for name, step in change.items() if not self.is_constant(step)]
+        varying = [name for name, step in change.items() if not (self.is_constant(step) or self.is_drawn(step))]
         if varying:
             self.report.unsupported(
                 f"Reaction {reaction.id} has a stoichiometry for {listed(varying)} that changes with time or with "

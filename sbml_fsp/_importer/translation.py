@@ -8,8 +8,10 @@ import numpy as np
 
 from .._network.binding import bind, round_amounts
 from .._network.expressions import ZERO, Expr, Op, count, names, parameter
+from .._network.naming import by_id
 from .._network.network import Network
 from .._network.program import compile_program, evaluate
+from .draws import drawn_parameters, read_draws
 from .elements import Elements, read_elements
 from .events import EventMaker
 from .modes import check_dependence_on_time, count_random_parameters
@@ -44,6 +46,7 @@ def translate(
     elements = read_elements(model, sbml, report)
     report.raise_if_invalid()
     known = {reaction.id for reaction in elements.reactions}
+    reversible = by_id(reversible, known, elements.labels)
     reversible = {name: reading for name, reading in reversible.items() if name in known or not may_lack_reactions}
     units = Units(model, elements, counted_species(elements))
     size = system_size or units.system_size(report)
@@ -54,11 +57,18 @@ def translate(
     changing = {*elements.rate_rules}
     changing |= {symbols.assignment(target, ZERO)[0].name for event in elements.events for target in event.assignments}
 
+    drawn = {leaf.name for leaf in drawn_parameters(symbols.parameters)}
+
+    def is_drawn(formula: Expr) -> bool:
+        return formula.uses_draws or bool(drawn and names([formula], Op.PARAMETER) & drawn)
+
     def is_constant(formula: Expr) -> bool:
-        return not (formula.uses_counts or formula.uses_time or names([formula], Op.PARAMETER) & changing)
+        return not (
+            formula.uses_counts or formula.uses_time or is_drawn(formula) or names([formula], Op.PARAMETER) & changing
+        )
 
     channels = ChannelMaker(
-        elements, symbols, probe, is_constant, size, units.extent_has_own_unit(), combinatorial, report
+        elements, symbols, probe, is_constant, is_drawn, size, units.extent_has_own_unit(), combinatorial, report
     )
     event_maker = EventMaker(elements, symbols, probe, is_constant, report)
     events = tuple(event_maker.events())
@@ -80,9 +90,10 @@ def translate(
         source.model.getTime() if is_roadrunner(source) else 0.0,
         tuple(event_maker.delays),
         units.scale_error(size),
+        elements.labels,
     )
-    symbols.refuse_unset(_formulas(network))
-    network = count_random_parameters(network, is_constant, report)
+    symbols.refuse_unset([*network.formulas(), *map(parameter, network.rate_rules)])
+    network = count_random_parameters(read_draws(network, elements, report), is_constant, report)
     check_dependence_on_time(network, report)
     report.raise_refusals()
     _check_start(network, elements, size if system_size is None else 1.0, report)
@@ -94,17 +105,6 @@ def _definitions(elements: Elements, symbols: Symbols) -> dict[str, Expr]:
     return {name: symbols.now(parameter(name)) for name in ids if name not in elements.species}
 
 
-def _formulas(network: Network) -> list[Expr]:
-    """All that a run computes."""
-    formulas = [*network.species.values(), *network.amounts.values(), *network.rate_rules.values()]
-    formulas += map(parameter, network.rate_rules)
-    for channel in network.channels:
-        formulas += [channel.rate, *channel.change.values()]
-    for event in network.events:
-        formulas += [event.trigger, event.priority, *(value for _, value in event.assignments)]
-    return formulas
-
-
 def _check_start(network: Network, elements: Elements, size_from_units: float, report: Report) -> None:
     binding = bind(network)
     amounts = dict(zip(network.species, binding.amounts.tolist(), strict=True))
@@ -113,5 +113,5 @@ def _check_start(network: Network, elements: Elements, size_from_units: float, r
         rates = compile_program([c.rate for c in network.channels], list(network.species), list(network.parameters))
         state = [[int(amount) if 0 < amount < 1e18 else 0 for amount in amounts.values()]]
         refuse_macroscopic(size_from_units, amounts, evaluate(rates, np.array(state), 0.0, binding.values), advice)
-    if remark := round_amounts(amounts)[1]:
+    if remark := round_amounts({name: n for name, n in amounts.items() if not network.species[name].uses_draws})[1]:
         report.warn(remark + advice)

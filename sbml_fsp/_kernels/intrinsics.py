@@ -79,6 +79,11 @@ def element(builder: Any, data: Any, position: Any) -> Any:
     return builder.load(builder.gep(data, [position]))
 
 
+@_operation(types.void, _ARRAY, types.int64, types.float64)
+def set_element(builder: Any, data: Any, position: Any, value: Any) -> None:
+    builder.store(value, builder.gep(data, [position]))
+
+
 @_operation(types.void, _ARRAY, types.int64, _LANES)
 def store(builder: Any, data: Any, position: Any, value: Any) -> None:
     builder.store(value, builder.bitcast(builder.gep(data, [position]), _VECTOR.as_pointer()), align=8)

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._errors import ModelError, UnsupportedModelError, unknown_name
 from .._kernels.jit import Floats, Ints, Mask, also_in_kernels
+from .draws import typical
 from .expressions import Expr, Op, parameter, substitute
 from .network import Network
 from .program import compile_program, evaluate_once
@@ -19,8 +20,8 @@ LARGEST_COUNT = 2**53  # laws are computed in doubles, which hold every integer 
 @dataclass(frozen=True)
 class Binding:
     values: Floats  # of the parameters, in the network's order
-    amounts: Floats  # of the counted species at the start, before rounding
-    changes: Ints  # (channels, species)
+    amounts: Floats  # of the counted species at the start, before rounding; a typical one where it is drawn
+    changes: Ints  # (channels, species); 0 where it is drawn
 
 
 def bind(network: Network, overrides: Mapping[str, float] | None = None) -> Binding:
@@ -33,7 +34,8 @@ def bind(network: Network, overrides: Mapping[str, float] | None = None) -> Bind
             if not holds:
                 raise UnsupportedModelError(complaint)
     jumps = [(k, s, step) for k, channel in enumerate(network.channels) for s, step in channel.change.items()]
-    roots = [*network.species.values(), *(step for _, _, step in jumps)]
+    jumps = [(k, s, step) for k, s, step in jumps if not (step.uses_draws or step.uses_counts)]
+    roots = [*map(typical, network.species.values()), *(step for _, _, step in jumps)]
     results = evaluate_once(compile_program(roots, (), list(network.parameters)), network.origin, values)
     column = {species: i for i, species in enumerate(network.species)}
     changes = np.zeros((len(network.channels), len(column)), np.int64)
@@ -96,7 +98,7 @@ def _parameter_values(network: Network, overrides: Mapping[str, float]) -> Float
         if name in overrides or initial.op is Op.NUMBER:
             given[i] = overrides.get(name, initial.value)
         else:
-            written_out[parameter(name)] = substitute(initial, written_out)
+            written_out[parameter(name)] = substitute(typical(initial), written_out)
     roots = [written_out.get(leaf, leaf) for leaf in map(parameter, network.parameters)]
     return evaluate_once(compile_program(roots, (), list(network.parameters)), network.origin, given).copy()
 
@@ -105,13 +107,13 @@ def check_overrides(network: Network, overrides: Mapping[str, float]) -> None:
     if not isinstance(overrides, Mapping):
         raise TypeError(f"parameters must map ids to numbers, such as {{'k': 2.0}}, not {overrides!r}.")
     for name, value in overrides.items():
-        if name in network.species:
+        if name in network.species or name in network.dropped:
             raise ValueError(f"{name!r} is a counted species, not a parameter. Give its count as `initial`.")
         if name not in network.parameters or name in network.internal:
             if name in network.definitions or name in network.amounts:
-                raise ValueError(f"{name!r} is defined by a rule. Set the parameters that the rule uses.")
+                raise ValueError(f"{name!r} is defined by a rule or a draw. Set the parameters that it uses.")
             known = (known for known in network.parameters if known not in network.internal)
-            raise ValueError(unknown_name("parameter", name, known))
+            raise ValueError(unknown_name("parameter", name, known, network.labels))
         if not isinstance(value, Real):
             raise TypeError(f"Parameter {name!r} must be a number, not {value!r}.")
         if not math.isfinite(value):

@@ -2,9 +2,11 @@
 
 import html
 from collections.abc import Sequence
+from functools import partial
 
 from .._host.writing import printable
 from .binding import Binding, round_amounts, visible_parameters
+from .naming import mentioned
 from .network import Network
 from .text import formula
 
@@ -36,17 +38,25 @@ def _title(network: Network) -> str:
 
 def _tables(network: Network, binding: Binding, notes: Sequence[str]) -> dict[str, list[tuple[str, ...]]]:
     counts, _ = round_amounts(dict(zip(network.species, binding.amounts, strict=True)))
-    steps = [
-        ", ".join(f"{species} {step:+d}" for species, step in zip(network.species, change, strict=True) if step)
-        for change in binding.changes
+    starts = [
+        formula(start) if start.uses_draws else f"{n:,}"
+        for start, n in zip(network.species.values(), counts, strict=True)
     ]
+    steps = [
+        ", ".join(
+            [f"{species} {step:+d}" for species, step in zip(network.species, change, strict=True) if step]
+            + [f"{species} + {formula(step)}" for species, step in channel.random_change.items()]
+        )
+        for channel, change in zip(network.channels, binding.changes, strict=True)
+    ]
+    named = partial(mentioned, labels=network.labels)
     tables: dict[str, list[tuple[str, ...]]] = {
-        "Species and initial counts": [(s, f"{n:,}") for s, n in zip(network.species, counts, strict=True)],
+        "Species and initial counts": list(zip(map(named, network.species), starts, strict=True)),
         "Channels and propensities": [
-            (channel.id, step or "no change", formula(channel.rate))
+            (named(channel.id), step or "no change", formula(channel.rate))
             for channel, step in zip(network.channels, steps, strict=True)
         ],
-        "Parameters": [(name, f"{value:.10g}") for name, value in visible_parameters(network, binding).items()],
+        "Parameters": [(named(name), f"{value:.10g}") for name, value in visible_parameters(network, binding).items()],
         "Rate rules": [(f"{name}'", formula(rule)) for name, rule in network.rate_rules.items()],
         "Events": [
             (e.id, f"at {formula(e.trigger)}:", ", ".join(f"{to.name} = {formula(v)}" for to, v in e.assignments))

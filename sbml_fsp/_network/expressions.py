@@ -36,6 +36,7 @@ class Op(IntEnum):
     OR = auto()
     NOT = auto()
     SELECT = auto()  # (condition, value if true, value if false)
+    DRAW = auto()  # see draws.py; no program can compute it
     ABS = auto()
     FLOOR = auto()
     FACTORIAL = auto()
@@ -53,12 +54,13 @@ class Op(IntEnum):
 class Expr:
     """One node. Build nodes with the functions of this module and with + - * / **."""
 
-    __slots__ = ("__weakref__", "args", "depth", "name", "op", "uses_counts", "uses_time", "value")
+    __slots__ = ("__weakref__", "args", "depth", "name", "op", "uses_counts", "uses_draws", "uses_time", "value")
 
     def __init__(self, op: Op, args: tuple[Expr, ...], name: str, value: float) -> None:
         self.op, self.args, self.name, self.value = op, args, name, value
         self.depth: int = 1 + max((arg.depth for arg in args), default=0)
         self.uses_counts: bool = op is Op.COUNT or any(arg.uses_counts for arg in args)
+        self.uses_draws: bool = op is Op.DRAW or any(arg.uses_draws for arg in args)
         self.uses_time: bool = op is Op.TIME or any(arg.uses_time for arg in args)
 
     def __add__(self, other: Expr | float) -> Expr:

@@ -1,13 +1,15 @@
 """The network: what an importer produces and a solver consumes.
 
 Every expression is in molecule counts. Rules and functions are already written out, so the only leaves
-are numbers, counts, parameters and the time.
+are numbers, counts, parameters and the time. Draws stand only in changes, assigned values and initial counts.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
 
-from .expressions import ZERO, Expr
+from .expressions import ZERO, Expr, Op
 
 
 @dataclass(frozen=True)
@@ -15,8 +17,13 @@ class Channel:
     """One kind of jump."""
 
     id: str
-    change: Mapping[str, Expr]  # counted species -> net change, from parameters that stay constant
+    change: Mapping[str, Expr]  # counted species -> net change
     rate: Expr  # jumps per unit of time
+
+    @property
+    def random_change(self) -> dict[str, Expr]:
+        """The changes that are drawn, at each firing or once for each cell. The others are constant."""
+        return {species: step for species, step in self.change.items() if step.uses_draws or step.uses_counts}
 
 
 @dataclass(frozen=True)
@@ -53,7 +60,7 @@ class Delay:
 @dataclass(frozen=True)
 class Network:
     name: str
-    # Counted species -> initial count before rounding, from parameters alone.
+    # Counted species -> initial count before rounding, from parameters and draws.
     species: Mapping[str, Expr]
     # Parameter -> initial value, from numbers and the parameters before it. A user's value replaces it.
     parameters: Mapping[str, Expr]
@@ -74,3 +81,51 @@ class Network:
     delays: tuple[Delay, ...] = ()
     # The relative error of the factors between counts and the model's quantities, beyond that of rounding.
     scale_error: float = 0.0
+    # Id -> its SBML name, where that is another.
+    labels: Mapping[str, str] = field(default_factory=dict)
+    # Channel -> the condition under which its law is negative or not finite, and is repaired.
+    repairs: Mapping[str, Expr] = field(default_factory=dict)
+    # The source's counted species that were left out, because none that was asked for depends on them.
+    dropped: frozenset[str] = frozenset()
+
+    @cached_property
+    def changing(self) -> frozenset[str]:
+        """The parameters that rate rules or events change."""
+        assigned = (
+            target.name for event in self.events for target, _ in event.assignments if target.op is Op.PARAMETER
+        )
+        return frozenset([*self.rate_rules, *assigned])
+
+    def formulas(self) -> list[Expr]:
+        """All that a run computes."""
+        formulas = [*self.species.values(), *self.amounts.values(), *self.rate_rules.values()]
+        for channel in self.channels:
+            formulas += [channel.rate, *channel.change.values()]
+        for event in self.events:
+            formulas += [event.trigger, event.priority, *(value for _, value in event.assignments)]
+        return formulas
+
+    def rewritten(self, rewrite: Callable[[Expr], Expr]) -> Self:
+        """With each formula rewritten, except for initial values and for what events assign to."""
+
+        def each(formulas: Mapping[str, Expr]) -> dict[str, Expr]:
+            return {name: rewrite(formula) for name, formula in formulas.items()}
+
+        events = [
+            replace(
+                event,
+                trigger=rewrite(event.trigger),
+                priority=rewrite(event.priority),
+                assignments=tuple((target, rewrite(value)) for target, value in event.assignments),
+            )
+            for event in self.events
+        ]
+        return replace(
+            self,
+            channels=tuple(Channel(c.id, each(c.change), rewrite(c.rate)) for c in self.channels),
+            events=tuple(events),
+            rate_rules=each(self.rate_rules),
+            amounts=each(self.amounts),
+            definitions=each(self.definitions),
+            repairs=each(self.repairs),
+        )

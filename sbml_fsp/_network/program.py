@@ -35,6 +35,7 @@ class Layout:
         self._n_leaves = len(species) + 1 + len(parameters)
 
     def compile(self, roots: Sequence[Expr]) -> Program:
+        assert not any(root.uses_draws for root in roots)
         used = nodes(roots)
         numbers, steps = [node for node in used if node.op is Op.NUMBER], [node for node in used if node.args]
         register = {node: self._n_leaves + i for i, node in enumerate([*numbers, *steps])}

@@ -1,6 +1,7 @@
 """Parameters that follow rate rules, as polynomials in time from one step of an ODE solver to the next."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,8 @@ _DEGREE = 7  # of the ODE solver's dense output
 _RELATIVE_TOLERANCE = 1e-13
 _ABSOLUTE_TOLERANCE = 1e-30
 _NODES = (1 - np.cos(np.pi * np.arange(1, _DEGREE + 1) / _DEGREE)) / 2
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(6)
+_MOST_RETRIES = 4
 _START, _LENGTH = "piece start", "piece length"
 
 
@@ -61,17 +64,26 @@ class RateRules:
             current[self._driven] = driven
             return evaluate_once(self._derivatives, t, current)
 
-        initial = values[self._driven]
-        step = self._featureless_step(start, min(longest, end - start), values)
-        with np.errstate(all="ignore"):
-            solver = DOP853(
-                derivatives, start, initial, end, rtol=_RELATIVE_TOLERANCE, atol=_ABSOLUTE_TOLERANCE, first_step=step
-            )
-            failure = solver.step() if np.isfinite(derivatives(start, initial)).all() else "Its value is not finite."
-        if failure:
-            raise ModelError(f"The rate rule for {', '.join(self._names)} fails at t = {start:g}: {failure}")
+        initial, step = values[self._driven], self._featureless_step(start, min(longest, end - start), values)
+        for _ in range(_MOST_RETRIES):
+            with np.errstate(all="ignore"):
+                tolerances: dict[str, Any] = {"rtol": _RELATIVE_TOLERANCE, "atol": _ABSOLUTE_TOLERANCE}
+                solver = DOP853(derivatives, start, initial, end, first_step=step, **tolerances)
+                is_finite = np.isfinite(derivatives(start, initial)).all()
+                failure = solver.step() if is_finite else "Its value is not finite."
+            if failure:
+                raise ModelError(f"The rate rule for {', '.join(self._names)} fails at t = {start:g}: {failure}")
+            step, course = solver.t - start, solver.dense_output()
+            # The solver's estimate of its error can be small by chance, so quadrature has to confirm the step.
+            times = start + step * (1 + _GAUSS_NODES) / 2
+            slopes = np.array([derivatives(t, driven) for t, driven in zip(times, course(times).T, strict=True)])
+            size = np.abs(initial) + np.abs(solver.y) + abs(solver.t) * np.abs(slopes).max(axis=0) / 100
+            mismatch = np.abs(initial + step / 2 * _GAUSS_WEIGHTS @ slopes - solver.y)
+            if np.all(mismatch <= 5 * (_RELATIVE_TOLERANCE * size + _ABSOLUTE_TOLERANCE)):
+                break
+            step /= 2
         step = solver.t - start
-        rises = solver.dense_output()(start + step * _NODES).T - initial
+        rises = course(start + step * _NODES).T - initial
         coefficients = np.linalg.solve(_NODES[:, None] ** np.arange(1, _DEGREE + 1), rises).T.ravel()
         values[self._piece + 1 : self._piece + 2 + len(coefficients)] = step, *coefficients
         return float(solver.t)

@@ -1,6 +1,7 @@
 """Expressions as formulas for people to read. Nothing parses this text again."""
 
-from .expressions import ZERO, Expr, Op, fold
+from .draws import AS_IS, FLOORED, ONE_PARAMETER, Request, kind_of, request_of
+from .expressions import ONE, ZERO, Expr, Op, fold
 
 _LONGEST = 2000  # written out, a rule that uses another twice doubles in length
 _ATOM = 9
@@ -28,6 +29,8 @@ def _write(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
         return f"{node.value:.10g}", _ATOM if node.value >= 0 else 4
     if not args:
         return node.name or "time", _ATOM
+    if node.op is Op.DRAW:
+        return _write_draw(node, [text for text, _ in args[1:]]), _ATOM
     if node.op in _INFIX:
         sign, strength = _INFIX[node.op]
         needed = strength + (node.op is Op.POW), strength + (node.op not in (Op.ADD, Op.MUL, Op.AND, Op.OR))
@@ -37,3 +40,13 @@ def _write(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
         name, order = ("piecewise", [1, 0, 2]) if node.op is Op.SELECT else (node.op.name.lower(), range(len(args)))
         text, strength = f"{name}({', '.join(args[i][0] for i in order)})", _ATOM
     return text if len(text) <= _LONGEST else text[:_LONGEST] + " ...", strength
+
+
+def _write_draw(draw: Expr, texts: list[str]) -> str:
+    request, written = request_of(draw), Request(*texts)
+    arguments = [written.a] if kind_of(draw) in ONE_PARAMETER else [written.a, written.b]
+    limits = [] if (written.low, written.high) == ("-inf", "inf") else [written.low, written.high]
+    text = f"{kind_of(draw).name.lower()}({', '.join(arguments + limits)})"
+    text = f"({written.scale})*{text}" if request.scale is not ONE else text
+    text += f" + ({written.offset})" if request.offset is not ZERO else ""
+    return text if request.use.value == AS_IS else f"floor({text})" if request.use.value == FLOORED else f"({text} < 0)"

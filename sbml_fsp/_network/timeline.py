@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,12 +10,14 @@ from .._errors import ModelError, UnsupportedModelError
 from .._host.interrupts import deliver_interrupt
 from .._kernels.jit import Floats, Ints
 from .delays import Agenda
-from .events import ENDLESS, compile_events, fire, prepare_firing, read_triggers
-from .expressions import TIME, Expr, Op, substitute
+from .events import ENDLESS, compile_events, draw_slots, fire, prepare_firing, read_triggers
+from .expressions import TIME, ZERO, Expr, Op, substitute
 from .laws import LawCompiler
 from .network import Network
+from .outcomes import DrawnFormulas
 from .program import Layout, Program, evaluate, load_registers
 from .rate_rules import RateRules, polynomials
+from .reductions import held
 from .switches import Switches, SwitchTimes, widen_equalities
 from .thresholds import robust_thresholds
 
@@ -67,9 +69,19 @@ class Timeline:
         }
         for event in self.events:
             switches.smooth(substitute(event.trigger, self._polynomials))
-        self.parameters = [*network.parameters, *coefficients, *switches.guards.values()]
+        slots = [slot.name for slot in draw_slots(self.events).values()]
+        self.parameters = [*network.parameters, *coefficients, *slots, *switches.guards.values()]
         self._layout = Layout(list(network.species), self.parameters)
+        self.rates, self.guards = rates, list(switches.guards)
         self.laws = LawCompiler(rates, list(network.species), self._layout).laws
+        # For each channel whose change is random, that change in every species.
+        self.drawn = {
+            k: DrawnFormulas(
+                [self._robust(c.change.get(s, ZERO)) for s in network.species], list(network.species), self.parameters
+            )
+            for k, c in enumerate(network.channels)
+            if c.random_change
+        }
         self.state_events = [event for event in self.events if event.trigger.uses_counts]
         self.all_rules = compile_events(self.events, self._layout)
         self.state_rules = compile_events(self.state_events, self._layout) if self.state_events else None
@@ -81,6 +93,19 @@ class Timeline:
             if (assignments := tuple(pair for pair in event.assignments if pair[0].op is Op.PARAMETER))
         ]
         self._timed_rules = compile_events(self._timed, Layout((), self.parameters))
+
+    @cached_property
+    def held(self) -> "Timeline":
+        """That of the network at rest. Its parameters are those that `values_held_at` gives."""
+        return Timeline(held(self.network))
+
+    def values_held_at(self, initial_values: Floats, t: float) -> Floats:
+        """The network's parameters at `t`, before the events of that instant, and then `t` itself."""
+        values = initial_values
+        if self.network.changing:
+            segment = next(self.segments(initial_values, t, t))
+            values = segment.arrival.values if segment.start == t else self._rate_rules.restart(t, segment.values)
+        return np.append(values[: len(initial_values)], t)
 
     def compile(self, roots: Sequence[Expr]) -> Program:
         """A program for the network's expressions, to be run with the values of a segment."""

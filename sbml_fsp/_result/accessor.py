@@ -9,12 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from .._errors import unknown_name
+from .observables import observable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_LARGEST_TABLE = 2**29  # entries of a dense joint distribution: 4 GB
 
 
 @xr.register_dataset_accessor("fsp")  # type: ignore[no-untyped-call]
@@ -25,37 +23,22 @@ class FspAccessor:
         self._ds = ds
 
     def marginal(self, species: str) -> xr.DataArray:
-        """The distribution of one counted species, along `count_<species>`."""
-        if f"marginal_{species}" in self._ds:
-            return self._ds[f"marginal_{species}"]
-        known = [name.removeprefix("marginal_") for name in map(str, self._ds) if name.startswith("marginal_")]
-        if not known:
-            raise ValueError("This dataset holds no distributions of counts.")
-        if "species" in self._ds.coords and species in np.atleast_1d(self._ds["species"]):
-            raise ValueError(
-                f"{species} is a boundary species or is defined by a rule, so it has no marginal. Its mean is in "
-                f"`means`, and ds.fsp.probability('{species} > 1') gives a probability."
-            )
-        raise ValueError(unknown_name("counted species", species, known))
+        """The distribution of a species, a rule's variable or any formula whose values are whole numbers.
+
+        It lies along `count_<id>`, or `count_<formula>`.
+        """
+        name = observable(self._ds, species)
+        return self._ds[f"marginal_{name}"] if f"marginal_{name}" in self._ds else self.joint(name)
 
     def joint(self, *species: str) -> xr.DataArray:
-        """The joint distribution of some counted species, with one `count_<id>` dimension for each."""
-        from .formulas import joint_probability
+        """The joint distribution of some of what `marginal` takes, with one dimension for each."""
+        from .formulas import distribution
 
-        if not species or len(set(species)) < len(species):
+        names = [observable(self._ds, name) for name in species]
+        if not names or len(set(names)) < len(names):
             raise ValueError(f"Name each species once, as in joint('U', 'V'), not {species}.")
-        levels = {f"count_{name}": self.marginal(name)[f"count_{name}"].values for name in species}
-        p = joint_probability(self._ds).transpose(..., "state")
-        shape = tuple(map(len, levels.values()))
-        if np.prod([*p.shape[:-1], *shape], dtype=np.float64) > _LARGEST_TABLE:
-            raise ValueError(f"A table of shape {(*p.shape[:-1], *shape)} is too large. Pick a time first, with sel.")
-        counts = [self._ds["counts"].sel(counted=name).values for name in species]
-        inside = np.all([np.isin(c, axis) for c, axis in zip(counts, levels.values(), strict=True)], axis=0)
-        places = [np.searchsorted(axis, c[inside]) for c, axis in zip(counts, levels.values(), strict=True)]
-        cells, table = np.ravel_multi_index(places, shape), np.empty((*p.shape[:-1], *shape))
-        for index in np.ndindex(p.shape[:-1]):
-            table[index] = np.bincount(cells, p.values[index][inside], int(np.prod(shape))).reshape(shape)
-        return xr.DataArray(table, {**p.coords, **levels}, (*p.dims[:-1], *levels), name="probability")
+        axes = {f"count_{name}": self._ds[f"count_{name}"].values for name in names if f"marginal_{name}" in self._ds}
+        return distribution(self._ds, names, axes)
 
     def probability(self, condition: str) -> xr.DataArray:
         """The probability of a condition such as "U > V".
@@ -80,6 +63,7 @@ class FspAccessor:
         levels = np.asarray(q, np.float64)
         if levels.ndim > 1 or not np.all((levels >= 0) & (levels <= 1)):
             raise ValueError(f"q must be one or more numbers from 0 to 1, not {q!r}.")
+        species = observable(self._ds, species)
         marginal, dimension = self.marginal(species), f"count_{species}"
         wanted = xr.DataArray(levels, {"quantile": levels}, ("quantile",) * levels.ndim)
         total = marginal.sum(dimension, skipna=False)

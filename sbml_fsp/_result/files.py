@@ -14,6 +14,9 @@ from .._host.interrupts import interrupts_held
 from .._version import __version__
 
 FORMAT_VERSION = 1
+STEADY_START = (
+    "It starts from a steady state, whose error is an estimate. error_bound includes that, and proves the rest."
+)
 _LIBRARIES = ("libsbml", "antimony", "numba", "numpy", "xarray")
 _MEANINGS = {
     "means": "mean number of molecules",
@@ -42,6 +45,7 @@ def label(
     settings: Mapping[str, Any],
     parameters: Mapping[str, float],
     notes: Sequence[str],
+    labels: Mapping[str, str],
 ) -> xr.Dataset:
     """Add the provenance, the variables' meanings and their compression."""
     versions = {name: getattr(sys.modules[name], "__version__", "") for name in _LIBRARIES if name in sys.modules}
@@ -53,10 +57,13 @@ def label(
         "settings": json.dumps(settings),
         "parameters": json.dumps(parameters),
         "notes": json.dumps(list(notes)),
+        "names": json.dumps(labels),
         "versions": json.dumps({"sbml_fsp": __version__, "python": platform.python_version(), **versions}),
         "sbml": sbml,
     }
     meanings = _MEANINGS | ({"error_bound": "proven bound on the error of cdf"} if kind == "first_passage" else {})
+    if STEADY_START in notes:
+        meanings["error_bound"] = "bound on the error, given the estimated error of the steady state at the start"
     for name in map(str, ds.data_vars):
         variable = ds.variables[name]
         variable.attrs["long_name"] = meanings.get(name) or f"probability of each count of {name.partition('_')[2]}"

@@ -1,6 +1,7 @@
 """A user's formula, evaluated over the states of a result."""
 
 import json
+from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -8,11 +9,17 @@ import xarray as xr
 
 from .._host.interrupts import interrupts_held
 from .._importer.formulas import resolve_formula
-from .._kernels.jit import Floats
-from .._model import Model, load_quietly
-from .._network.binding import bind
+from .._kernels.jit import Floats, Ints
+from .._model import Model, load_quietly, reading_of
+from .._network.binding import LARGEST_COUNT, bind
 from .._network.expressions import Expr, Op, names
 from .._network.timeline import Timeline
+from .._solver.sets.keys import add_up, unique_rows
+from .statistics import common_levels
+
+_LARGEST_TABLE = 2**29  # entries of a dense joint distribution: 4 GB
+# An entry's number, the probabilities of the states that have any, and the (formulas, states) values there.
+Entries = Iterator[tuple[int, Floats, Floats]]
 
 
 def stored_model(ds: xr.Dataset) -> Model:
@@ -25,16 +32,63 @@ def stored_model(ds: xr.Dataset) -> Model:
 @lru_cache(maxsize=4)
 def _load(sbml: str, settings_text: str) -> Model:
     settings = json.loads(settings_text)
-    model, _ = load_quietly(sbml, settings["system_size"], settings["reversible"], settings["combinatorial"])
-    return model._with_origin(settings["origin"])
+    model, _ = load_quietly(sbml, **reading_of(settings))
+    return model._restricted(frozenset(settings.get("species", model.species)))._with_origin(settings["origin"])
 
 
+@interrupts_held()
 def average(ds: xr.Dataset, text: str, *, condition: bool) -> xr.DataArray:
     """The mean of a formula, or the probability of a condition."""
+    (like, entries), totals = _evaluate(ds, [text], condition), {}
+    for entry, p, (values,) in entries:
+        totals[entry] = np.einsum("i,i", p, values) if len(p) else np.nan
+    return like.copy(data=np.reshape([totals[entry] for entry in range(like.size)], like.shape)).rename(text)
+
+
+@interrupts_held()
+def distribution(ds: xr.Dataset, texts: Sequence[str], known: Mapping[str, Ints]) -> xr.DataArray:
+    """The joint distribution of formulas whose values are whole numbers. `known` are axes that it has to keep."""
+    (like, entries), found = _evaluate(ds, texts, False), {}
+    for entry, p, values in entries:
+        distinct, places = unique_rows(whole_numbers(values, texts).T)
+        found[entry] = distinct, add_up(places, p, len(distinct))
+    levels = [common_levels([distinct[:, i] for distinct, _ in found.values()]) for i in range(len(texts))]
+    levels = [known.get(f"count_{text}", own) for text, own in zip(texts, levels, strict=True)]
+    shape = (*like.shape, *map(len, levels))
+    if np.prod(shape, dtype=np.float64) > _LARGEST_TABLE:
+        raise ValueError(f"A table of shape {shape} is too large. Pick a time first, with sel.")
+    table = np.zeros((like.size, *map(len, levels)))
+    for entry, (distinct, p) in found.items():
+        inside = np.all(list(map(np.isin, distinct.T, levels)), axis=0)  # the user may have cut an axis short
+        table[entry][tuple(map(np.searchsorted, levels, distinct[inside].T))] = p[inside]
+        table[entry] += 0.0 if len(p) else np.nan
+    axes = {f"count_{text}": axis for text, axis in zip(texts, levels, strict=True)}
+    return xr.DataArray(table.reshape(shape), {**like.coords, **axes}, (*like.dims, *axes), name="probability")
+
+
+def whole_numbers(values: Floats, texts: Sequence[str]) -> Ints:
+    """`values` is (formulas, states)."""
+    with np.errstate(invalid="ignore"):
+        whole = values.round()
+        is_wrong = ~(
+            (np.abs(values - whole) <= np.minimum(1e-6 * np.maximum(np.abs(whole), 1), 1e-3))
+            & (np.abs(whole) < LARGEST_COUNT)
+        )
+    for text, own, wrong in zip(texts, values, is_wrong, strict=True):
+        if wrong.any():
+            raise ValueError(
+                f"{text} takes the value {own[wrong][0]:g}, which is no whole number. Put it in bins, as in "
+                f"'floor(10*({text}))', or ask for its expectation or for a probability."
+            )
+    return whole.astype(np.int64)
+
+
+def _evaluate(ds: xr.Dataset, texts: Sequence[str], condition: bool) -> tuple[xr.DataArray, Entries]:
+    """An array with an entry for each time and point, and the formulas' values for each of those."""
     model = stored_model(ds)
     network = model._network
-    formula = resolve_formula(text, network, condition=condition)
-    used = sorted(names([formula], Op.COUNT))
+    formulas = [resolve_formula(text, network, condition=condition) for text in texts]
+    used = sorted(names(formulas, Op.COUNT))
     if len(used) <= 1 and network.species:  # a marginal will do, and sweeps have nothing else
         name = used[0] if used else next(iter(network.species))
         weights, dimension = ds[f"marginal_{name}"], f"count_{name}"
@@ -45,9 +99,8 @@ def average(ds: xr.Dataset, text: str, *, condition: bool) -> xr.DataArray:
     weights = weights.transpose(..., dimension)
     states = np.zeros((len(counts), len(network.species)), np.int64)
     states[:, [list(network.species).index(name) for name in used]] = counts
-    result = weights.sum(dimension, skipna=False, keep_attrs=False).rename(text)
-    result.values = _weigh(ds, model._timeline, formula, states, weights, result)
-    return result
+    like = weights.sum(dimension, skipna=False, keep_attrs=False)
+    return like, _entries(ds, model._timeline, formulas, states, weights, like)
 
 
 def joint_probability(ds: xr.Dataset) -> xr.DataArray:
@@ -56,26 +109,25 @@ def joint_probability(ds: xr.Dataset) -> xr.DataArray:
     return ds["probability"]
 
 
-@interrupts_held()
-def _weigh(
-    ds: xr.Dataset, timeline: Timeline, formula: Expr, states: np.ndarray, weights: xr.DataArray, like: xr.DataArray
-) -> Floats:
+def _entries(
+    ds: xr.Dataset, timeline: Timeline, formulas: list[Expr], states: Ints, weights: xr.DataArray, like: xr.DataArray
+) -> Entries:
     """Each entry of `like` has a time and, in a sweep, parameters of its own."""
     settings = json.loads(ds.attrs["settings"])
-    swept: dict[str, str] = settings.get("swept", {})
+    swept: dict[str, str] = {
+        name: axis for name, axis in settings.get("swept", {}).items() if name in timeline.network.parameters
+    }
 
     def per_entry(coordinate: str) -> Floats:
         return like[coordinate].broadcast_like(like).transpose(*like.dims).values.ravel()
 
     times = per_entry("time") if "time" in like.coords else np.full(like.size, settings.get("settled", settings["t0"]))
     points = np.reshape([per_entry(dimension) for dimension in swept.values()], (len(swept), like.size)).T
-    rows, totals = weights.values.reshape(like.size, len(states)), np.empty(like.size)
-    program = timeline.compile([formula])
+    rows, program = weights.values.reshape(like.size, len(states)), timeline.compile(formulas)
     for point in dict.fromkeys(map(tuple, points)):
         entries = np.flatnonzero((points == point).all(axis=1))
         entries = entries[np.argsort(times[entries])]
         initial = bind(timeline.network, settings["parameters"] | dict(zip(swept, point, strict=True))).values
-        for entry, (values,) in zip(entries, timeline.evaluate(program, states, initial, times[entries]), strict=True):
-            held = rows[entry] != 0  # the formula may be undefined in the other states
-            totals[entry] = np.einsum("i,i", rows[entry, held], values[held])
-    return totals.reshape(like.shape)
+        for entry, values in zip(entries, timeline.evaluate(program, states, initial, times[entries]), strict=True):
+            held = rows[entry] > 0  # a formula may be undefined in the other states
+            yield int(entry), rows[entry, held], values[:, held]

@@ -8,10 +8,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, PowerNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-from .._errors import unknown_name
 from .._kernels.jit import Floats
+from .drawing import add_legend, axes_or_new, count_ticks, plain_text
+from .observables import observable, title_of
 
 _MOST_SPECIES = 10  # drawn unless others are named
 _HIDDEN_TAIL = 1e-5  # probability beyond the axes of a marginal
@@ -29,21 +29,22 @@ def plot_main(ds: xr.Dataset, species: str | Sequence[str] | None, ax: Axes | No
 
 
 def plot_marginal(ds: xr.Dataset, species: str, time: float | None, ax: Axes | None) -> Axes:
+    species = observable(ds, species)
     if time is not None or ds.sizes.get("time", 0) <= 1:
         return _plot_distributions(_at(ds, time), [species], ax)
     marginal, count = _visible(_single(ds).fsp.marginal(species), species), f"count_{species}"
-    marginal, ax = _pooled(marginal.transpose(count, "time")), _axes(ax)
+    marginal, ax = _pooled(marginal.transpose(count, "time")), axes_or_new(ax)
     # A sharp start would leave the rest dark.
     scale = PowerNorm(0.5, 0.0, float(marginal.max(count).quantile(0.8)))
     mesh = ax.pcolormesh(marginal["time"], marginal[count], marginal, norm=scale, rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="probability", extend="max")
-    ax.set(xlabel="time", ylabel=f"{species} (molecules)")
-    ax.yaxis.set_major_locator(_count_ticks())
+    ax.set(xlabel="time", ylabel=_count_label(ds, species))
+    ax.yaxis.set_major_locator(count_ticks())
     return ax
 
 
 def plot_joint(ds: xr.Dataset, x: str, y: str, time: float | None, ax: Axes | None) -> Axes:
-    ds = _at(ds, time)
+    ds, x, y = _at(ds, time), observable(ds, x), observable(ds, y)
     joint = _pooled(ds.fsp.joint(y, x))
     # What lies far below the tolerance is noise, and would use up the colours.
     peak = float(joint.max())
@@ -52,19 +53,19 @@ def plot_joint(ds: xr.Dataset, x: str, y: str, time: float | None, ax: Axes | No
     for dimension in joint.dims:
         shown = np.flatnonzero(joint.notnull().any([other for other in joint.dims if other != dimension]))
         joint = joint.isel({dimension: slice(shown[0], shown[-1] + 1)})
-    ax, edges = _axes(ax), [_edges(joint[f"count_{name}"].values) for name in (x, y)]
+    ax, edges = axes_or_new(ax), [_edges(joint[f"count_{name}"].values) for name in (x, y)]
     mesh = ax.pcolormesh(*edges, joint, norm=LogNorm(floor, peak), rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="probability")
-    ax.set(xlabel=f"{x} (molecules)", ylabel=f"{y} (molecules)", title=_when(ds))
+    ax.set(xlabel=_count_label(ds, x), ylabel=_count_label(ds, y), title=_when(ds))
     for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_locator(_count_ticks())
+        axis.set_major_locator(count_ticks())
     return ax
 
 
 def plot_diagnostics(ds: xr.Dataset, ax: Axes | None) -> Axes:
     if "time" not in _single(ds).coords:
         raise ValueError("A steady state has no course in time to diagnose. See its error_estimate and n_states.")
-    ax, times = _axes(ax), np.atleast_1d(ds["time"])
+    ax, times = axes_or_new(ax), np.atleast_1d(ds["time"])
     marker = "o" if len(times) == 1 else ""
     for name in ("error_bound", "pruned_mass", "leaked_mass", "integration_error"):
         if name in ds.data_vars and (ds[name] > 0).any():
@@ -106,37 +107,37 @@ def overview(ds: xr.Dataset) -> Figure:
 
 
 def _plot_bands(ds: xr.Dataset, names: list[str], ax: Axes | None) -> Axes:
-    ax, lines = _axes(ax), []
+    ax, lines = axes_or_new(ax), []
     for name in names:
-        lines += ax.plot(ds["time"], _mean(ds, name), label=name)
-        if f"marginal_{name}" in ds:
+        lines += ax.plot(ds["time"], _moments(ds, name)[0], label=_text(ds, name))
+        if _has_distribution(ds, name):
             for levels in ([0.05, 0.95], [0.25, 0.75]):
                 low, high = ds.fsp.quantile(name, levels).transpose("quantile", "time")
                 ax.fill_between(ds["time"], low, high, color=lines[-1].get_color(), alpha=0.17, linewidth=0)
     ax.set(xlabel="time", ylabel="molecules", title="mean, with the central 50% and 90%")
-    ax.legend(handles=lines)
+    add_legend(ax, lines)
     return ax
 
 
 def _plot_distributions(ds: xr.Dataset, names: list[str], ax: Axes | None) -> Axes:
     marginals = [_visible(ds.fsp.marginal(name), name) for name in names]
-    ax, steps = _axes(ax), []
+    ax, steps = axes_or_new(ax), []
     for name, marginal in zip(names, marginals, strict=True):
         counts = marginal[f"count_{name}"].values
         # Each bar is one count wide, also where the coordinate has gaps.
         edges = np.union1d(counts - 0.5, counts + 0.5)
         heights = np.zeros(len(edges) - 1)
         heights[np.searchsorted(edges, counts - 0.5)] = marginal.values
-        steps.append(ax.stairs(heights, edges, fill=True, alpha=0.6, label=name))
-    ax.set(xlabel=f"{names[0]} (molecules)" if len(names) == 1 else "molecules", ylabel="probability", title=_when(ds))
-    ax.xaxis.set_major_locator(_count_ticks())
+        steps.append(ax.stairs(heights, edges, fill=True, alpha=0.6, label=_text(ds, name)))
+    ax.set(xlabel=_count_label(ds, names[0]) if len(names) == 1 else "molecules", ylabel="probability", title=_when(ds))
+    ax.xaxis.set_major_locator(count_ticks())
     if len(names) > 1:
-        ax.legend(handles=steps)
+        add_legend(ax, steps)
     return ax
 
 
 def _plot_passage(ds: xr.Dataset, ax: Axes | None) -> Axes:
-    ax, (times, cdf, bound) = _axes(ax), np.atleast_1d(ds["time"], ds["cdf"], ds["error_bound"])
+    ax, (times, cdf, bound) = axes_or_new(ax), np.atleast_1d(ds["time"], ds["cdf"], ds["error_bound"])
     (line,) = ax.plot(times, cdf, marker="o" if len(times) == 1 else "")
     ax.fill_between(times, (cdf - bound).clip(0), (cdf + bound).clip(max=1), color=line.get_color(), alpha=0.2)
     ax.set(xlabel="time", ylabel="probability that it has held")
@@ -146,32 +147,20 @@ def _plot_passage(ds: xr.Dataset, ax: Axes | None) -> Axes:
 
 def _plot_sweep(ds: xr.Dataset, names: list[str], ax: Axes | None) -> Axes:
     along, *others = _swept(ds)
-    ds, ax, lines = (ds.isel(time=-1) if "time" in ds.dims else ds).sortby(along), _axes(ax), []
+    ds, ax, lines = (ds.isel(time=-1) if "time" in ds.dims else ds).sortby(along), axes_or_new(ax), []
     for index in np.ndindex(*(ds.sizes[other] for other in others)):
         part = ds.isel(dict(zip(others, index, strict=True)))
         for name in names:
-            mean, deviation = _mean(part, name), part["variances"].sel(species=name) ** 0.5
-            label = ", ".join([name, *(f"{other} = {float(part[other]):g}" for other in others)])
+            mean, deviation = _moments(part, name)
+            label = ", ".join([_text(ds, name), *(f"{_text(ds, other)} = {float(part[other]):g}" for other in others)])
             lines += ax.plot(part[along], mean, marker="o", markersize=4, label=label)
             low = (mean - deviation).clip(0)
             ax.fill_between(part[along], low, mean + deviation, color=lines[-1].get_color(), alpha=0.17, linewidth=0)
-    ax.set(xlabel=along, ylabel="molecules", title=f"mean and standard deviation at {_when(ds)}")
+    ax.set(xlabel=_text(ds, along), ylabel="molecules", title=f"mean and standard deviation at {_when(ds)}")
     if ds[along].min() > 0 and ds[along].max() / ds[along].min() >= 100:
         ax.set_xscale("log")
-    ax.legend(handles=lines, fontsize="small")
+    add_legend(ax, lines, fontsize="small")
     return ax
-
-
-def _axes(ax: Axes | None) -> Axes:
-    if ax is None:
-        from matplotlib import pyplot
-
-        return pyplot.subplots(layout="constrained")[1]
-    return ax
-
-
-def _count_ticks() -> MaxNLocator:
-    return MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True)
 
 
 def _swept(ds: xr.Dataset) -> list[str]:
@@ -205,14 +194,33 @@ def _chosen(ds: xr.Dataset, species: str | Sequence[str] | None) -> list[str]:
     known = np.atleast_1d(ds["species"]).tolist()
     if species is None:
         return [name for name in known if f"marginal_{name}" in ds][:_MOST_SPECIES] or known[:_MOST_SPECIES]
-    names = [species] if isinstance(species, str) else list(species)
-    for name in set(names) - set(known):
-        raise ValueError(unknown_name("species", name, known))
-    return names
+    return [observable(ds, name) for name in ([species] if isinstance(species, str) else species)]
 
 
-def _mean(ds: xr.Dataset, name: str) -> xr.DataArray:
-    return ds["means"].sel(species=name)
+def _moments(ds: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.DataArray]:
+    """The mean and the standard deviation."""
+    if name in np.atleast_1d(ds["species"]):
+        return ds["means"].sel(species=name), ds["variances"].sel(species=name) ** 0.5
+    marginal, count = ds.fsp.marginal(name), f"count_{name}"
+    mean = (marginal * marginal[count]).sum(count, skipna=False)
+    return mean, (marginal * (marginal[count] - mean) ** 2).sum(count, skipna=False) ** 0.5
+
+
+def _has_distribution(ds: xr.Dataset, name: str) -> bool:
+    """A species that a rule defines may have fractional amounts, or need the joint distribution."""
+    try:
+        ds.fsp.marginal(name)
+    except ValueError:
+        return False
+    return True
+
+
+def _text(ds: xr.Dataset, name: str) -> str:
+    return plain_text(title_of(ds, name))
+
+
+def _count_label(ds: xr.Dataset, name: str) -> str:
+    return _text(ds, name) + " (molecules)" * (name in np.atleast_1d(ds["species"]))
 
 
 def _spread(ds: xr.Dataset, name: str) -> float:

@@ -176,8 +176,7 @@ class Reshaper:
         if len(run.jumps.varying):
             ahead = np.array([0.0, forecast.ahead, lookahead / 2, lookahead])
             run.jumps = replace(run.jumps, times=run.t + np.minimum(ahead, run.remaining * (1 - 1e-9)))
-            rates, flags = describe(run.jumps, states.counts, run.team)
-            states = replace(states, rates=rates, flags=flags)
+            states = states.with_rates(*describe(run.jumps, states.counts, run.team))
         margin = min(max(1.5 * math.log1p(self._pace() * lookahead * self._endurance), _LEAST_MARGIN), _MARGIN)
         margin, peak = _IMPLICIT_MARGIN if self._stepper.stiffness.stiff else margin, np.empty(len(states))
 
@@ -191,8 +190,16 @@ class Reshaper:
         allowed = self._budget.mean_leak_rate(
             run.t, math.inf if self._is_settled else lookahead * self._endurance, run.ledger
         )
-        exits = ExitFlows(states, forecast.p, allowed, run.team)
+        exits = ExitFlows(states, states.settled(forecast.p), allowed, run.team)
         threshold = min(_EXIT_SHARE * allowed / max(exits.count, 4 * _EXIT_SHARE), exits.cutoff(allowed / 2) / 2)
         most = run.monitor.most_states()
         room = min(2 * len(states) + _FREE_STATES, max(most - len(states), most // 8, 1))
-        return grow(run.jumps, states, peak, threshold=threshold, fading=margin / lookahead, room=room, team=run.team)
+        return grow(
+            run.jumps,
+            states,
+            states.settled(peak),
+            threshold=threshold,
+            fading=margin / lookahead,
+            room=room,
+            team=run.team,
+        )

@@ -9,7 +9,8 @@ import numpy as np
 from .._kernels.jit import Floats
 from .propagators.contract import HORIZON, Allowance, Step
 from .run import Run
-from .sets.jumps import destinations
+from .sets.jumps import describe
+from .sets.landings import list_landings
 from .sets.pruning import bottom_quantile
 from .sets.states import StateSet, arrange, gather_states
 from .stepper import Stepper
@@ -76,8 +77,10 @@ def _expand(run: Run, reactions: int, length: float) -> None:
         channels, sources = run.states.exits
         if not len(sources):
             break
-        counts = np.concatenate([run.states.counts, destinations(run.jumps, run.states.counts, sources, channels)])
-        run.states, run.p = gather_states(run.jumps, counts, np.concatenate([run.p, np.zeros(len(sources))]))
+        rates, _ = describe(run.jumps, run.states.counts) if run.jumps.has_draws else (run.states.rates, None)
+        landings = list_landings(run.jumps, run.states.counts, rates, channels, sources).counts
+        counts = np.concatenate([run.states.counts, landings])
+        run.states, run.p = gather_states(run.jumps, counts, np.concatenate([run.p, np.zeros(len(landings))]))
         run.monitor.require(len(run.states))
 
 

@@ -9,6 +9,7 @@ from .._errors import LimitError
 from .._host.interrupts import deliver_interrupt
 from .._host.machine import available_memory
 from .._kernels.jit import working_clock
+from .._network.naming import mentioned
 from .._network.network import Network
 from .sets.keys import count_ranges
 from .sets.states import StateSet
@@ -16,8 +17,17 @@ from .sets.states import StateSet
 T = TypeVar("T")
 
 _SLOW_BYTES = 300e6  # from here on, one call of a kernel can take most of a second
-_USABLE = 0.7  # of the memory that is available at the start
+_USABLE = 0.8  # of the memory that is available at the start
 _MOST_STATES = 2**30  # indices have 32 bits
+
+
+def _bytes_per_state(network: Network, n_rows: int) -> int:
+    """At the peak of a reshaping: the vectors, the search, and the counts and jumps with their copies.
+
+    A propagator that needs more, as for a Krylov basis or a factorization, is used only if that fits beside this.
+    """
+    is_varying = bool(network.rate_rules) or any(channel.rate.uses_time for channel in network.channels)
+    return 150 + 20 * len(network.species) + 16 * n_rows + is_varying * (150 + 12 * n_rows)
 
 
 class Monitor:
@@ -31,18 +41,19 @@ class Monitor:
         progress: Callable[[float, int, float], None] = lambda t, n_states, error: None,
         memory_share: float = 1.0,
     ) -> None:
-        self._species, self._max_states, self._timeout = list(network.species), max_states, timeout
+        self._network, self._max_states, self._timeout = network, max_states, timeout
         self._result_size, self._progress = result_size, progress
         self._deadline = working_clock() + (timeout or float("inf"))
         self._memory = _USABLE * memory_share * available_memory()
-        # The basis and the vectors; counts and rates with their copies during growth; the generator.
-        self.bytes_per_state = 640 + 32 * len(network.species) + 40 * len(network.channels)
+        self.bytes_per_state = _bytes_per_state(network, len(network.channels))
         self._states: StateSet | None = None
         self._t, self.peak_states = 0.0, 0
         self.last_limit = ""
 
     def update(self, t: float, states: StateSet, error: float) -> None:
         self._t, self._states, self.peak_states = t, states, max(self.peak_states, len(states))
+        if states.channels is not None:
+            self.bytes_per_state = _bytes_per_state(self._network, 3 * len(states.channels))
         self._progress(t, len(states), error)
 
     def checkpoint(self) -> None:
@@ -100,8 +111,14 @@ class Monitor:
         """A sentence on which species make the set large."""
         if self._states is None:
             return ""
-        ranges = sorted(zip(*count_ranges(self._states.counts), self._species, strict=True), key=lambda r: r[0] - r[1])
-        varying = [f"{name} ({low:,} to {high:,})" for low, high, name in ranges if high > low]
+        ranges = sorted(
+            zip(*count_ranges(self._states.counts), self._network.species, strict=True), key=lambda r: r[0] - r[1]
+        )
+        varying = [
+            f"{mentioned(name, self._network.labels)} ({low:,} to {high:,})"
+            for low, high, name in ranges
+            if high > low and " " not in name
+        ]
         more = f", and {len(varying) - 4} more species" if len(varying) > 4 else ""
         listed = ", ".join(varying[:4])
         return f"Its {len(self._states):,} states spread most in {listed}{more}. " if varying else ""

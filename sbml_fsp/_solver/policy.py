@@ -9,7 +9,9 @@ from collections.abc import Sequence
 ORDERING_WORK = 300  # per state, to find the elimination order that tells what a factorization would cost
 _CHEAPEST_IMPLICIT_STEP = 600  # per state; assumed until a set has been ordered
 _FIXED_IMPLICIT_WORK = 1_000_000  # for a step on a set of any size
-_CLEAR_GAIN = 1.5  # a smaller value finds stiffness sooner, and wastes more tries where there is none
+# The factor by which an implicit step must promise to be cheaper. A smaller one finds stiffness sooner, and wastes more
+# tries where there is none. The first try of a run needs more, since its kernels may still have to be compiled.
+_CLEAR_GAIN, _FIRST_GAIN = 1.5, 3.5
 _FORGETTING = 0.7  # the length of explicit steps varies widely, so a pace is a moving average
 _FIRST_REST = 4  # times its last step's work, for which a kind that has lost is not tried again; then twice as long
 
@@ -59,7 +61,7 @@ class Stiffness:
     def __init__(self) -> None:
         self.stiff = False
         self.failures = 0  # spells of implicit steps in a row that did not pay
-        self._explicit = _Pace()
+        self._explicit, self._gain = _Pace(), _FIRST_GAIN
         self._implicit_work: float = _CHEAPEST_IMPLICIT_STEP  # per state, to follow one whole change
         self._savings = 0.0  # of this spell of implicit steps over explicit ones
         self._wait = 0.0  # explicit work to be done before the next implicit try
@@ -72,7 +74,7 @@ class Stiffness:
 
     def pays(self, n_states: int, length: float) -> bool:
         """Whether one implicit step of this length would be clearly cheaper than explicit ones."""
-        return self.explicit_work(n_states, length) > _CLEAR_GAIN * self.implicit_work(n_states)
+        return self.explicit_work(n_states, length) > self._gain * self.implicit_work(n_states)
 
     def may_try(self, n_states: int, longest: float) -> bool:
         return self._wait <= 0 and self.pays(n_states, longest)
@@ -91,7 +93,7 @@ class Stiffness:
 
     def after_implicit(self, n_states: int, length: float, work: float) -> None:
         """Go back to explicit steps once two typical steps' work is lost, for twice as long each time."""
-        typical = self.implicit_work(n_states)
+        typical, self._gain = self.implicit_work(n_states), _CLEAR_GAIN
         self._savings = min(self._savings + self.explicit_work(n_states, length) - work, 4 * typical)
         if self._savings < -2 * typical:
             self.failures += 1

@@ -5,11 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._kernels.jit import Floats, Ints, kernel
+from .._kernels.jit import Floats, Ints
 from .._kernels.team import ALONE, Team
 from .._network.binding import Binding
-from .._network.events import ENDLESS, NO_COUNT, ROUNDED, EventRules, Firing, fire, prepare_firing, read_triggers
+from .._network.events import FAILED
+from .._network.expressions import ZERO
 from .._network.laws import Laws
+from .._network.network import Network
+from .._network.outcomes import Instant, apply_events
 from .._network.program import load_registers
 from .._network.timeline import Segment, Timeline
 from .ledger import Ledger
@@ -17,8 +20,12 @@ from .monitor import Monitor
 from .propagators.contract import Step
 from .sets.faults import Faults
 from .sets.jumps import Jumps
+from .sets.keys import add_up, unique_rows
 from .sets.states import StateSet, gather_states
-from .sets.stoichiometry import index_changes
+from .sets.stoichiometry import Stoichiometry, index_changes
+
+_CUT_OFF = 0.01  # of the tolerance: about the most that the cut-off tails of draws may lose
+_DRAWN_TOGETHER = 2000  # states; each may have thousands of outcomes
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,16 @@ class Problem:
     resumed: bool  # whether the start has had the events of its instant already
     times: Floats
     tol: float
+    unrelayed: "Problem | None" = None  # what this one stands for, if it has relays for bursts
+
+    @property
+    def network(self) -> Network:
+        """As the user knows it."""
+        return (self.unrelayed or self).timeline.network
+
+    @property
+    def changes(self) -> Ints:
+        return (self.unrelayed or self).binding.changes
 
 
 class Run:
@@ -60,7 +77,8 @@ class Run:
         self.p, self.ledger = problem.start.p, problem.start.ledger
         # Time is kept as an offset, so that a fast transient late in a run is still resolved.
         self._entered, self.elapsed, self._span = problem.start.t, 0.0, 0.0
-        self._n_recorded = 0
+        self._n_recorded = self._n_instants = 0
+        self._shown: tuple[Ints, Ints] | None = None  # the counts of a set with relays, and those without
 
     @property
     def t(self) -> float:
@@ -85,25 +103,17 @@ class Run:
         problem, timeline = self.problem, self.problem.timeline
         counts, last = problem.start.counts, float(problem.times[-1])
         stoichiometry = index_changes(problem.binding.changes)
+        negligible = _CUT_OFF * problem.tol / (last - problem.start.t or 1.0)
         for segment in timeline.segments(problem.binding.values, problem.start.t, last):
             self.monitor.checkpoint()
             self._segment, self.laws = segment, timeline.laws(segment.start, segment.values)
             self._entered, self.elapsed = max(segment.start, problem.start.t), 0.0
             self._span = min(segment.end, last) - self._entered
             if timeline.events and not (problem.resumed and self.t == problem.start.t):
-                counts = self._fire_events(timeline.all_rules, segment, counts)
-            times = np.array([self.t] if len(self.laws.varying) else [], np.float64)
-            self.jumps = Jumps(
-                self.laws.rates,
-                stoichiometry,
-                segment.values,
-                self.t,
-                float(np.nextafter(segment.end, -np.inf)),
-                self.laws.varying,
-                times,
-                timeline.state_rules,
-            )
-            self.states, self.p = gather_states(self.jumps, counts, self.p, self.team)
+                counts = self._fire_events(segment, counts)
+            self.jumps = jumps_in(problem, segment, self.laws, stoichiometry, self.t, negligible)
+            self.states, p = gather_states(self.jumps, counts, self.p, self.team)
+            self.p = self.states.settled(p)
             self.monitor.update(self.t, self.states, self.ledger.bound)
             self.monitor.require(len(self.states))
             self.faults.check(self.jumps, self.states, self.p, self.t)
@@ -116,7 +126,7 @@ class Run:
         if step.length == 0:
             return
         end = self._span if step.length >= self.remaining else self.elapsed + step.length
-        arrived = step.at(step.length)
+        arrived = self.states.settled(step.at(step.length))
         self.faults.check(self.jumps, self.states, arrived, self._entered + end)
         while (offset := self._next_output()) < end:
             p = step.at(offset - self.elapsed)
@@ -142,65 +152,93 @@ class Run:
         due = self._n_recorded < len(times) and times[self._n_recorded] < self._segment.end
         return float(times[self._n_recorded] - self._entered) if due else np.inf
 
+    def snapshot(self, t: float, p: Floats, ledger: Ledger) -> Snapshot:
+        """Of a distribution on the present set, without its relays."""
+        counts = self.states.counts
+        if not self.states.has_relays:
+            return Snapshot(t, counts, p, ledger)
+        is_real = counts[:, -1] == 0
+        if self._shown is None or self._shown[0] is not counts:
+            self._shown = counts, np.ascontiguousarray(counts[is_real, :-1])
+        return Snapshot(t, self._shown[1], p[is_real], ledger)
+
     def _save(self, p: Floats, ledger: Ledger) -> None:
-        self._record(Snapshot(float(self.problem.times[self._n_recorded]), self.states.counts, p, ledger), self.jumps)
+        self._record(self.snapshot(float(self.problem.times[self._n_recorded]), p, ledger), self.jumps)
         self._n_recorded += 1
         self.monitor.checkpoint()
         self.monitor.require(len(self.states))
 
-    def _fire_events(self, rules: EventRules, segment: Segment, counts: Ints) -> Ints:
-        """The counts after the events of the present instant."""
-        events, on_time = self.problem.timeline.events, self.t == segment.start
-        arrival = segment.arrival.values if on_time else segment.values
-        before = (segment.before.t, segment.before.values) if on_time and segment.before else (self.t, arrival)
-        # Before the start a trigger has its initial value, unless the timeline has seen it earlier.
-        starting = self.t == self.problem.start.t
-        is_new = [starting and (e.trigger.uses_counts or (on_time and not segment.before)) for e in events]
-        assumed = np.where(is_new, [event.initial_value for event in events], -1)
-        after, reports = counts.copy(), np.empty((len(counts), 2), np.int64)
-        firing, earlier = prepare_firing(rules, self.t, arrival), load_registers(rules.program, *before, 1)
-        _fire_in_each(firing, earlier, arrival, assumed, after, reports)
-        failed = reports[:, 0] & (NO_COUNT | ENDLESS) != 0
-        for wrong in (failed, reports[:, 0] & ROUNDED != 0):
-            if self.p[wrong].sum() > self.faults.enough:
-                i = np.flatnonzero(wrong)[self.p[wrong].argmax()]
-                self.faults.check_event(events[reports[i, 1]], reports[i, 0], counts[i], self.t)
-        if failed.any():
-            self.p = self.p.copy()
-            self.ledger = self.ledger.after_step(self.p, np.flatnonzero(failed), 0.0)
-        return after
+    def _fire_events(self, segment: Segment, counts: Ints) -> Ints:
+        """The counts after the events of the present instant, with which `p` is brought in line."""
+        self._n_instants += 1
+        instant, parts, lost = instant_at(self.problem, segment, self.t), [], 0.0
+        # The share falls from one instant to the next, so that all of them together lose little.
+        negligible = _CUT_OFF * self.problem.tol / (10 + self._n_instants) ** 1.5 / (20 * len(counts))
+        chunk = _DRAWN_TOGETHER if len(instant.rules.slots) else len(counts)
+        for start in range(0, len(counts), chunk):
+            self.monitor.checkpoint()
+            before, p = counts[start : start + chunk], self.p[start : start + chunk]
+            landings = apply_events(instant, before, before, np.minimum(negligible / (p + 1e-300), 1e-4))
+            weights = p[landings.origins] * landings.weights[0]
+            self.faults.check_instant(landings, before, weights, self.t)
+            is_fine = landings.reports[:, 0] & FAILED == 0
+            after, places = unique_rows(landings.counts[is_fine])
+            parts.append((after, add_up(places, weights[is_fine], len(after))))
+            lost += float(weights[~is_fine].sum() + np.einsum("i,i", p, landings.lost))
+        counts, self.p = (np.concatenate(part) for part in zip(*parts, strict=True))
+        if lost:
+            self.p /= self.p.sum()
+            self.ledger = replace(self.ledger, leaked=self.ledger.leaked + lost)
+        return counts
+
+
+def jumps_in(
+    problem: Problem, segment: Segment, laws: Laws, stoichiometry: Stoichiometry, t: float, negligible: float
+) -> Jumps:
+    """The process from the time `t` to the end of its segment."""
+    return Jumps(
+        rates=laws.rates,
+        stoichiometry=stoichiometry,
+        values=segment.values,
+        start=t,
+        last=float(np.nextafter(segment.end, -np.inf)),
+        varying=laws.varying,
+        times=np.array([t] if len(laws.varying) else [], np.float64),
+        events=problem.timeline.state_rules,
+        drawn=problem.timeline.drawn,
+        negligible=negligible,
+        n_relayed=(len(problem.binding.changes) - len(problem.changes)) // 2,
+    )
+
+
+def instant_at(problem: Problem, segment: Segment, t: float) -> Instant:
+    """The events on entering a segment at the time `t`."""
+    rules, on_time, events = problem.timeline.all_rules, t == segment.start, problem.timeline.events
+    arrival = segment.arrival.values if on_time else segment.values
+    before = (segment.before.t, segment.before.values) if on_time and segment.before else (t, arrival)
+    # Before the start a trigger has its initial value, unless the timeline has seen it earlier.
+    is_new = [t == problem.start.t and (e.trigger.uses_counts or (on_time and not segment.before)) for e in events]
+    assumed = np.where(is_new, [event.initial_value for event in events], -1)
+    return Instant(rules, t, arrival[None], load_registers(rules.program, *before, 1), assumed)
 
 
 def with_earlier_modes(problem: Problem, given: Container[str]) -> Problem:
     """Let the events before the start act on the parameters that are part of the state, as they do on others."""
     network, start = problem.timeline.network, problem.start
     is_mode = [name not in network.amounts and name not in given for name in network.species]
-    if not (any(is_mode) and network.origin < start.t):
+    if not (any(is_mode) and network.events and network.origin < start.t):
         return problem
+    # Copies of the counts, which no event touches, keep the species as they were.
+    copies = {f"copy of {name}": ZERO for name in network.species}
     idle = replace(
         problem,
-        timeline=Timeline(replace(network, channels=())),
-        binding=replace(problem.binding, changes=problem.binding.changes[:0]),
-        start=replace(start, t=network.origin),
+        timeline=Timeline(replace(network, species={**network.species, **copies}, channels=())),
+        binding=replace(problem.binding, changes=np.zeros((0, 2 * len(copies)), np.int64)),
+        start=replace(start, t=network.origin, counts=np.tile(start.counts, 2)),
         times=np.nextafter([start.t], -np.inf),
     )
-    run = Run(idle, Monitor(network, None, None), lambda snapshot, jumps: None, lambda message: None)
+    run = Run(idle, Monitor(idle.network, None, None), lambda snapshot, jumps: None, lambda message: None)
     for _ in run.segments():
         pass
-    return replace(problem, start=replace(start, counts=np.where(is_mode, run.states.counts, start.counts)))
-
-
-@kernel
-def _fire_in_each(firing: Firing, earlier: Floats, values: Floats, assumed: Ints, counts: Ints, reports: Ints) -> None:
-    """`earlier` are the registers just before now. `assumed` is each trigger's value then, or -1 to compute it."""
-    for i in range(len(counts)):
-        for species in range(counts.shape[1]):
-            firing.state[0, species] = counts[i, species]
-        read_triggers(firing, earlier)
-        for e in range(len(assumed)):
-            firing.were_true[e] = firing.were_true[e] if assumed[e] < 0 else assumed[e] > 0
-        for j in range(len(values)):
-            firing.registers[counts.shape[1] + 1 + j, 0] = values[j]
-        reports[i, 0], reports[i, 1] = fire(firing)
-        for species in range(counts.shape[1]):
-            counts[i, species] = firing.state[0, species]
+    counts = np.where(is_mode, *np.hsplit(run.states.counts, 2))
+    return replace(problem, start=Snapshot(start.t, counts, run.p, run.ledger))

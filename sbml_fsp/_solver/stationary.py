@@ -1,35 +1,45 @@
-"""The stationary distribution, by direct solves on a set that grows until next to nothing would leave it.
+"""The stationary distribution, on a set that grows until next to nothing would leave it.
 
-On a set with a blocked edge, the resolvent with a vanishing shift takes any start to its limit, with each
+On a set with a closed edge, the resolvent with a vanishing shift takes any start to its limit, with each
 closed class weighed by the chance of ending there. The set is large enough if less than the tolerance
 would cross its edge on the whole way to the limit, or during a horizon spent in it.
 """
 
+import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import LimitError
-from .._kernels.jit import Floats, Indices, Ints, Mask
-from .linear.dissection import dissect, graph_of
+from .._kernels.jit import Floats
+from .._network.influence import causes, feedback_groups, has_nonlinear_feedback, is_finite, upstream
+from .linear.aggregation import ROUGH, solve_by_aggregation
+from .linear.dissection import dissect, graph_of, least_multiplications
 from .linear.resolvent import Resolvent, costs
 from .run import Run
+from .sets.classes import are_left, communicating_classes, dead_ends, with_returning_edge
 from .sets.growth import grow
+from .sets.jumps import describe
 from .sets.states import OUTSIDE, StateSet
 
 # Horizons, in lifetimes of the slowest reaction. Only the first has to be reached.
-_HORIZONS = (1e2, 1e6, 1e10, 1e15, 1e30, 1e60)
-PROMISED_HORIZON = 1e15
-_FOREVER = 1e120
-_STEEP_WORK = 4000  # per state
+_HORIZONS = (1e3, 1e8, 1e15, 1e30, 1e60)
+_PROMISED_HORIZON, _FOREVER = 1e15, 1e120
 _NEGLIGIBLE = 1e-3  # of the tolerance
 # The work in one solve that a further horizon may take, up to the promised one and beyond it. A unit is about
 # a nanosecond.
 _AFFORDABLE, _CHEAP = 3e9, 2e7
-# A set this large, or this costly while most probability still leaves it, is taken to be growing without end.
-_HOPELESS_STATES, _HOPELESS_WORK = 1_000_000, 2e9
-_ROUNDS_WITH_PRUNING = 50  # after these, or a second limit that fails, the set only grows, so it cannot cycle
+_ALWAYS_DIRECT = 3000  # states
+_DEAREST_CUT = 200  # multiplications for each state; where the first cut alone takes more, iterating is quicker
+_ITERATIVE_WORK = 8000  # for each state
+_SUSPICIOUS_STATES = 5000  # from here on, a set that keeps leaking is examined each time that it has grown fourfold
+_HOPELESS_STATES = 10_000_000  # unless the user has set a limit, if most probability still leaves so large a set
+_ROUNDS_WITH_PRUNING = 50  # after these, or a third limit that fails, the set only grows, so it cannot cycle
+
+
+class NoSteadyStateError(LimitError):
+    """There is evidence that some counts grow without end."""
 
 
 @dataclass(frozen=True)
@@ -39,101 +49,173 @@ class Stationary:
     error: float
     horizon: float  # in lifetimes
     lifetime: float
+    may_miss_modes: bool = False
 
 
 def find_stationary(run: Run, tol: float, follow_to_limit: bool) -> Stationary:
     """The limit of the run's present distribution under its present, constant rates."""
-    best = _settle(run, tol, _HORIZONS[0], np.inf, follow_to_limit)
-    assert best is not None
-    for horizon in _HORIZONS[1:]:
+    search, network, changes = _Search(run, tol, follow_to_limit), run.problem.network, run.problem.changes
+    best = search.settle(_HORIZONS[0], math.inf)
+    is_plain = not has_nonlinear_feedback(network, changes)
+    for horizon in _HORIZONS:
         if horizon <= best.horizon:
             continue
+        if horizon > _PROMISED_HORIZON or (is_plain and _is_balanced(best)):
+            most_work = _CHEAP
+        else:
+            most_work = math.inf if is_plain or is_finite(network, changes) else _AFFORDABLE
         try:
-            further = _settle(run, tol, horizon, _AFFORDABLE if horizon <= PROMISED_HORIZON else _CHEAP, False)
+            best = search.settle(horizon, most_work)
         except LimitError:
-            further = None
-        if further is None:
-            break
-        best = further
+            return replace(best, may_miss_modes=most_work > _CHEAP)
     return best
 
 
-def _settle(run: Run, tol: float, horizon: float, most_work: float, follow_to_limit: bool) -> Stationary | None:
-    monitor, rounds, limits_seen = run.monitor, 0, 0
-    while True:
-        states, rounds = run.states, rounds + 1
-        fastest = states.rates.max(axis=1, initial=0.0)
-        lifetime = 1 / float(fastest[fastest > 0].min()) if fastest.any() else 1.0
+def _escaping(states: StateSet, stay: Floats) -> float:
+    """The error from the probability that leaves the set, which counts twice as in the ledger."""
+    return 2 * float(states.exit_flows(stay).sum())
+
+
+def _is_balanced(found: Stationary) -> bool:
+    """Whether next to none of each reaction's jumps leave the set. Those of a rare way out all would."""
+    states, p = found.states, found.p
+    leaving = np.bincount(states.channel_of(states.exits[0]), states.exit_flows(p), len(states.rates))
+    flows = np.bincount(states.channel_of(np.arange(len(leaving))), np.einsum("kn,n->k", states.rates, p), len(leaving))
+    return bool(np.all(leaving <= 1e-4 * flows))
+
+
+class _Limit(NamedTuple):
+    p: Floats
+    passing: Floats  # the mean time spent in each state that is left for good
+    error: float  # of the linear solve
+    core: StateSet  # in which dead ends count as outside
+
+
+class _Search:
+    """`stay` is the mean time spent in each state, so its flows are mean numbers of jumps."""
+
+    def __init__(self, run: Run, tol: float, follow_to_limit: bool) -> None:
+        self._run, self._tol, self._follow_to_limit = run, tol, follow_to_limit
+        self._guide = self._last_limit = run.p  # the last solutions with an open and a closed edge, on the present set
+        self._examined, self._most_work = _SUSPICIOUS_STATES // 4, math.inf
+
+    def settle(self, horizon: float, most_work: float) -> Stationary:
+        """Raises `LimitError` if one solve would take more than `most_work`."""
+        run, tol, self._most_work = self._run, self._tol, most_work
+        rounds, failed_limits, way = 0, 0, 0.0
+        while True:
+            states, lifetime, rounds = run.states, run.states.lifetime, rounds + 1
+            duration = max(horizon * lifetime, way)  # `way` is what the time to the limit is known to be at least
+            self._guide, _ = self._resolve(states, 1 / duration, self._guide, ROUGH)
+            stay = duration * self._guide
+            for accuracy in (ROUGH, max(tol / 4, 1e-14)) if _escaping(states, stay) <= tol else ():
+                limit = self._limit(states, accuracy)
+                final = limit.p * horizon * lifetime
+                stay = np.maximum(stay, np.maximum(limit.passing, final))
+                if _escaping(states, stay) > tol or _escaping(limit.core, final) > tol:
+                    is_hidden = _escaping(states, stay) <= tol  # it goes to dead ends that the guide has not reached
+                    failed_limits, way = failed_limits + 1, max(way, limit.passing.sum(), 10 * duration * is_hidden)
+                    break
+                if limit.error <= tol / 4 or accuracy < ROUGH:
+                    run.faults.check(run.jumps, states, limit.p, np.inf)
+                    is_closed = not limit.core.exit_flows(np.where(limit.passing > 0, 0.0, limit.p)).any()
+                    limit.p[states.traps] = 0.0
+                    error = _escaping(states, stay) + limit.error
+                    return Stationary(
+                        states, limit.p / limit.p.sum(), error, _HORIZONS[-1] if is_closed else horizon, lifetime
+                    )
+            run.monitor.update(run.t, states, min(_escaping(states, stay), 2.0))
+            if most_work == math.inf and _escaping(states, stay) > 1e-3:
+                self._examine(states)
+            if _escaping(states, stay) > tol:
+                self._grow(stay, duration, may_prune=rounds < _ROUNDS_WITH_PRUNING and failed_limits < 3)
+
+    def _resolve(self, states: StateSet, shift: float, guess: Floats, accuracy: float) -> tuple[Floats, float]:
+        """Where the start is after a random time with the mean 1/shift, and the error of that."""
+        start, monitor, n = self._run.p, self._run.monitor, len(states)
+        monitor.checkpoint()
+        is_wide = n > _ALWAYS_DIRECT and least_multiplications(states.counts) > _DEAREST_CUT * n
+        iterated = None
+        if is_wide or (n > _ALWAYS_DIRECT and communicating_classes(states).max() + 1 == n):
+            self._afford(_ITERATIVE_WORK * n if is_wide else 100 * n)
+            iterated = solve_by_aggregation(states, shift, start, guess, accuracy, monitor.checkpoint)
+            if iterated[1] <= accuracy:
+                return iterated
         fronts = dissect(graph_of(states.rates != 0, states.targets), states.counts)
         memory, work, _ = costs(fronts)
-        if max(work, 100 * len(states)) > most_work:
-            return None
+        self._afford(max(work, 100 * n))
         if memory > monitor.spare_memory():
-            raise monitor.limit_error("the memory that a direct solve would take", "machine")
-        # `stay` is the mean time spent in each state, so its flows are mean numbers of jumps.
-        duration = horizon * lifetime
-        p = Resolvent(states, fronts, 1 / duration, monitor.checkpoint).apply(run.p)
-        stay = duration * p
-        if 2 * states.exit_flows(stay).sum() <= tol:
-            limits_seen += 1
-            core = _without_dead_ends(states, p >= _NEGLIGIBLE * tol * p.max())
-            classes, is_left = _classes(core)
-            p = Resolvent(core.with_blocked_edge(), fronts, 1 / (_FOREVER * lifetime), monitor.checkpoint).apply(run.p)
-            stay = np.maximum(stay, p * np.where(is_left[classes], _FOREVER * lifetime, duration))
-            if 2 * states.exit_flows(stay).sum() <= tol < 2 * core.exit_flows(stay).sum() and horizon < _FOREVER:
-                horizon *= 1e3  # probability is still on its way to what looked like a dead end
-                continue
-        escaping = 2 * float(states.exit_flows(stay).sum())
-        monitor.update(run.t, states, min(escaping, 2.0))
-        if escaping <= tol:
-            run.faults.check(run.jumps, states, p, np.inf)
-            p[states.traps] = 0.0
-            return Stationary(states, p / p.sum(), escaping, horizon, lifetime)
-        if not follow_to_limit and (len(states) > _HOPELESS_STATES or (work > _HOPELESS_WORK and escaping > 1)):
-            raise monitor.limit_error("probability that keeps moving to the edge of the set", "max_states")
-        # New states are a guess, and in three dimensions twice as many cost four times as much.
-        room = len(states) // 4 if work > _STEEP_WORK * len(states) else len(states) + 500
-        room = max(min(room, monitor.most_states() - len(states)), 1)
-        growth = grow(run.jumps, states, stay, threshold=tol / (16 * len(states.exits[1])), fading=0.0, room=room)
+            return iterated or solve_by_aggregation(states, shift, start, guess, accuracy, monitor.checkpoint)
+        return Resolvent(states, fronts, shift, monitor.checkpoint).apply(start), 0.0
+
+    def _afford(self, work: float) -> None:
+        if work > self._most_work:
+            raise LimitError("A further horizon is too dear.")
+
+    def _limit(self, states: StateSet, accuracy: float) -> _Limit:
+        classes, forever = communicating_classes(states), _FOREVER * states.lifetime
+        is_dead = dead_ends(states, classes, self._guide >= _NEGLIGIBLE * self._tol * self._guide.max())
+        core = replace(states, targets=np.where(is_dead[states.targets], OUTSIDE, states.targets))
+        is_final = ~(are_left(core, classes)[classes] | is_dead)
+        targets = np.where(is_final, with_returning_edge(core, classes, self._guide), states.targets)
+        guess = np.where(self._last_limit > 0, self._last_limit, np.where(is_final, self._guide, 0.0))
+        self._last_limit, error = self._resolve(replace(states, targets=targets), 1 / forever, guess, accuracy)
+        return _Limit(self._last_limit.copy(), np.where(is_final, 0.0, forever * self._last_limit), error, core)
+
+    def _grow(self, stay: Floats, duration: float, may_prune: bool) -> None:
+        run, states = self._run, self._run.states
+        room = max(min(len(states) + 500, run.monitor.most_states() - len(states)), 1)
+        threshold = self._tol / (8 * len(states.exits[1]))
+        run.jumps = replace(run.jumps, negligible=min(run.jumps.negligible, _NEGLIGIBLE * self._tol / duration))
+        growth = grow(run.jumps, states, stay, threshold=threshold, fading=0.0, room=room, team=run.team)
         keep = growth.needed.copy()
-        keep[: len(states)] |= (run.p > 0) | (rounds > _ROUNDS_WITH_PRUNING or limits_seen > 1)
-        monitor.require(int(np.count_nonzero(keep)))
-        run.states, run.p = growth.select(run.jumps, keep, run.p)
+        keep[: len(states)] |= (run.p > 0) | (not may_prune)
+        run.monitor.require(int(np.count_nonzero(keep)))
+        run.states, places = growth.select(run.jumps, keep, np.arange(1.0, len(states) + 1), run.team)
+        carried = (np.append(0.0, p)[places.astype(np.int64)] for p in (run.p, self._guide, self._last_limit))
+        run.p, self._guide, self._last_limit = carried
+
+    def _examine(self, states: StateSet) -> None:
+        """Give up if the set is leaking because counts grow without end, or is hopelessly large."""
+        run = self._run
+        if len(states) > _HOPELESS_STATES and not self._follow_to_limit:
+            raise run.monitor.limit_error(f"the default limit of {_HOPELESS_STATES:,} states", "max_states")
+        if len(states) < 4 * self._examined or run.jumps.events or run.jumps.drawn or run.jumps.n_relayed:
+            return
+        self._examined = len(states)
+        if not _runaway_species(run, self._guide):
+            return
+        # What feeds them may yet run out. With a blocked edge it has the time to.
+        limit, _ = self._resolve(states.with_blocked_edge(), 1 / (_FOREVER * states.lifetime), self._guide, ROUGH)
+        if growing := _runaway_species(run, limit):
+            raise NoSteadyStateError(
+                f"No steady state exists: however high the count of {' + '.join(growing)} gets, it is on average made "
+                f"at least as fast as it is removed. {run.monitor.spread()}Give it a decay, leave it out with "
+                "`species`, or follow it with solve."
+            )
 
 
-def _without_dead_ends(states: StateSet, likely: Mask) -> StateSet:
-    """The set, in which states that lead neither to a likely one nor to a truly closed class count as outside.
-
-    Blocking the edge can close a class that is really open, and in unlimited time it would take everything.
-    """
-    from scipy.sparse.csgraph import breadth_first_order
-
-    n, (classes, is_left) = len(states), _classes(states)
-    is_left[classes[states.exits[1]]] = True
-    goals, (starts, ends) = np.flatnonzero(likely | ~is_left[classes]), _links(states)
-    backwards = _graph(np.concatenate([ends, np.full(len(goals), n)]), np.concatenate([starts, goals]), n + 1)
-    leads_somewhere = np.zeros(n + 1, np.bool_)
-    leads_somewhere[breadth_first_order(backwards, n, return_predecessors=False)] = True
-    return replace(states, targets=np.where(leads_somewhere[states.targets], states.targets, OUTSIDE))
-
-
-def _classes(states: StateSet) -> tuple[Indices, Mask]:
-    """Each state's communicating class, and for each class whether a jump leads from it to another."""
-    from scipy.sparse.csgraph import connected_components
-
-    starts, ends = _links(states)
-    n_classes, classes = connected_components(_graph(starts, ends, len(states)), connection="strong")
-    is_left = np.zeros(n_classes, np.bool_)
-    is_left[classes[starts[classes[starts] != classes[ends]]]] = True
-    return classes, is_left
-
-
-def _links(states: StateSet) -> tuple[Ints, Ints]:
-    inside = (states.rates > 0) & (states.targets != OUTSIDE)
-    return np.nonzero(inside)[1], states.targets[inside].astype(np.int64)
-
-
-def _graph(starts: Ints, ends: Ints, n: int) -> Any:
-    from scipy.sparse import csr_array
-
-    return csr_array((np.ones(len(starts)), (starts.astype(np.int32), ends.astype(np.int32))), (n, n))
+def _runaway_species(run: Run, p: Floats) -> list[str]:
+    """A group of species whose total does not drift back from any larger value, while all upstream has settled."""
+    states, changes, species = run.states, run.problem.changes, list(run.problem.network.species)
+    direct, flows = causes(run.problem.network, changes), states.exit_flows(p)
+    leaving = np.bincount(states.exits[0], flows, len(changes)) @ (changes != 0) / (flows.sum() + 1e-300)
+    likely = np.flatnonzero(p > 1e-12 * p.max())
+    for group in feedback_groups(direct):
+        inside, above = np.isin(species, list(group)), np.isin(species, list(upstream(direct, group) - group))
+        wide = inside & (np.ptp(states.counts, axis=0) > 20)
+        if (
+            leaving[wide].sum() < 0.1
+            or leaving[above].sum() > 1e-3
+            or is_finite(run.problem.network, changes[:, inside])
+        ):
+            continue
+        steps, counts = changes[:, wide].sum(axis=1), states.counts[likely]
+        for scale in (10, 10**3, 10**6, 10**9):
+            rates, _ = describe(run.jumps, np.where(wide, (counts + 1) * scale, counts))
+            gains = steps * np.einsum("kn,n->k", rates, p[likely])
+            if not gains.sum() >= -1e-12 * np.abs(gains).sum() or not gains.any():
+                break
+        else:
+            return [name for name, is_wide in zip(species, wide, strict=True) if is_wide]
+    return []

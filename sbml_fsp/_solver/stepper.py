@@ -96,12 +96,15 @@ class Stepper:
             raise monitor.out_of_memory()
         if not fits or (self._was_explicit and not pays):
             policy.after_refusal(n)
+            self._implicit = None
             return None
         return propagator
 
     def _cheapest_implicit(self, generators: Generators) -> tuple[Propagator, Cost]:
         candidates, spare = [kind(generators, self._tools) for kind in _IMPLICIT], self._run.monitor.spare_memory()
-        costs = [(candidate, candidate.cost(self._implicit_hint)) for candidate in candidates]
+        length = self._implicit_hint
+        rival = self.stiffness.explicit_work(len(generators.states), length) if self._was_explicit else math.inf
+        costs = [(candidate, candidate.cost(length, rival)) for candidate in candidates]
         return min(costs, key=lambda pair: (pair[1].work == math.inf, pair[1].memory > spare, pair[1].work))
 
     def _implicit_step(self, implicit: Propagator, request: Request) -> Step:

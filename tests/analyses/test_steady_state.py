@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy import special, stats
-from truth import MODELS, ROUNDING, marginal_error
+from truth import MODELS, ROUNDING, marginal_error, table
 
 from sbml_fsp import AccuracyWarning, LimitError, ModelError, UnsupportedModelError, open_result, solve, steady_state
+from sbml_fsp._solver import stationary
 
 
 def assert_within_tol(ds, species, pmf):
@@ -103,7 +104,7 @@ def test_timed_events_come_first():
     ],
 )
 def test_a_model_without_a_steady_state(text):
-    with pytest.raises(LimitError, match=r"No steady state.*X \("):
+    with pytest.raises(LimitError, match=r"No steady state exists.*X \("):
         steady_state(text, max_states=50_000)
 
 
@@ -126,3 +127,69 @@ def test_schema_file_and_plots(tmp_path):
     xr.testing.assert_identical(reopened := open_result(tmp_path / "steady.nc"), ds)
     assert reopened.fsp.expectation("mRNA/k_tx") == pytest.approx(0.4)
     assert reopened.fsp.plot().get_title() == reopened.fsp.plot_joint("mRNA", "On").get_title() == "steady state"
+
+
+@pytest.fixture
+def iterating(monkeypatch):
+    """Makes all but the smallest sets take the iterative solve, and forbids a retreat to the direct one."""
+    monkeypatch.setattr(stationary, "_ALWAYS_DIRECT", 50)
+    monkeypatch.setattr(stationary, "_DEAREST_CUT", 0)
+    monkeypatch.setattr(stationary, "costs", lambda fronts: (np.inf if len(fronts.order) > 50 else 0, 0, 0))
+
+
+def test_three_free_counts():
+    ds = steady_state("; ".join(f"=> {x}; 6; {x} => ; {x}; {x} = 0" for x in "ABC"))
+    exact = stats.poisson.pmf(ds["counts"], 6).prod(axis=1)
+    assert abs(ds["probability"] - exact).sum() + 1 - exact.sum() <= 1e-6
+
+
+@pytest.mark.parametrize("rate", [1, 1e-6, 1e-13])
+def test_iteration_keeps_the_weights_of_slow_modes(iterating, rate):
+    text = f"G0 => G1; {rate}*G0; G1 => G0; 3*{rate}*G1; => A; 2 + 20*G1; A => ; A; => B; 3; B => ; B; G0 = 1; G1 = 0"
+    ds = steady_state(text + "; A = 0; B = 0", tol=1e-8)
+    assert_within_tol(ds, "G1", stats.bernoulli(0.25).pmf)
+    assert_within_tol(ds, "B", stats.poisson(3).pmf)
+
+
+@pytest.mark.parametrize("start", [80, 560])
+def test_iteration_crosses_a_barrier(iterating, start):
+    a, b, c, d = 0.03 / 6, 1e-4 / 54, 600, 3.52
+    text = f"=> X; {c} + {a}*X*(X - 1); X => ; {d}*X + {b}*X*(X - 1)*(X - 2); X = {3 * start}"
+    exact = balanced(lambda n: c + a * n * (n - 1), lambda n: d * n + b * n * (n - 1) * (n - 2), 3600)
+    assert_within_tol(steady_state(text), "X", exact)
+
+
+def test_iteration_with_fast_exchange_and_several_classes(iterating):
+    fate = "S => G; S; S => ; 3*S; => A; 4*G; A => ; A; A => B; 1e7*A; B => A; 2e7*B; S = 1; G = 0; A = 0; B = 0"
+    assert_within_tol(steady_state(fate), "B", lambda n: 0.25 * stats.poisson.pmf(n, 2) + 0.75 * (n == 0))
+
+
+def test_the_final_size_of_an_epidemic():
+    n, beta = 200, 0.012
+    visits = np.zeros((n + 1, n + 4))  # the chance of passing through each (S, I)
+    visits[n, 2] = 1
+    for s in range(n, -1, -1):
+        for i in range(n + 2, 0, -1):
+            visits[s, i - 1] += visits[s, i] / (1 + beta * s)
+            visits[s - 1, i + 1] += visits[s, i] * beta * s / (1 + beta * s)
+    assert_within_tol(steady_state(f"S + I => 2 I; {beta}*S*I; I => ; I; S = {n}; I = 2"), "S", table(visits[:, 0]))
+
+
+def test_a_rare_way_out_of_a_linear_network_is_found():
+    steps = "; ".join(f"G{i} => G{i + 1}; G{i}; G{i + 1} => G{i}; 1e3*G{i + 1}; G{i + 1} = 0" for i in range(4))
+    ds = steady_state(f"{steps}; G0 = 1; G4 => End; G4; End = 0; => X; 5; X => ; X; X = 0")
+    assert_within_tol(ds, "End", lambda n: 1.0 * (n == 1))
+
+
+@pytest.mark.parametrize(
+    "rate", ["sin(time)", "(time % 2 < 1)", "u; u' = 1; u = 0", "u; u = 0; at time > u: u = u + 1"]
+)
+def test_an_input_times_zero_is_constant(rate):
+    text = f"X = 0; X => ; X; a = 1; => X; 4 + a*{rate}"
+    assert_within_tol(steady_state(text, parameters={"a": 0}), "X", stats.poisson(4).pmf)
+
+
+@pytest.mark.parametrize("text", ["S => X; S; S = 1000000; X = 0", "S => ; 1e-5*S; => X; S; S = 1; X = 0"])
+def test_a_large_limit_is_not_taken_for_endless_growth(text):
+    with pytest.raises(LimitError, match="stopped by max_states"):
+        steady_state(text, max_states=40_000)

@@ -10,6 +10,7 @@ from ..elements import list_items
 from .pending_events import Pending, find_pending, write_pending
 
 Values = dict[str, float]
+_TRIAL_DRAWS = 2000
 
 
 def current_sbml(runner: Any, start: float) -> str:
@@ -25,7 +26,13 @@ def current_sbml(runner: Any, start: float) -> str:
     present, pending = _values(runner, model), find_pending(runner, model, start)
     events = [event for event in list_items(model.getListOfEvents()) if event.isSetTrigger()]
     opening = [event for event in events if not event.getTrigger().getInitialValue()]
-    edited = _differences(present, _values(type(runner)(text), model))
+    drawn = _drawn_values(model) & present.keys()
+    fresh = type(runner)(text)
+    if start == 0 and runner.model.getTime() == 0:  # what is only one outcome of its draw is left to that draw
+        present = {name: n for name, n in present.items() if name not in drawn or not _may_be_drawn(fresh, name, n)}
+    edited = _differences(present, _values(fresh, model)) | (drawn & present.keys())
+    for name in drawn & present.keys():
+        model.removeInitialAssignment(name)
     if start != 0:
         _drop_assignments_that_may_use_time(model)
     if start != 0 or any(model.getCompartment(name) for name in edited):
@@ -44,6 +51,24 @@ def current_sbml(runner: Any, start: float) -> str:
         _reconcile(runner, document, present, [])
     write_pending(document, pending)
     return str(libsbml.writeSBMLToString(document))
+
+
+def _drawn_values(model: Any) -> set[str]:
+    """The ids whose initial values depend on a draw."""
+    formulas = {f.getId(): f for f in list_items(model.getListOfFunctionDefinitions())}
+    formulas |= {a.getSymbol(): a for a in list_items(model.getListOfInitialAssignments())}
+    formulas |= {r.getVariable(): r for r in list_items(model.getListOfRules()) if r.isAssignment()}
+    texts = {name: libsbml.writeMathMLToString(f.getMath()) for name, f in formulas.items() if f.isSetMath()}
+    drawn = {name for name, text in texts.items() if "symbols/distrib/" in text}
+    while more := {name for name, text in texts.items() if drawn & set(re.findall(r"<ci>\s*(\w+)", text))} - drawn:
+        drawn |= more
+    return drawn
+
+
+def _may_be_drawn(fresh: Any, name: str, value: float) -> bool:
+    """RoadRunner keeps no record of an edit, so only a value far from all its own draws is known to be one."""
+    outcomes = [fresh[f"init({name})"] for _ in range(_TRIAL_DRAWS)]
+    return bool(2 * min(outcomes) - max(outcomes) <= value <= 2 * max(outcomes) - min(outcomes))
 
 
 def _values(runner: Any, model: Any) -> Values:

@@ -8,6 +8,7 @@ from ..._kernels.jit import Indices, Ints, Mask, allocating_kernel, signed
 from ..sets.keys import count_ranges
 from ..sets.states import OUTSIDE
 
+_SAMPLED = 5000  # states, from which the size of a cut is estimated
 _LEAF = 8  # states that are not divided further
 _MOST_PIVOTS = 64  # a longer cut becomes a chain of fronts, which fit the cache and can be interrupted
 
@@ -37,6 +38,16 @@ def graph_of(linked: Mask, targets: Indices) -> Graph:
 
 def dissect(graph: Graph, counts: Ints) -> Fronts:
     return _find_borders(*_order(counts, *graph), *graph)
+
+
+def least_multiplications(counts: Ints) -> float:
+    """A low estimate of the work of a factorization, from the size of its first cut. It needs no ordering."""
+    step = 1 + len(counts) // _SAMPLED
+    some = counts[::step]
+    widest = some[:, some.var(axis=0).argmax()] if some.size else np.zeros(1)
+    low, high = np.quantile(widest, [0.4, 0.6], method="nearest")
+    cut = step * np.count_nonzero((low <= widest) & (widest <= high)) / (high - low + 1)
+    return float(cut**3 / 3)
 
 
 def band_order(counts: Ints) -> Ints:

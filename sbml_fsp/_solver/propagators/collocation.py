@@ -85,31 +85,35 @@ class Collocation:
         self._generators, self._states, self._checkpoint = generators, generators.states, tools.checkpoint
         self._plan: _Plan | None = None
 
-    def cost(self, length: float) -> Cost:
+    def cost(self, length: float, rival: float = math.inf) -> Cost:
         def work(plan: _Plan) -> float:
             steps = max(_STEPS_PER_CHANGE, length * plan.slow_rate / _SLOW_JUMPS)
             return steps * self._step_work(plan, 12 if plan.slow_rate else 7)
 
-        if not self._generators.varying and factor_size(self._generators.fronts)[1] < _CHEAP_FACTORS * len(
-            self._states
-        ):
+        generators, n = self._generators, len(self._states)
+        may_factor_all = generators.least_factor_work <= rival
+        if may_factor_all and not generators.varying and factor_size(generators.fronts)[1] < _CHEAP_FACTORS * n:
             return Cost(0.0, math.inf)
-        self._plan = self._plan or min(self._plans(), key=work)
-        return Cost(140 * self._plan.entries + 1000 * len(self._states), work(self._plan))
+        self._plan = min(self._plans(may_factor_all), key=work, default=None)
+        if self._plan is None:
+            return Cost(0.0, generators.least_factor_work)
+        return Cost(140 * self._plan.entries + 1000 * n, work(self._plan))
 
-    def _plans(self) -> list[_Plan]:
+    def _plans(self, may_factor_all: bool) -> list[_Plan]:
         states, n = self._states, len(self._states)
         # A varying rate may be 0 now, and must have its place in the pattern all the same.
-        linked = np.isin(np.arange(len(states.rates)), self._generators.varying_channels)[:, None] | (states.rates != 0)
-        everything, graph = np.arange(len(states.rates)), graph_of(linked, states.targets)
-        if band := find_pattern(graph, band_order(states.counts), _NARROW_BAND * n):
-            self._pattern = band
-            return [_Plan(everything, 0.0, graph, band.order, len(band.later), len(band.later) ** 2 / n)]
-        choices, largest = [(everything, 0.0)], states.rates.max(axis=1)
+        linked = self._generators.varying_rows[:, None] | (states.rates != 0)
+        choices, largest = [], states.rates.max(axis=1)
+        if may_factor_all:
+            everything, graph = np.arange(len(states.rates)), graph_of(linked, states.targets)
+            if band := find_pattern(graph, band_order(states.counts), _NARROW_BAND * n):
+                self._pattern = band
+                return [_Plan(everything, 0.0, graph, band.order, len(band.later), len(band.later) ** 2 / n)]
+            choices.append((everything, 0.0))
         ranked = np.argsort(largest)
         below = largest[ranked].cumsum()[:-1]
         gaps = np.where(below > 0, largest[ranked[1:]] / (below + 1e-300), 0.0)
-        if gaps.max(initial=0) > _CLEAR_GAP:
+        if gaps.max(initial=0) > _CLEAR_GAP and not states.has_relays:
             choices.append((np.sort(ranked[gaps.argmax() + 1 :]), float(below[gaps.argmax()])))
         plans = []
         for channels, slow_rate in choices:

@@ -92,8 +92,11 @@ class Cost(NamedTuple):
 class Propagator(Protocol):
     def __init__(self, generators: Generators, tools: Tools) -> None: ...
 
-    def cost(self, length: float) -> Cost:
-        """For an implicit propagator, `length` is the time in which the distribution changes altogether."""
+    def cost(self, length: float, rival: float = math.inf) -> Cost:
+        """For an implicit propagator, `length` is the time in which the distribution changes altogether.
+
+        One that is sure to take more work than `rival` may answer with a rough figure, and is then not used.
+        """
 
     def step(self, request: Request) -> Step: ...
 

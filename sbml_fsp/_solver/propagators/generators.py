@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._kernels.jit import Ints
+from ..._kernels.jit import Mask
 from ..._kernels.team import ALONE, Team
-from ..linear.dissection import Fronts, dissect, graph_of
+from ..linear.dissection import Fronts, dissect, graph_of, least_multiplications
 from ..linear.generator import Generator, Terms, assemble, constant_terms
 from ..sets.states import StateSet
 from .rate_polynomials import RatePolynomials, VaryingRates
@@ -18,8 +18,9 @@ class Generators:
         self.states, self.varying, self._team = states, varying, team
 
     @property
-    def varying_channels(self) -> Ints:
-        return self.varying.channels if self.varying else np.empty(0, np.int64)
+    def varying_rows(self) -> Mask:
+        channels = self.states.channel_of(np.arange(len(self.states.rates)))
+        return np.isin(channels, self.varying.channels if self.varying else [])
 
     def over(self, t: float, length: float, error: float, error_rate: float) -> RatePolynomials:
         """As `VaryingRates.fit`, for constant rates too."""
@@ -32,6 +33,10 @@ class Generators:
         return dissect(graph_of(self.states.rates != 0, self.states.targets), self.states.counts)
 
     @cached_property
+    def least_factor_work(self) -> float:
+        return least_multiplications(self.states.counts)
+
+    @cached_property
     def terms(self) -> Terms:
         """Without the rates that cannot be written as a function of the counts times one of time."""
         return self.varying.terms if self.varying else constant_terms(self.states)
@@ -42,7 +47,9 @@ class Generators:
 
     @cached_property
     def fastest(self) -> float:
-        """The largest total rate of a state. A varying rate counts with its value in the near future."""
+        """The largest total rate of a state that is no relay. A varying rate counts as in the near future."""
         rates = self.states.rates
+        if self.states.has_relays:
+            return float(rates.sum(axis=0)[self.states.counts[:, -1] == 0].max())
         totals = self._team.map(lambda a, b: float(np.add.reduce(rates[:, a:b]).max()), rates.shape[1], rates.size)
         return max(totals)

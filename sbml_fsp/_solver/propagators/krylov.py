@@ -34,8 +34,9 @@ class Krylov:
         self._generators, self._tools, self._n = generators, tools, len(generators.states)
         self._first_look = _BATCH
 
-    def cost(self, length: float) -> Cost:
-        return Cost(8.0 * _LARGEST_BASIS * self._n, math.inf if self._generators.varying else None)
+    def cost(self, length: float, rival: float = math.inf) -> Cost:
+        is_usable = not (self._generators.varying or self._generators.states.has_relays)
+        return Cost(8.0 * _LARGEST_BASIS * self._n, None if is_usable else math.inf)
 
     def step(self, request: Request) -> Step:
         n, matrix, (workspace, team, checkpoint) = self._n, self._generators.matrix, self._tools

@@ -77,12 +77,14 @@ class VaryingRates:
         self._bases[:, states.traps] = 0.0
         self._is_plain = not self._broken.any() and self._bases.min() >= 0
         split, rates, groups = len(laws.factor_of), states.rates.copy(), np.zeros(len(states.rates), np.int64)
-        rates[laws.varying[:split]], rates[laws.varying[split:]] = self._bases[:split], 0.0
-        groups[laws.varying[:split]] = 1 + laws.factor_of
+        rates[np.isin(states.channel_of(np.arange(len(rates))), laws.varying)] = 0.0
+        separable = self._by_rows(Terms(laws.varying[:split], 1 + laws.factor_of, self._bases[:split]))
+        rates[separable.channels], groups[separable.channels] = separable.rates, separable.groups
         self.terms = Terms(np.arange(len(rates)), groups, rates)  # the constant rates, and the separable ones
         self._totals = np.zeros((1 + len(laws.separable_factors.outputs), len(states)))  # (groups, states)
         for group, rate in zip(groups, rates, strict=True):
             self._totals[group] += np.abs(rate)
+        self._totals[:, states.relays] = 0.0
         self._factors = [_Factors(laws.separable_factors, states.counts[:1], self._totals[1:].max(axis=1)[:, None])]
         if split < len(laws.varying):
             distinct, self._case_of = unique_rows(states.counts[:, laws.other_species])
@@ -90,6 +92,13 @@ class VaryingRates:
             cases[:, laws.other_species] = distinct
             used = np.array([np.bincount(self._case_of, weight, len(cases)) > 0 for weight in weights])
             self._factors.append(_Factors(laws.other_factors, cases, 1.0 * used))
+
+    def _by_rows(self, terms: Terms) -> Terms:
+        """With a term for each row of the set that a term's channel has."""
+        if self._states.channels is None or self._states.shares is None:
+            return terms
+        which, rows = np.nonzero(terms.channels[:, None] == self._states.channels)
+        return Terms(rows, terms.groups[which], terms.rates[which] * self._states.shares[0, rows])
 
     @cached_property
     def exposure(self) -> Floats:
@@ -171,11 +180,9 @@ class VaryingRates:
             split = len(self._laws.factor_of)
             rates, channels = powers[1][:, :, self._case_of] * self._bases[split:], self._laws.varying[split:]
             totals += np.abs(rates[0]).sum(axis=0)
-            terms = Terms(
-                np.concatenate([terms.channels, np.tile(channels, n_powers)]),
-                np.concatenate([terms.groups, len(factors) + np.arange(n_powers).repeat(len(channels))]),
-                np.concatenate([terms.rates, rates.reshape(-1, len(totals))]),
-            )
+            groups = len(factors) + np.arange(n_powers).repeat(len(channels))
+            others = self._by_rows(Terms(np.tile(channels, n_powers), groups, rates.reshape(-1, len(totals))))
+            terms = Terms._make(map(np.concatenate, zip(terms, others, strict=True)))
             factors = np.concatenate([factors, np.eye(n_powers)])
         return terms, factors, float(totals.max()), sizes
 

@@ -10,7 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._kernels.jit import Floats, allocating_kernel, vector_kernel
+from ..._kernels.intrinsics import WIDTH, absolute, add, load, splat, store, times_plus, total
+from ..._kernels.jit import Floats, allocating_kernel, kernel
 from ..linear.basis import combine
 from ..linear.generator import padded_length
 from ..linear.resolvent import Resolvent, costs
@@ -22,8 +23,7 @@ _BASIS_SIZES = (2, 7, 14, 22, 30)  # at which the reach of the basis is looked a
 _SHIFTS_PER_STEP = 30.0  # the best shift is about this many over the length of the step
 _STRIDES_PER_DOUBLING = 8
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-
-
+_PIECE = 1024  # entries of each vector that are orthogonalized together
 _SMALL_WORK = 1_400_000  # for the small matrices of a step
 _TYPICAL_SOLVES = 20
 
@@ -34,9 +34,11 @@ class RationalKrylov:
         self._resolvent: Resolvent | None = None
         self._shift = 0.0
 
-    def cost(self, length: float) -> Cost:
+    def cost(self, length: float, rival: float = math.inf) -> Cost:
         if self._generators.varying:
             return Cost(0.0, math.inf)
+        if self._generators.least_factor_work > rival:
+            return Cost(0.0, self._generators.least_factor_work)
         memory, factor_work, solve_work = costs(self._generators.fronts)
         return Cost(
             memory + 8 * _BASIS_SIZES[-1] * len(self._states), _SMALL_WORK + factor_work + _TYPICAL_SOLVES * solve_work
@@ -100,25 +102,42 @@ class RationalKrylov:
         return Step(length, at, error + STEP_ROUNDING, limit, probe, 0.0)
 
 
-@vector_kernel
 def _orthonormalize(vectors: Floats, hessenberg: Floats, m: int) -> tuple[float, float]:
-    """Make vector m orthonormal to those before it. Returns its sum and its L1 norm."""
-    new = vectors[m]
-    for turn in range(2 * m):  # twice over, because the new part can be as small as a rounding
-        old, overlap = vectors[turn % m], 0.0
-        for i in range(len(new)):
-            overlap += old[i] * new[i]
-        for i in range(len(new)):
-            new[i] -= overlap * old[i]
-        hessenberg[turn % m, m - 1] += overlap
-    squares = total = size = 0.0
-    for i in range(len(new)):
-        squares, total, size = squares + new[i] ** 2, total + new[i], size + abs(new[i])
-    hessenberg[m, m - 1] = math.sqrt(squares)
+    """Make vector m orthonormal to those before it, by Gram-Schmidt. Returns its sum and its L1 norm."""
+    overlaps = np.zeros((3, m, WIDTH))
+    squares, mass, size = _project(vectors, overlaps, m)
+    hessenberg[:m, m - 1], hessenberg[m, m - 1] = overlaps[1:].sum(axis=(0, 2)), math.sqrt(squares)
     scale = 1 / math.sqrt(squares) if squares else 0.0
-    for i in range(len(new)):
-        new[i] *= scale
-    return total * scale, size * scale
+    vectors[m] *= scale
+    return mass * scale, size * scale
+
+
+@kernel
+def _project(vectors: Floats, overlaps: Floats, m: int) -> tuple[float, float, float]:
+    """Take the overlaps out twice, because the new part can be as small as a rounding.
+
+    Each of three passes subtracts the last overlaps and measures the next, on pieces that stay in cache.
+    Returns the sums of the squares, of the entries and of their sizes.
+    """
+    length = vectors.shape[1]
+    for turn in range(3):
+        for low in range(0, length, _PIECE):
+            high = min(low + _PIECE, length)
+            for j in range(m if turn else 0):
+                weight = splat(-total(load(overlaps, (turn * m + j) * WIDTH)))
+                for at in range(low, high, WIDTH):
+                    new = m * length + at
+                    store(vectors, new, times_plus(weight, load(vectors, j * length + at), load(vectors, new)))
+            for j in range(m if turn < 2 else 0):
+                overlap = load(overlaps, ((turn + 1) * m + j) * WIDTH)
+                for at in range(low, high, WIDTH):
+                    overlap = times_plus(load(vectors, j * length + at), load(vectors, m * length + at), overlap)
+                store(overlaps, ((turn + 1) * m + j) * WIDTH, overlap)
+    squares = mass = size = splat(0.0)
+    for at in range(m * length, (m + 1) * length, WIDTH):
+        value = load(vectors, at)
+        squares, mass, size = times_plus(value, value, squares), add(mass, value), add(size, absolute(value))
+    return total(squares), total(mass), total(size)
 
 
 @allocating_kernel
@@ -131,8 +150,8 @@ def _march(
     """
     m, norm = len(y), frobenius(rates)
     doublings = max(0, math.ceil(math.log2(max(2 * norm * horizon / (2 * _STRIDES_PER_DOUBLING), 1.0))))
-    total = 2.0 * _STRIDES_PER_DOUBLING * 2.0**doublings  # the horizon, in first strides
-    unit = horizon / total
+    n_units = 2.0 * _STRIDES_PER_DOUBLING * 2.0**doublings  # the horizon, in first strides
+    unit = horizon / n_units
     root = np.zeros((len(_NODES), m))
     for node in range(len(_NODES)):
         row = short_change(rates, integrand.reshape(1, m), unit * (1 + _NODES[node]) / 2)
@@ -142,7 +161,7 @@ def _march(
     mass, so_far = dot(sums, y), abs(dot(defect, y))
     weight = np.abs(rates).sum(axis=0)
     length, error, limit, probe = 0.0, 0.0, HORIZON, 0.0
-    while done < total:
+    while done < n_units:
         if done == 2 * _STRIDES_PER_DOUBLING * stride:
             root = triangularize(np.concatenate((root, root + product(root, change))))
             change, stride = doubled(change), 2 * stride

@@ -19,6 +19,7 @@ from ..._kernels.jit import Floats, Ints, kernel
 from ..._kernels.team import next_part, share_of
 from ..linear.basis import count_tiles
 from ..linear.generator import Generator, aligned_empty, assemble, block_product, padded_length, product_work
+from ..sets.relays import Relays, link_relays, settle
 from .contract import EARLIER, EPSILON, ERROR, HORIZON, LEAK, STEP_ROUNDING, Cost, Request, Step, Tools
 from .generators import Generators
 from .rate_polynomials import RatePolynomials
@@ -43,13 +44,14 @@ class _Series(NamedTuple):
     sizes: Floats  # (powers,): as in `RatePolynomials`
     length: float
     exponent: float  # x
+    relays: Relays | None
 
 
 class Uniformization:
     def __init__(self, generators: Generators, tools: Tools) -> None:
         self._generators, self._tools, self._n = generators, tools, len(generators.states)
 
-    def cost(self, length: float) -> Cost:
+    def cost(self, length: float, rival: float = math.inf) -> Cost:
         jumps = self._generators.fastest * length
         steps = max(1.0, jumps / _LARGEST_EXPONENT)
         products = jumps + steps * (6 * math.sqrt(jumps / steps) + 5)
@@ -98,10 +100,14 @@ class Uniformization:
         # A step that was cut short for other reasons than its rates says nothing against the last hint.
         hint = min(fit.length / max(math.sqrt(variation / _LARGEST_VARIATION) / 0.95, 0.4), fit.longest)
         hint = max(hint, request.hint) if fit.length == wanted else hint
-        return _Series(matrix, fit.factors, fit.sizes, fit.length, max(exponent, 1.0)), fit, hint
+        states, relays = generators.states, None
+        if states.has_relays:
+            offsets = fit.terms.groups * padded_length(self._n)
+            relays = link_relays(states.relays, fit.terms.rates, states.targets[fit.terms.channels], offsets, WIDTH)
+        return _Series(matrix, fit.factors, fit.sizes, fit.length, max(exponent, 1.0), relays), fit, hint
 
     def _product_work(self, matrix: Generator, n_factors: int) -> float:
-        return product_work(matrix) + self._n * (0.15 + 0.1 * n_factors)
+        return product_work(matrix) + 5 * len(self._generators.states.relays) + self._n * (0.15 + 0.1 * n_factors)
 
 
 def _crossing(earlier: float, later: float) -> float:
@@ -173,7 +179,7 @@ class _Sums:
         results = aligned_empty(len(offsets) * length).reshape(-1, length)
         np.multiply(weights[0][:, None], vectors[0], out=results)
         tiles = np.empty((n_terms + 1, count_tiles(series.matrix)))
-        arguments = *series.matrix, series.length / x, mixing, vectors, kept, weights, results, tiles
+        arguments = *series.matrix, series.relays, series.length / x, mixing, vectors, kept, weights, results, tiles
         per_call = max(1, int(_LONGEST_CALL / product_work(series.matrix)))
         for start in range(0, n_terms, per_call):
             checkpoint()
@@ -189,6 +195,7 @@ def _advance(
     first: Ints,
     entries: Ints,
     coefficients: Floats,
+    relays: Relays | None,
     scale: float,
     mixing: Floats,
     vectors: Floats,
@@ -212,6 +219,10 @@ def _advance(
     for n in range(start, stop):
         old, new = n % kept * length + WIDTH, (n + 1) % kept * length + WIDTH
         inputs = (kept + n % 2 * n_groups) * length if n_groups else old - WIDTH
+        if relays is not None:
+            while next_part(board, thread):
+                if share_of(len(board) - 1, board, thread)[0] == 0:  # one part does it all
+                    settle(relays, vectors, inputs)
         while next_part(board, thread):
             low_tile, high_tile = share_of(n_tiles, board, thread)
             for turn in range(high_tile - low_tile):

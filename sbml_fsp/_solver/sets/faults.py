@@ -1,19 +1,24 @@
 """What a run tells the user about the odd states that it reaches."""
 
 from collections.abc import Callable
+from typing import SupportsIndex
 
 import numpy as np
 
 from ..._errors import ModelError
 from ..._kernels.jit import Floats, Ints
 from ..._network.binding import possible_jumps
-from ..._network.events import ENDLESS, NO_COUNT, ROUNDED
+from ..._network.events import BAD_DRAW, ENDLESS, FAILED, NO_COUNT, ROUNDED
+from ..._network.naming import mentioned
 from ..._network.network import Event
+from ..._network.outcomes import Landings
 from ..._network.program import evaluate
 from ..._network.timeline import Timeline
-from .jumps import BLOCKED, ROUNDING, Jumps, land
+from .jumps import BLOCKED, REDIRECTED, ROUNDING, Jumps
+from .landings import list_special
 from .states import StateSet
 
+_DRAW_ADVICE = "A chance must lie from 0 to 1, a number of trials must be whole, and a rate must not be negative."
 _REACHED = 1e-3  # of tol
 _NEGLIGIBLE_JUMPS = 1e-8  # in a whole run; a rate from a rate rule dips that far below zero where it touches it
 
@@ -22,7 +27,7 @@ class Faults:
     """The set reaches beyond where probability goes, so a state counts as reached once it has `enough`."""
 
     def __init__(self, timeline: Timeline, tol: float, span: float, warn: Callable[[str], None]) -> None:
-        self._network, self._events = timeline.network, timeline.state_events
+        self._network, self._events, self._all_events = timeline.network, timeline.state_events, timeline.events
         self.enough, self.negligible_rate, self._issue = (_REACHED * tol, _NEGLIGIBLE_JUMPS / max(span, 1e-300), warn)
         self._trapped = 0.0
         self._explained = 0  # the flags that a warning has been issued for
@@ -57,21 +62,32 @@ class Faults:
                 else "Look in its law for a division by zero, a logarithm of zero or a value that was never set."
             )
             raise ModelError(
-                f"Reaction {self._network.channels[k].id} has the rate {rates[k]:g} in the state "
+                f"Reaction {self._reaction(k)} has the rate {rates[k]:g} in the state "
                 f"{self._describe(state)}, which is reached by t = {t:g}. A rate must be finite and not "
                 f"negative. {remedy}"
             )
 
     def unbounded(self, channel: int, t: float) -> ModelError:
         return ModelError(
-            f"Reaction {self._network.channels[channel].id} has a rate that is infinite or undefined at t = {t:g}. "
+            f"Reaction {self._reaction(channel)} has a rate that is infinite or undefined at t = {t:g}. "
             "Look in its law for a division by zero or a logarithm of zero, and keep time away from it."
         )
+
+    def check_instant(self, landings: Landings, before: Ints, weights: Floats, t: float) -> None:
+        """`weights` are the probabilities of the landings."""
+        for flags in (FAILED, ROUNDED):
+            wrong = np.flatnonzero(landings.reports[:, 0] & flags)
+            if weights[wrong].sum() > self.enough:
+                row = wrong[weights[wrong].argmax()]
+                report, culprit = landings.reports[row]
+                self.check_event(self._all_events[culprit], report, before[landings.origins[row]], t)
 
     def check_event(self, event: Event, report: int, state: Ints, t: float) -> None:
         where = f"from the state {self._describe(state)}, which is reached by t = {t:g}"
         if report & ENDLESS:
             raise ModelError(f"Event {event.id} sets itself off without end {where}.")
+        if report & BAD_DRAW:
+            raise ModelError(f"Event {event.id} has a draw with invalid arguments {where}. {_DRAW_ADVICE}")
         if report & NO_COUNT:
             raise ModelError(
                 f"Event {event.id} assigns an amount that is negative, too large or not a number {where}. "
@@ -81,18 +97,24 @@ class Faults:
             self._warn(f"Event {event.id} assigns a fraction of a molecule, which is rounded to the nearest count.")
 
     def _check_landings(self, jumps: Jumps, state: Ints, t: float) -> None:
-        if (firing := jumps.firing()) is None:
+        if not (jumps.events or jumps.drawn):
             return
         counts = state[None].copy()
         rates = evaluate(jumps.rates, counts, t, jumps.values) * possible_jumps(counts, jumps.stoichiometry.changes)
-        for k in {*np.flatnonzero(rates > 0), *jumps.varying}:
-            report, culprit = land(firing, jumps.stoichiometry.changes, counts, 0, k)
-            self.check_event(self._events[culprit], report, state, t)
+        listed = list_special(jumps, counts, np.nan_to_num(rates), np.array([REDIRECTED], np.uint8))
+        for k, report, culprit in dict.fromkeys(zip(listed.channels, *listed.reports.T, strict=True)):
+            if culprit >= 0:
+                self.check_event(self._events[culprit], report, state, t)
+            elif report:
+                raise ModelError(
+                    f"The stoichiometry of {self._reaction(k)} is no whole number, or has a draw with invalid "
+                    f"arguments, in the state {self._describe(state)}, which is reached by t = {t:g}. {_DRAW_ADVICE}"
+                )
 
     def _explain_blocking(self, jumps: Jumps, counts: Ints, t: float) -> None:
         rates = np.fmax.reduce([evaluate(jumps.rates, counts, time, jumps.values) for time in (t, *jumps.times)])
         blocked = (rates > 0) & ~possible_jumps(counts, jumps.stoichiometry.changes)
-        channels = ", ".join(self._network.channels[k].id for k in np.flatnonzero(blocked.any(axis=1)))
+        channels = ", ".join(self._reaction(k) for k in np.flatnonzero(blocked.any(axis=1)))
         self._warn(
             f"The law of {channels} is positive where firing would make a count negative, as in the state "
             f"{self._describe(counts[blocked.any(axis=0).argmax()])}. Those jumps are blocked. Write the law so "
@@ -104,5 +126,9 @@ class Faults:
             self.notes.append(message)
             self._issue(message)
 
+    def _reaction(self, channel: SupportsIndex) -> str:
+        return mentioned(self._network.channels[channel].id, self._network.labels)
+
     def _describe(self, state: Ints) -> str:
-        return ", ".join(f"{species}={n}" for species, n in zip(self._network.species, state, strict=True))
+        pairs = zip(self._network.species, state, strict=True)
+        return ", ".join(f"{mentioned(name, self._network.labels)}={n}" for name, n in pairs if " " not in name)

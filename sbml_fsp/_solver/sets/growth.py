@@ -18,16 +18,20 @@ import numpy as np
 from ..._kernels.intrinsics import atomic_increment, atomic_read
 from ..._kernels.jit import Floats, Indices, Ints, Mask, inner_kernel, kernel, signed, unsigned
 from ..._kernels.team import ALONE, Team, has_failed, next_part, share_of
-from ..._network.events import Firing
+from ..._network.events import FAILED, NEEDS_DRAW, Firing
 from ..._network.program import LANES
-from .jumps import REDIRECTED, Channels, Flags, Jumps, fill_rates, land
-from .keys import GOLDEN
+from .jumps import REDIRECTED, Channels, Flags, Jumps, describe, fill_rates, land
+from .keys import GOLDEN, add_up, unique_rows
+from .landings import list_landings, special_jumps
+from .pruning import bottom_quantile
+from .relays import INSTANT_RATE
 from .states import OUTSIDE, StateSet, arrange
 from .stoichiometry import Opposites
 
 # A forecast has to rise by this factor to be followed again. Nearer to 1 is more exact, and visits states more often.
 _WORTH_PASSING_ON = 1.5
 _MOST_BLOCKS, _MOST_OFFERS = 64, 400_000  # in one round of the search
+_MOST_DRAW_ROUNDS = 50  # draws in a row that one growth follows
 _SEGMENT = 4096  # slots; a collision in the hash table stays within one, so threads can fill separate ones
 _HEAD, _TAIL, _SIZE, _DONE, _FULL = range(5)  # the search's progress
 
@@ -74,7 +78,7 @@ def grow(
     e over the distance that probability covers in the time 1/fading. Without fading it would never end, so then
     it is made for new states only.
     """
-    (n_channels, n), n_species, capacity = states.rates.shape, states.counts.shape[1], len(states) + room
+    (n_channels, n_species), n, capacity = jumps.stoichiometry.changes.shape, len(states), len(states) + room
     blocks = max(1, min(_MOST_BLOCKS, _MOST_OFFERS // (LANES * n_channels + 1), capacity // (4 * LANES)))
     needed, raised, queued = np.zeros((3, capacity), np.bool_)
     search = _Search(
@@ -102,18 +106,69 @@ def grow(
     channels, species, changes = jumps.stoichiometry.entries.T
     np.add.at(steps, channels, changes * search.multipliers[species])
 
-    def spread(board: Ints, thread: int) -> None:
-        counts, rates, flags = (
-            np.empty((LANES, n_species), np.int64),
-            np.empty((n_channels, LANES)),
-            np.empty(LANES, np.uint8),
-        )
-        process = jumps.for_kernels, jumps.firing(), jumps.registers(LANES), jumps.stoichiometry.opposites, steps
-        _spread(*process, search, counts, rates, flags, threshold, fading, board, thread)
+    stays = _stays_after(jumps, fading + 1 / states.lifetime) if jumps.n_relayed else np.zeros(n_channels)
 
-    team.run(spread, work=10 * len(rim) * n_channels, most_parts=blocks)
-    size = int(search.progress[_SIZE])
+    def spread(search: _Search, board: Ints, thread: int) -> None:
+        counts, rates = np.empty((LANES, n_species), np.int64), np.empty((n_channels, LANES))
+        process = jumps.for_kernels, jumps.firing(), jumps.registers(LANES), jumps.stoichiometry.opposites, steps, stays
+        _spread(*process, search, counts, rates, np.empty(LANES, np.uint8), threshold, fading, board, thread)
+
+    drawn_from = 0  # the states before this have had their draws followed
+    for _ in range(_MOST_DRAW_ROUNDS if jumps.has_draws else 1):
+        if jumps.has_draws:
+            drawn_from = _follow_draws(jumps, search, drawn_from, threshold, fading)
+        team.run(partial(spread, search), work=10 * len(rim) * n_channels, most_parts=blocks)
+        size = int(search.progress[_SIZE])
+        if search.progress[_FULL] or drawn_from == size:
+            break
+        # A helper that is late must go on seeing the finished search as finished.
+        search = search._replace(progress=search.progress * (np.arange(5) != _DONE))
     return Growth(states.counts, search.new[: size - n], needed[:size], not search.progress[_FULL])
+
+
+def _stays_after(jumps: Jumps, pace: float) -> Floats:
+    """For the channels of bursts, about how long probability stays where they lead. 0 for the others."""
+    stays = np.where(jumps.stoichiometry.changes[:, -1] > 0, 1 / INSTANT_RATE, 0.0)
+    stays[-2 * jumps.n_relayed :] = np.tile([1 / INSTANT_RATE, 1 / pace], jumps.n_relayed)
+    return stays
+
+
+def _follow_draws(jumps: Jumps, search: _Search, first: int, threshold: float, fading: float) -> int:
+    """Enter the states that draws lead to from those since `first`. Returns the number of states before that."""
+    size, n_old = int(search.progress[_SIZE]), len(search.old)
+    counts = search.new[first - n_old : size - n_old] if first else search.old
+    rates, flags = describe(jumps, counts)
+    channels, sources = special_jumps(jumps, counts, rates, flags)
+    is_strong = rates[channels, sources] * search.peak[first + sources] > threshold
+    listed = list_landings(jumps, counts, rates, channels[is_strong], sources[is_strong])
+    flows = rates[listed.channels, listed.sources] * listed.shares[0] * search.peak[first + listed.sources]
+    landings, places = unique_rows(listed.counts)
+    flows[listed.reports[:, 0] & FAILED != 0] = 0.0
+    inflows = add_up(places, flows, len(landings))
+    estimates = add_up(places, flows / (rates.sum(axis=0)[listed.sources] + fading + 1e-300), len(landings))
+    # A draw has many outcomes, so the weak ones may be left out only as long as they are weak together.
+    is_needed = (inflows > threshold) | ~bottom_quantile(inflows, threshold * (1 + is_strong.sum() / 8))
+    _enter(search, landings[is_needed], estimates[is_needed])
+    return size
+
+
+@kernel
+def _enter(search: _Search, landings: Ints, estimates: Floats) -> None:
+    old, _, new, multipliers, codes, table, peak, needed, raised, queued, queue, progress = search[:12]
+    for row in range(len(landings)):
+        code, size = 0, progress[_SIZE]
+        for species in range(old.shape[1]):
+            code += landings[row, species] * multipliers[species]
+        slot = _slot(table, codes, code)
+        if table[slot] == OUTSIDE:
+            if size == len(codes):
+                progress[_FULL] = 1
+                continue
+            _copy_counts(landings, new, row, new, size - len(old))
+            table[slot], codes[size], peak[size], raised[size], queued[size] = size, code, estimates[row], True, True
+            queue[progress[_TAIL] % len(queue)] = size
+            progress[_SIZE], progress[_TAIL] = size + 1, progress[_TAIL] + 1
+        needed[table[slot]] = True
 
 
 @cache
@@ -172,6 +227,7 @@ def _spread(
     registers: Floats,
     opposites: Opposites,
     steps: Ints,
+    stays: Floats,
     search: _Search,
     counts: Ints,
     rates: Floats,
@@ -208,7 +264,8 @@ def _spread(
                         j, code = targets[k, i] if i < n_old else np.int32(OUTSIDE), codes[i] + steps[k]
                         if firing is not None:  # noqa: SIM102  (numba drops the branch only if it stands alone)
                             if j == OUTSIDE and flags[lane] & REDIRECTED:
-                                land(firing, changes, counts, signed(lane), signed(k))
+                                if land(firing, changes, counts, signed(lane), signed(k))[0] & NEEDS_DRAW:
+                                    continue
                                 code = 0
                                 for species in range(n_species):
                                     code += firing.state[0, species] * multipliers[species]
@@ -223,7 +280,8 @@ def _spread(
                             backward = 0.0
                             for entry in range(unsigned(first_opposing[k]), unsigned(first_opposing[k + unsigned(1)])):
                                 backward += undoing[entry] * rates[unsigned(opposing[entry]), lane]
-                            estimates[block, n] = peak[i] * _falling_off(forward, backward, fading)
+                            ratio = forward * stays[k] if stays[k] else _falling_off(forward, backward, fading)
+                            estimates[block, n] = peak[i] * ratio
                             offers[block, n, 0], offers[block, n, 1] = i, k
                             offers[block, n, 2], offers[block, n, 3] = j, code
                             n += j == OUTSIDE or estimates[block, n] > _WORTH_PASSING_ON * known

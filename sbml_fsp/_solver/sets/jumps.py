@@ -1,5 +1,6 @@
 """What can happen in a state: the rate of each jump, and where it lands."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,11 +9,9 @@ from numpy.typing import NDArray
 
 from ..._kernels.jit import Floats, Ints, inner_kernel, kernel, unsigned
 from ..._kernels.team import ALONE, Team
-from ..._network.binding import possible_jumps
 from ..._network.events import (
-    ENDLESS,
+    FAILED,
     FIRED,
-    NO_COUNT,
     ROUNDED,
     EventRules,
     Firing,
@@ -20,6 +19,7 @@ from ..._network.events import (
     prepare_firing,
     read_triggers,
 )
+from ..._network.outcomes import DrawnFormulas
 from ..._network.program import LANES, Program, execute, load_registers
 from .stoichiometry import Stoichiometry
 
@@ -44,6 +44,13 @@ class Jumps:
     varying: Ints  # the channels whose rates change with time
     times: Floats  # a varying rate is represented by its largest value at these times
     events: EventRules | None  # those that a jump can set off
+    drawn: Mapping[int, DrawnFormulas]  # the changes of the channels that draw them
+    negligible: float  # a rate: the outcomes of a draw that are rarer may be cut off
+    n_relayed: int  # bursts; each has two of the last channels, and the last count says which is under way
+
+    @property
+    def has_draws(self) -> bool:
+        return bool(self.drawn or (self.events and len(self.events.slots)))
 
     def registers(self, lanes: int) -> Floats:
         return load_registers(self.rates, self.start, self.values, lanes)
@@ -85,21 +92,6 @@ def describe(jumps: Jumps, counts: Ints, team: Team = ALONE) -> tuple[Floats, Fl
 
     team.map(fill, len(counts), 3 * rates.size)
     return rates, flags
-
-
-def destinations(jumps: Jumps, counts: Ints, sources: Ints, channels: Ints) -> Ints:
-    """Where each of the given jumps lands."""
-    landings = counts[sources] + jumps.stoichiometry.changes[channels]
-    if firing := jumps.firing():
-        _land_each(firing, jumps.stoichiometry.changes, counts, sources, channels, landings)
-    return landings
-
-
-def jumps_near_events(jumps: Jumps, counts: Ints, flags: Flags) -> tuple[Ints, Ints, Ints]:
-    """The channel, the source and the landing of each jump from a state in which some jump sets off an event."""
-    near = np.flatnonzero(flags & REDIRECTED)
-    channels, which = np.nonzero(possible_jumps(counts[near], jumps.stoichiometry.changes))
-    return channels, near[which], destinations(jumps, counts, near[which], channels.copy())
 
 
 @kernel
@@ -164,7 +156,7 @@ def _flag_events(
                 report, _ = land(firing, changes, counts, i, k)
                 flags[i] |= REDIRECTED if report & FIRED else 0
                 flags[i] |= ROUNDING if report & ROUNDED else 0
-                flags[i] |= INVALID if report & (NO_COUNT | ENDLESS) else 0
+                flags[i] |= INVALID if report & FAILED else 0
 
 
 @kernel
@@ -176,11 +168,3 @@ def land(firing: Firing, changes: Ints, counts: Ints, i: int, k: int) -> tuple[i
     for species in range(counts.shape[1]):
         firing.state[0, species] += changes[k, species]
     return fire(firing)
-
-
-@kernel
-def _land_each(firing: Firing, changes: Ints, counts: Ints, sources: Ints, channels: Ints, landings: Ints) -> None:
-    for j in range(len(sources)):
-        land(firing, changes, counts, sources[j], channels[j])
-        for species in range(counts.shape[1]):
-            landings[j, species] = firing.state[0, species]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.jit import Ints, kernel, unsigned
+from ..._kernels.jit import Floats, Indices, Ints, kernel, unsigned
 from ..._kernels.team import ALONE, Team
 
 _WORD = 2**62
@@ -89,6 +89,11 @@ def unique_rows(counts: Ints) -> tuple[Ints, Ints]:
     positions = np.empty_like(order)
     positions[order] = is_new.cumsum() - 1
     return counts.take(order[is_new], axis=0), positions
+
+
+def add_up(places: Ints | Indices, values: Floats, n: int) -> Floats:
+    """For each of `n` places, the sum of the values that belong there."""
+    return np.bincount(places, values, n).astype(np.float64, copy=False)
 
 
 @kernel

@@ -9,8 +9,11 @@ import numpy as np
 
 from ..._kernels.jit import Floats, Indices, Ints, Mask, inner_kernel, kernel, unsigned
 from ..._kernels.team import ALONE, Team
-from .jumps import INVALID, REDIRECTED, Flags, Jumps, describe, jumps_near_events
-from .keys import choose_packing, count_ranges, pack, sorting_order, unique_rows
+from ..._network.events import FAILED, ROUNDED
+from .jumps import INVALID, REDIRECTED, ROUNDING, Flags, Jumps, describe
+from .keys import add_up, choose_packing, count_ranges, pack, sorting_order, unique_rows
+from .landings import list_landings, special_jumps
+from .relays import Relays, link_relays, settle
 
 OUTSIDE = -1
 
@@ -20,9 +23,14 @@ class StateSet:
     """States in sorted order. Probability that jumps to a target `OUTSIDE` is lost."""
 
     counts: Ints  # (states, species)
-    rates: Floats  # (channels, states)
-    targets: Indices  # (channels, states)
+    rates: Floats  # (rows, states): a row for each channel, and then any for the further outcomes of draws
+    targets: Indices  # (rows, states)
     flags: Flags
+    has_relays: bool = False
+    # With draws: the channel of each row, and the share of its rate that the row has, under each variant of the
+    # parameters. A channel's own row then has the share that leaves the set.
+    channels: Ints | None = None
+    shares: Floats | None = None  # (variants, rows, states)
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -36,6 +44,36 @@ class StateSet:
     def traps(self) -> Ints:
         return np.flatnonzero(self.flags & INVALID)
 
+    @cached_property
+    def relays(self) -> Ints:
+        return np.flatnonzero(self.counts[:, -1]) if self.has_relays else np.empty(0, np.int64)
+
+    @cached_property
+    def _relay_links(self) -> Relays:
+        return link_relays(self.relays, self.rates, self.targets, np.zeros(len(self.rates), np.int64))
+
+    def settled(self, p: Floats) -> Floats:
+        """`p` itself, in which each relay now holds what its inflow gives it."""
+        if self.has_relays:
+            settle(self._relay_links, p, 0)
+        return p
+
+    @property
+    def lifetime(self) -> float:
+        """One over the rate of the slowest channel, in the state where that is fastest."""
+        fastest = np.zeros(len(self.rates))
+        np.maximum.at(fastest, self.channel_of(np.arange(len(fastest))), self.rates.max(axis=1, initial=0.0))
+        return 1 / float(fastest[fastest > 0].min()) if fastest.any() else 1.0
+
+    def channel_of(self, rows: Ints) -> Ints:
+        return rows if self.channels is None else self.channels[rows]
+
+    def with_rates(self, rates: Floats, flags: Flags) -> StateSet:
+        """The same states and links, with what `describe` gives at another time."""
+        if self.shares is None:
+            return replace(self, rates=rates, flags=flags)
+        return replace(self, rates=rates[self.channels] * self.shares[0], flags=flags | self.flags)
+
     def with_blocked_edge(self) -> StateSet:
         """The same set, in which a jump that would leave stays where it is."""
         own = np.arange(len(self), dtype=np.int32)
@@ -43,7 +81,7 @@ class StateSet:
 
     @cached_property
     def exits(self) -> tuple[Ints, Ints]:
-        """The channels and the states of the jumps that leave the set."""
+        """The rows and the states of the jumps that leave the set."""
         return np.divmod(np.flatnonzero((self.targets == OUTSIDE) & (self.rates > 0)), len(self))
 
     def exit_flows(self, p: Floats) -> Floats:
@@ -54,7 +92,7 @@ class StateSet:
 def gather_states(jumps: Jumps, counts: Ints, p: Floats, team: Team = ALONE) -> tuple[StateSet, Floats]:
     """The set of the given states, which may repeat, and their probabilities in its order."""
     counts, positions = unique_rows(counts)
-    p = np.bincount(positions, p, len(counts)).astype(np.float64, copy=False)
+    p = add_up(positions, p, len(counts))
     return arrange(jumps, counts, counts[:0], np.arange(len(counts)), p, team)
 
 
@@ -75,10 +113,8 @@ def arrange(jumps: Jumps, old: Ints, new: Ints, chosen: Ints, p: Floats, team: T
     can_fire, targets = np.ones(len(rates), np.bool_), np.empty(rates.shape, np.int32)
     can_fire[channels[highest[species] < -steps]] = False
     team.map(partial(_link, sorted_keys, shifts, can_fire, targets), n, 3 * targets.size)
-    states = StateSet(counts, rates, targets, flags)
-    if jumps.events:
-        _redirect(jumps, states)
-    return states, sorted_p
+    states = StateSet(counts, rates, targets, flags, jumps.n_relayed > 0)
+    return redirected(jumps, states) if jumps.events or jumps.drawn else states, sorted_p
 
 
 @kernel
@@ -138,11 +174,38 @@ def _gap(keys: Ints, shifts: Ints, k: int, i: int, j: int) -> int:
     return int(gap)
 
 
-def _redirect(jumps: Jumps, states: StateSet) -> None:
-    """Correct the targets of the states from which a jump sets off an event."""
-    channels, sources, landings = jumps_near_events(jumps, states.counts, states.flags)
-    if len(sources):
-        distinct, positions = unique_rows(np.concatenate([states.counts, landings]))
-        index = np.full(len(distinct), OUTSIDE, np.int32)
-        index[positions[: len(states)]] = np.arange(len(states))
-        states.targets[channels, sources] = index[positions[len(states) :]]
+def redirected(jumps: Jumps, states: StateSet, variants: Floats | None = None) -> StateSet:
+    """Correct, in place, the jumps that set off events or draw. Each further outcome of a draw takes a new row."""
+    n, (rates, targets, flags) = len(states), (states.rates, states.targets, states.flags)
+    special = special_jumps(jumps, states.counts, rates, flags)
+    channels, sources, landings, shares, reports, lost = list_landings(jumps, states.counts, rates, *special, variants)
+    distinct, positions = unique_rows(np.concatenate([states.counts, landings]))
+    index = np.full(len(distinct), OUTSIDE, np.int32)
+    index[positions[:n]] = np.arange(n)
+    ends = index[positions[n:]]
+    if not jumps.has_draws:
+        targets[channels, sources] = ends
+        return states
+    flags[sources[reports[:, 0] & ROUNDED != 0]] |= ROUNDING
+    flags[sources[reports[:, 0] & FAILED != 0]] |= INVALID
+    rates[:, flags & INVALID != 0] = 0.0
+    # Outcomes that land in the same state are added up. A jump that draws nothing keeps its own row.
+    links, link_of = unique_rows(np.column_stack([ends, sources, channels]))
+    order = np.lexsort(links.T)
+    sums = np.array([add_up(link_of, share, len(links)) for share in shares])[:, order]
+    ends, sources, channels = links[order].T
+    own_shares = np.ones((len(shares), *rates.shape))
+    own_shares[:, *special], targets[special] = lost, OUTSIDE
+    is_own = (ends == OUTSIDE) | (own_shares[0, channels, sources] == 0)
+    own_shares[:, channels[is_own], sources[is_own]] += sums[:, is_own]
+    targets[channels[is_own], sources[is_own]] = ends[is_own]
+    ends, sources, channels, sums = ends[~is_own], sources[~is_own], channels[~is_own], sums[:, ~is_own]
+    slots = np.arange(len(ends)) - np.searchsorted(channels * n + sources, channels * n + sources)
+    n_slots = np.zeros(len(rates), np.int64)
+    np.maximum.at(n_slots, channels, slots + 1)
+    rows, n_rows = len(rates) + (n_slots.cumsum() - n_slots)[channels] + slots, int(n_slots.sum())
+    all_shares = np.pad(own_shares, ((0, 0), (0, n_rows), (0, 0)))
+    all_targets = np.concatenate([targets, np.tile(np.arange(n, dtype=np.int32), (n_rows, 1))])
+    all_shares[:, rows, sources], all_targets[rows, sources] = sums, ends
+    of_row = np.append(np.arange(len(rates)), np.arange(len(rates)).repeat(n_slots))
+    return replace(states, targets=all_targets, channels=of_row, shares=all_shares).with_rates(rates, flags)

@@ -1,0 +1,94 @@
+"""From a model and the user's arguments to a problem for the solver, and to the provenance of its result."""
+
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from .._host.interrupts import interrupts_held
+from .._importer.formulas import resolve_formula
+from .._model import Model
+from .._network.binding import bind, visible_parameters
+from .._network.expressions import Op, names
+from .._network.influence import causes, upstream
+from .._network.naming import by_id, mentioned
+from .._result.files import STEADY_START, label
+from .._solver.run import Problem, with_earlier_modes
+from .arguments import Settings, check_times
+from .starts import first_snapshot, last_snapshot
+
+
+@dataclass(frozen=True)
+class Posed:
+    model: Model  # without the species that are not needed, and on the clock of the result that it continues
+    problem: Problem
+    settings: Settings  # with ids in place of names
+
+    def label(self, ds: xr.Dataset, kind: str, notes: Sequence[str], **more: Any) -> xr.Dataset:
+        """Give a dataset its provenance, with the notes that the run has added."""
+        model, network, initial = self.model, self.model._network, self.settings.initial
+        record = self.settings.to_record(self.problem.start.t) | model._options | {"origin": network.origin} | more
+        notes = [*model.notes, *notes]
+        if network.dropped:
+            record["species"] = list(network.species)
+            left_out = ", ".join(mentioned(name, network.labels) for name in sorted(network.dropped))
+            notes.append(f"Left out, because nothing that was asked for depends on them: {left_out}.")
+        if isinstance(initial, xr.Dataset):
+            is_estimate = "error_estimate" in initial or STEADY_START in json.loads(initial.attrs["notes"])
+        else:
+            is_estimate = initial == "steady"
+        notes += [STEADY_START] * (is_estimate and kind != "ensemble")
+        parameters = visible_parameters(network, self.problem.binding)
+        return label(ds, kind, model._sbml, record, parameters, notes, network.labels)
+
+
+@interrupts_held()
+def pose(model: Model, times: ArrayLike, settings: Settings) -> Posed:
+    """Check the arguments against the model. A steady start is left to `with_resting_start`."""
+    settings = with_ids(model, settings)
+    initial, resumed, origin = settings.initial, False, min(model._network.origin, settings.t0)
+    earlier = json.loads(initial.attrs["settings"]) if isinstance(initial, xr.Dataset) else {}
+    if (asked := earlier.get("species") if settings.species is None else settings.species) is not None:
+        model = model._restricted(needed_species(model, asked, settings))
+    network, binding = model._network, bind(model._network, settings.parameters)
+    if isinstance(initial, xr.Dataset):
+        start, resumed = last_snapshot(initial, network, settings.t0), "time" in initial.coords
+        origin = earlier["origin"] if resumed else origin
+    else:
+        start = first_snapshot(
+            network, binding, settings.given, float(settings.t0), settings.tol, _news(model, settings)
+        )
+    model = model._with_origin(origin)
+    problem = Problem(model._timeline, binding, start, resumed, check_times(times, start.t), settings.tol)
+    return Posed(model, problem if earlier else with_earlier_modes(problem, settings.given), settings)
+
+
+def with_ids(model: Model, settings: Settings) -> Settings:
+    network = model._network
+    parameters = by_id(settings.parameters or {}, {*network.parameters, *network.amounts}, network.labels)
+    given = by_id(settings.given, {*network.species, *network.amounts, *network.dropped}, network.labels)
+    return replace(settings, parameters=parameters, initial=given or settings.initial)
+
+
+def needed_species(model: Model, asked: str | Sequence[str], settings: Settings) -> frozenset[str]:
+    """The counted species that some ids, names or formulas depend on, directly or not."""
+    network = model._network
+    formulas = [
+        resolve_formula(text, network, condition=False) for text in ([asked] if isinstance(asked, str) else asked)
+    ]
+    changes = bind(network, settings.parameters).changes
+    return frozenset(upstream(causes(network, changes), names(formulas, Op.COUNT)))
+
+
+def _news(model: Model, settings: Settings) -> Callable[[str], None]:
+    """Warns of what `load` has not warned of already."""
+
+    def warn(message: str) -> None:
+        is_known = message.startswith("Initial amounts") and not settings.parameters
+        if not (is_known or any(note.startswith(message) for note in model.notes)):
+            settings.warn(message)
+
+    return warn

@@ -1,0 +1,73 @@
+"""Runs the search for a steady state, for its own sake or as the start of a time course."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._errors import LimitError
+from .._host.interrupts import interrupts_held
+from .._host.machine import usable_cores
+from .._kernels.team import Team
+from .._solver.adaptive import solve_adaptively
+from .._solver.bursts import with_relays
+from .._solver.ledger import Ledger
+from .._solver.monitor import Monitor
+from .._solver.run import Problem, Run, Snapshot
+from .._solver.stationary import NoSteadyStateError, find_stationary
+from .arguments import Settings
+from .progress import progress_bar
+
+_ROUNDING = 1e-14
+_SHARE_OF_A_START = 0.3  # of the tolerance
+
+
+@interrupts_held()
+def settle(problem: Problem, settings: Settings) -> tuple[Run, Snapshot, float]:
+    """Follow a problem to its last time, after which its rates are constant, and on to the limit.
+
+    Returns the run, the limit with the estimate of its error as the ledger's bound, and the horizon in model time.
+    """
+    with progress_bar(settings.progress, None) as report, Team(settings.threads or usable_cores()) as team:
+        halved = with_relays(replace(problem, tol=problem.tol / 2))
+        monitor = Monitor(
+            halved.timeline.network,
+            settings.state_limit,
+            settings.timeout,
+            progress=lambda t, n, error: report(0, f"{n:,} states, error {error:.1e}"),
+            memory_share=settings.memory_share,
+        )
+        run = Run(halved, monitor, lambda snapshot, jumps: None, settings.warn, team)
+        try:
+            solve_adaptively(run)
+            found = find_stationary(run, halved.tol, follow_to_limit=settings.max_states is not None)
+        except NoSteadyStateError as error:
+            raise LimitError(str(error)) from None
+        except (LimitError, MemoryError):
+            raise LimitError(
+                f"The search for a steady state was stopped by {monitor.last_limit or 'a lack of memory'}. "
+                f"{monitor.spread()}Raise max_states or timeout, ask for fewer `species` or a larger tol, or lower "
+                "system_size. solve shows whether the counts settle."
+            ) from None
+    if found.may_miss_modes:
+        settings.doubt(
+            f"Modes that take over {found.horizon:.0e} lifetimes to reach were not looked for, because the state set "
+            "would have been too large. If the model has one, this is not its steady state."
+        )
+    ledger = Ledger(integration=run.ledger.bound + found.error + _ROUNDING)
+    run.states = found.states
+    return run, run.snapshot(run.t, found.p, ledger), found.horizon * found.lifetime
+
+
+def at_rest(problem: Problem) -> Problem:
+    """The problem in which the time, and all that it drives, stays as it is at the start."""
+    timeline, start = problem.timeline, problem.start
+    binding = replace(problem.binding, values=timeline.values_held_at(problem.binding.values, start.t))
+    return replace(problem, timeline=timeline.held, binding=binding, times=np.array([start.t]))
+
+
+def with_resting_start(problem: Problem, settings: Settings) -> Problem:
+    if not isinstance(settings.initial, str):
+        return problem
+    _, start, _ = settle(replace(at_rest(problem), tol=_SHARE_OF_A_START * problem.tol), settings)
+    is_held = start.p > 0
+    return replace(problem, start=replace(start, counts=start.counts[is_held], p=start.p[is_held]))

@@ -1,0 +1,244 @@
+"""Solves (shift - A) x = b iteratively, for sets that are too large to factorize.
+
+It is the multilevel aggregation of Horton and Leutenegger (1994). Gauss-Seidel sweeps balance neighbouring states.
+States that exchange much probability are then lumped, with their present weights, and the smaller chain of the lumps
+corrects those weights in the same way. So slow switching is resolved on a level where it is not slow, and as in
+resolvent.py nothing is subtracted. Lumps stay within a communicating class, and the classes are swept in the
+order in which probability passes through them: a chain without cycles takes one sweep.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._kernels.jit import Floats, Indices, Ints, kernel, unsigned
+from ..sets.classes import communicating_classes
+from ..sets.keys import add_up
+from ..sets.states import OUTSIDE, StateSet
+
+ROUGH = np.inf  # the accuracy of a solution that only has to show where probability is
+_FLOOR = 1e-200  # of the solution, so that every weight stays positive
+# Two lumps are joined only if the flow between them is at least this share of the flow through the smaller, as in
+# Napov and Notay (2012). A lower share coarsens faster, and leaves more of the work to the sweeps.
+_STRONG = 1 / 24
+_PAIRINGS = 3  # for each level, which is so about 8 times smaller than the one above
+_REGROUPING = (0, 3, 12, 40, 100)  # the cycles before which lumps are chosen afresh, if the solution has moved
+_SWEEPS = (True, False, True)  # their directions; where probability circulates, only sweeps get the tails right
+_MOST_CYCLES = 200
+_HISTORY = 3  # cycles that Anderson's acceleration combines
+
+
+class _Chain(NamedTuple):
+    """State i is entered from sources[first[i]:first[i + 1]], at the `rates` in the same places."""
+
+    first: Ints
+    sources: Indices
+    rates: Floats
+    losses: Floats  # (states,): the rate of leaving for good
+    totals: Floats  # (states,): of leaving at all
+    b: Floats
+
+
+class _Level(NamedTuple):
+    lumps: Indices  # for each state of the chain above
+    entries: Indices  # for each of its jumps, the jump between lumps that it adds to; -1 within a lump
+    chain: _Chain  # its rates are flows, and its solution is the factor by which each lump has to change
+
+
+def solve_by_aggregation(
+    states: StateSet, shift: float, b: Floats, guess: Floats, accuracy: float, checkpoint: Callable[[], None]
+) -> tuple[Floats, float]:
+    """shift (shift - A)^-1 b, and an estimate of its relative L1 error, which is above `accuracy` if it has failed."""
+    classes = communicating_classes(states)
+    order = np.argsort(classes, kind="stable")
+    chain, classes = _chain_of(states, order, shift, b[order]), classes[order]
+    x, levels, moved, changes = np.maximum(guess[order] / shift, _FLOOR), [], np.inf, [np.inf]
+    for backwards in (False, True, False, True, False):
+        _sweep(chain, x, backwards)
+    accelerate, error = _Anderson(), 0.0
+    for cycle in range(_MOST_CYCLES if classes[-1] + 1 < len(x) else 0):
+        checkpoint()
+        if cycle in _REGROUPING and moved > 2:
+            levels, moved, accelerate = _coarsen(chain, x, classes), 0.0, _Anderson()
+        before = x.copy()
+        _cycle(chain, x, levels)
+        logs = np.log(x / before)
+        largest = float(np.abs(logs[x > 1e20 * _FLOOR]).max(initial=0.0))
+        moved += largest
+        changes.append(float(np.abs(x - before).sum() / x.sum()))
+        # The changes fall geometrically, but a slow mode can hide behind a fast one, and is slower with each level.
+        # A mode that is still far too light shows only in `largest`.
+        rate = min((changes[-1] / (changes[-4] + 1e-300)) ** (1 / 3), 0.999) if cycle > 2 else 0.0
+        error = changes[-1] * max(1 / (1 - rate), 10 * 2 ** len(levels)) if largest < 0.02 else 1.0
+        if (largest < 0.2 if accuracy == ROUGH else error <= accuracy) or (changes[-1] < 1e-15 and largest < 1e-10):
+            break
+        x = accelerate(x, logs) if largest < 1 else x
+    p = np.empty_like(x)
+    p[order] = np.where(x > 1e20 * _FLOOR, shift * x, 0.0)
+    return p, error
+
+
+class _Anderson:
+    """Anderson's (1965) extrapolation from the last cycles, in logarithms so that it keeps the solution positive."""
+
+    def __init__(self) -> None:
+        self._past: list[tuple[Floats, Floats]] = []  # each cycle's result, and its change, both as logarithms
+
+    def __call__(self, x: Floats, change: Floats) -> Floats:
+        self._past = [*self._past[-_HISTORY:], (np.log(x), change)]
+        if len(self._past) < 2:
+            return x
+        weights = np.sqrt(x / x.sum() + 1e-3 / len(x))
+        differences = np.array([(change - old) * weights for _, old in self._past[:-1]])
+        gram = np.einsum("an,bn->ab", differences, differences)
+        mix = np.linalg.lstsq(gram, np.einsum("an,n->a", differences, change * weights), rcond=1e-10)[0]
+        step = sum(share * (old - self._past[-1][0]) for share, (old, _) in zip(mix, self._past, strict=False))
+        return np.asarray(x * np.exp(np.clip(step, -1, 1)))
+
+
+def _chain_of(states: StateSet, order: Ints, shift: float, b: Floats) -> _Chain:
+    n, place = len(order), np.empty(len(order), np.int32)
+    place[order] = np.arange(n)
+    ends, nothing = np.zeros(n + 1, np.int64), np.empty(0)
+    _list_inflows(states.rates, states.targets, place, _Chain(ends[1:], place[:0], nothing, nothing, nothing, b))
+    first = ends.cumsum()
+    chain = _Chain(first, np.empty(first[-1], np.int32), np.empty(first[-1]), np.full(n, shift), np.full(n, shift), b)
+    _list_inflows(states.rates, states.targets, place, chain._replace(first=first.copy()))
+    return chain
+
+
+def _cycle(chain: _Chain, x: Floats, levels: list[_Level]) -> None:
+    if not levels:
+        _sweep(chain, x, False)
+        return
+    for backwards in _SWEEPS:
+        _sweep(chain, x, backwards)
+    _restrict(chain, x, *levels[0])
+    factors = np.ones(len(levels[0].chain.b))
+    for _ in range(2 if 3 * len(factors) < len(x) and len(levels) > 1 else 1):  # twice where that is cheap
+        _cycle(levels[0].chain, factors, levels[1:])
+    x *= factors[levels[0].lumps]
+    for backwards in _SWEEPS:
+        _sweep(chain, x, not backwards)
+
+
+def _coarsen(chain: _Chain, x: Floats, classes: Indices) -> list[_Level]:
+    """Ever smaller chains, down to one that has a single lump for each class."""
+    levels: list[_Level] = []
+    while classes[-1] + 1 < len(x):
+        strong = _STRONG
+        while True:
+            level, lump_classes = _lump(chain, x, classes, strong)
+            if len(lump_classes) - classes[-1] - 1 <= 0.8 * (len(x) - classes[-1] - 1) or not strong:
+                break
+            strong = strong / 4 if strong > 1e-4 else 0.0
+        levels.append(level)
+        chain, x, classes = level.chain, np.ones(len(lump_classes)), lump_classes
+        _sweep(chain, x, False)
+    return levels
+
+
+def _lump(chain: _Chain, x: Floats, classes: Indices, strong: float) -> tuple[_Level, Indices]:
+    """The next level, from pairs of pairs, and the class of each of its lumps."""
+    throughputs, level = x * chain.totals, None
+    for _ in range(_PAIRINGS):
+        lumps = np.full(len(x), -1, np.int32)
+        n = _pair(chain, x, throughputs, classes, strong, lumps)
+        first, (sources, entries) = np.zeros(n + 1, np.int64), np.empty((2, len(chain.sources)), np.int32)
+        _contract(chain, lumps, np.argsort(lumps, kind="stable"), np.full(n, -1), first, sources, entries)
+        smaller = _Chain(first, sources[: first[-1]].copy(), np.empty(first[-1]), *np.empty((3, n)))
+        _restrict(chain, x, lumps, entries, smaller)
+        lump_classes = np.empty(n, np.int32)
+        lump_classes[lumps] = classes
+        # The sweeps see the flows inside a lump too, so those go on counting as its throughput.
+        chain, x, throughputs, classes = smaller, np.ones(n), add_up(lumps, throughputs, n), lump_classes
+        if level:
+            lumps, entries = lumps[level.lumps], np.append(entries, np.int32(-1))[level.entries]
+        level = _Level(lumps, entries, smaller)
+    assert level
+    return level, classes
+
+
+@kernel
+def _list_inflows(rates: Floats, targets: Indices, place: Indices, chain: _Chain) -> None:
+    """Each jump advances its target's entry of `first`. It is written there if the chain has room for jumps."""
+    first, sources, inflows, losses, totals, _ = chain
+    for i in range(len(place)):
+        for k in range(len(rates)):
+            j = targets[k, i]
+            if rates[k, i] > 0 and j != i:
+                if len(totals):
+                    totals[place[i]] += rates[k, i]
+                    if j == OUTSIDE:
+                        losses[place[i]] += rates[k, i]
+                    else:
+                        sources[first[place[j]]], inflows[first[place[j]]] = place[i], rates[k, i]
+                if j != OUTSIDE:
+                    first[place[j]] += 1
+
+
+@kernel
+def _sweep(chain: _Chain, x: Floats, backwards: bool) -> None:
+    first, sources, rates, _, totals, b = chain
+    for turn in range(len(x)):
+        i = unsigned(len(x) - 1 - turn if backwards else turn)
+        inflow, stay = b[i], 1 / totals[i]
+        for entry in range(unsigned(first[i]), unsigned(first[i + unsigned(1)])):
+            inflow += rates[entry] * x[unsigned(sources[entry])]
+        x[i] = max(inflow * stay, _FLOOR)
+
+
+@kernel
+def _restrict(chain: _Chain, x: Floats, lumps: Indices, entries: Indices, smaller: _Chain) -> None:
+    """Fill the smaller chain with the flows between the lumps."""
+    for entry in range(len(smaller.rates)):
+        smaller.rates[entry] = 0.0
+    for lump in range(len(smaller.b)):
+        smaller.losses[lump], smaller.b[lump] = 1e-300, 0.0
+    for entry in range(unsigned(len(entries))):
+        if entries[entry] >= 0:
+            smaller.rates[unsigned(entries[entry])] += chain.rates[entry] * x[unsigned(chain.sources[entry])]
+    for i in range(unsigned(len(x))):
+        smaller.losses[unsigned(lumps[i])] += chain.losses[i] * x[i]
+        smaller.b[unsigned(lumps[i])] += chain.b[i]
+    for lump in range(len(smaller.b)):
+        smaller.totals[lump] = smaller.losses[lump]
+    for entry in range(unsigned(len(smaller.rates))):
+        smaller.totals[unsigned(smaller.sources[entry])] += smaller.rates[entry]
+
+
+@kernel
+def _pair(chain: _Chain, x: Floats, throughputs: Floats, classes: Indices, strong: float, lumps: Indices) -> int:
+    """Each state joins its strongest source, and prefers one that is still single. Returns the number of lumps."""
+    n = 0
+    for i in range(len(x)):
+        if lumps[i] < 0:
+            best, partner = -1.0, -1
+            for entry in range(chain.first[i], chain.first[i + 1]):
+                j = chain.sources[entry]
+                share = chain.rates[entry] * x[j] / (min(throughputs[i], throughputs[j]) + 1e-300)
+                merit = share * (1.0 if lumps[j] < 0 else 0.1)
+                if classes[j] == classes[i] and share >= strong and merit > best:
+                    best, partner = merit, j
+            lumps[i] = n if partner < 0 or lumps[partner] < 0 else lumps[partner]
+            n += lumps[i] == n
+            if partner >= 0:
+                lumps[partner] = lumps[i]
+    return n
+
+
+@kernel
+def _contract(
+    chain: _Chain, lumps: Indices, members: Ints, latest: Ints, first: Ints, sources: Indices, entries: Indices
+) -> None:
+    """List the jumps between lumps. `members` are the states in the order of their lumps; `latest` starts at -1."""
+    used = 0
+    for i in members:
+        for entry in range(chain.first[i], chain.first[i + 1]):
+            source = lumps[chain.sources[entry]]
+            if source != lumps[i] and latest[source] < first[lumps[i]]:
+                latest[source], sources[used] = used, source
+                used += 1
+            entries[entry] = -1 if source == lumps[i] else latest[source]
+        first[lumps[i] + 1] = used
