@@ -9,6 +9,7 @@ from ._errors import AccuracyWarning, FspError, LimitError, ModelError, ModelWar
 from ._version import __version__
 
 if TYPE_CHECKING:
+    from ._analyses.ensemble import ensemble
     from ._analyses.first_passage import first_passage
     from ._analyses.steady_state import steady_state
     from ._analyses.sweep import sweep
@@ -27,6 +28,7 @@ __all__ = [
     "ModelWarning",
     "UnsupportedModelError",
     "__version__",
+    "ensemble",
     "first_passage",
     "load",
     "open_result",
@@ -39,6 +41,7 @@ __all__ = [
 _HOMES = {
     "FixedStep": "_solver.fixed",
     "Model": "_model",
+    "ensemble": "_analyses.ensemble",
     "first_passage": "_analyses.first_passage",
     "load": "_model",
     "open_result": "_result.files",

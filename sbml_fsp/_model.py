@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from types import MappingProxyType
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,6 +25,7 @@ from ._network.description import as_html, as_text
 from ._network.network import Network
 from ._network.program import Program
 from ._network.reductions import restricted
+from ._network.repairs import known_signs, repaired
 from ._network.timeline import Timeline
 
 
@@ -37,7 +38,7 @@ class _RoadRunner(Protocol):
 
 
 Source = str | os.PathLike[str] | _Document | _RoadRunner
-_PLAIN_READING = {"system_size": 1.0, "reversible": {}, "combinatorial": False}
+_PLAIN_READING = {"system_size": 1.0, "reversible": {}, "combinatorial": False, "invalid_rates": "stop"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +50,7 @@ class Model:
     _options: dict[str, Any]  # the keywords with which `load` makes this model from `_sbml`
     notes: tuple[str, ...] = ()
     _time_course: TimeCourse | None = None  # from SED-ML, for the command line
+    _unrepaired: Network | None = None  # with invalid_rates="repair", the network as it was read
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -107,6 +109,15 @@ class Model:
     def _with_origin(self, origin: float) -> Model:
         return self if origin == self._network.origin else replace(self, _network=replace(self._network, origin=origin))
 
+    def _for_parameters(self, parameters: Mapping[str, float] | None) -> Model:
+        """Which laws need repair depends on the signs of the parameters."""
+        if self._unrepaired is None or not parameters:
+            return self
+        signs = known_signs(self._network, bind(self._network, parameters).values)
+        if signs == known_signs(self._network, self._binding.values):
+            return self
+        return replace(self, _network=replace(repaired(self._unrepaired, signs), origin=self._network.origin))
+
     def _restricted(self, kept: frozenset[str]) -> Model:
         """Only the given species, which no other may affect. The last one is kept, with all that it has compiled."""
         if kept == self._network.species.keys():
@@ -116,7 +127,7 @@ class Model:
         return part
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Model, (self._network, self._sbml, self._options, self.notes, self._time_course)
+        return Model, (self._network, self._sbml, self._options, self.notes, self._time_course, self._unrepaired)
 
     def __repr__(self) -> str:
         return as_text(self._network, self._binding, self.notes)
@@ -136,6 +147,7 @@ def load(
     system_size: float | None = None,
     reversible: Mapping[str, str] | None = None,
     combinatorial: bool = False,
+    invalid_rates: Literal["stop", "repair"] = "stop",
 ) -> Model:
     """Read a model as a jump process.
 
@@ -144,12 +156,13 @@ def load(
         system_size: Molecules per unit of substance. By default it follows from the model's units.
         reversible: For any reaction id, how to read its law: "split", "net" or "forward".
         combinatorial: Read mass-action powers such as X^2 as falling factorials, X (X - 1).
+        invalid_rates: With "repair", a negative rate runs its reaction backwards and one that is not finite is 0.
 
     Raises:
         ModelError: The model is unreadable or invalid.
         UnsupportedModelError: It is valid, but no Markov jump process.
     """
-    model, warnings = load_quietly(source, system_size, reversible, combinatorial)
+    model, warnings = load_quietly(source, system_size, reversible, combinatorial, invalid_rates)
     for message in warnings:
         warn(message)
     return model
@@ -160,6 +173,7 @@ def load_quietly(
     system_size: float | None,
     reversible: Mapping[str, str] | None,
     combinatorial: bool,
+    invalid_rates: str = "stop",
     may_lack_reactions: bool = False,
 ) -> tuple[Model, list[str]]:
     if system_size is not None and (isinstance(system_size, bool) or not isinstance(system_size, Real)):
@@ -168,13 +182,24 @@ def load_quietly(
         raise ValueError(f"system_size must be positive and finite, not {system_size}.")
     if not isinstance(reversible, Mapping | None):
         raise TypeError(f"reversible must map reaction ids to readings, such as {{'J1': 'net'}}, not {reversible!r}.")
+    if invalid_rates not in ("stop", "repair"):
+        raise ValueError(f"invalid_rates must be 'stop' or 'repair', not {invalid_rates!r}.")
     readings = dict(reversible or {})
     for name, reading in readings.items():
         if reading not in READINGS:
             raise ValueError(f"reversible[{name!r}] must be 'split', 'net' or 'forward', not {reading!r}.")
     result = translate(source, system_size and float(system_size), readings, bool(combinatorial), may_lack_reactions)
     options = {"system_size": result.system_size, "reversible": result.reversible, "combinatorial": bool(combinatorial)}
-    model = Model(result.network, result.sbml, options, tuple(result.report.notes), result.time_course)
+    model = Model(
+        result.network,
+        result.sbml,
+        options | {"invalid_rates": invalid_rates},
+        tuple(result.report.notes),
+        result.time_course,
+    )
+    if invalid_rates == "repair":
+        network = repaired(result.network, known_signs(result.network, model._binding.values))
+        model = replace(model, _network=network, _unrepaired=result.network)
     return model, result.report.warnings
 
 

@@ -1,8 +1,7 @@
-"""Importing this gives every RoadRunner the methods `fsp` and `fsp_simulate`."""
+"""Importing this gives every RoadRunner the methods `fsp`, `fsp_simulate` and `fsp_ensemble`."""
 
 import json
-from collections.abc import Sequence
-from types import EllipsisType
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,14 @@ import xarray as xr
 
 import sbml_fsp
 from sbml_fsp._importer.sources.runner import current_sbml
+from sbml_fsp._model import reading_of
 
 try:
     import roadrunner
 except ImportError as error:
     raise ImportError("tellurium_fsp needs Tellurium. Install it with: pip install 'sbml-fsp[tellurium]'") from error
 
-__all__ = ["fsp", "fsp_simulate"]
+__all__ = ["fsp", "fsp_ensemble", "fsp_simulate"]
 
 _DEFAULT_END, _DEFAULT_POINTS = 5.0, 51  # as in RoadRunner
 
@@ -31,9 +31,6 @@ def fsp(
     steps: int | None = None,
     times: Sequence[float] | None = None,
     seed: int | None = None,
-    system_size: float | EllipsisType | None = ...,
-    reversible: dict[str, str] | EllipsisType | None = ...,
-    combinatorial: bool | EllipsisType = ...,
     **options: Any,
 ) -> xr.Dataset:
     """The distribution over time, from the present parameters and amounts, which stay as they are.
@@ -42,18 +39,29 @@ def fsp(
     result holds every species and is not random. Amounts are counts unless `system_size` is given, or an
     earlier result that is continued had one. Other keywords go to `sbml_fsp.load` and `sbml_fsp.solve`.
     """
-    grid = _output_times(start, end, None if _is_selection(points) else points, steps, times)
-    given = {"system_size": system_size, "reversible": reversible, "combinatorial": combinatorial}
-    reading: dict[str, Any] = {"system_size": 1, "reversible": None, "combinatorial": False}
+    return _analyse(sbml_fsp.solve, self, _output_times(start, end, points, steps, times), options)
+
+
+def fsp_ensemble(
+    self: Any,
+    start: float | None = None,
+    end: float | None = None,
+    points: int | Sequence[str] | None = None,
+    selections: Sequence[str] | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Exact trajectories of the process that `fsp` solves. Its other keywords go to `sbml_fsp.ensemble`."""
+    grid = _output_times(start, end, points, options.pop("steps", None), options.pop("times", None))
+    return _analyse(sbml_fsp.ensemble, self, grid, options)
+
+
+def _analyse(analysis: Callable[..., xr.Dataset], runner: Any, grid: Any, options: dict[str, Any]) -> xr.Dataset:
     if isinstance(earlier := options.get("initial"), xr.Dataset):
-        settings = json.loads(earlier.attrs.get("settings", "{}"))
-        reading = {name: settings.get(name, default) for name, default in reading.items()}
-        origin = self.model.getTime()
+        stored, origin = json.loads(earlier.attrs.get("settings", "{}")), runner.model.getTime()
     else:  # as in RoadRunner, the present parameters hold at the start, whatever its time
-        origin = float(options.setdefault("t0", grid[0]))
-    reading |= {name: value for name, value in given.items() if value is not ...}
-    model = sbml_fsp.load(current_sbml(self, origin), **reading)._with_origin(origin)
-    return sbml_fsp.solve(model, grid, **options)
+        stored, origin = {}, float(options.setdefault("t0", grid[0]))
+    reading = {name: options.pop(name, value) for name, value in reading_of(stored).items()}
+    return analysis(sbml_fsp.load(current_sbml(runner, origin), **reading)._with_origin(origin), grid, **options)
 
 
 def fsp_simulate(
@@ -103,6 +111,7 @@ def _is_selection(points: object) -> bool:
 
 
 def _output_times(start: float | None, end: float | None, points: Any, steps: int | None, times: Any) -> Any:
+    points = None if _is_selection(points) else points
     if times is not None:
         if any(value is not None for value in (start, end, points, steps)):
             raise ValueError("Give either times, or start, end and points.")
@@ -120,3 +129,4 @@ def _output_times(start: float | None, end: float | None, points: Any, steps: in
 
 roadrunner.RoadRunner.fsp = fsp
 roadrunner.RoadRunner.fsp_simulate = fsp_simulate
+roadrunner.RoadRunner.fsp_ensemble = fsp_ensemble

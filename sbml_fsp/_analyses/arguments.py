@@ -70,6 +70,11 @@ class Settings:
             raise ValueError(f"species must list at least one id, such as ['mRNA'], not {self.species!r}.")
 
     @property
+    def brings_distribution(self) -> bool:
+        """Whether `initial` takes the place of all the model's counts."""
+        return isinstance(self.initial, xr.Dataset | str)
+
+    @property
     def given(self) -> Mapping[str, Any]:
         """The initial counts or distributions that replace the model's."""
         return {} if isinstance(self.initial, xr.Dataset | str | None) else self.initial

@@ -24,7 +24,7 @@ from .._solver.sets.landings import list_special
 from .arguments import Initial, Settings
 from .posing import pose
 from .resting import with_resting_start
-from .time_course import run_problem
+from .time_course import Collector, run_problem
 
 _PASSED = "condition met"  # an id cannot hold a space
 
@@ -63,10 +63,12 @@ def first_passage(
     posed = pose(settings.model_from(model), times, settings)
     stop = resolve_formula(condition, posed.model._network, condition=True)
 
-    def finish(ds: xr.Dataset, notes: list[str]) -> xr.Dataset:
-        return posed.label(ds, "first_passage", notes, condition=condition).assign_attrs(condition=condition)
+    def result(notes: list[str]) -> xr.Dataset:
+        ds = posed.label(passages.dataset(), "first_passage", notes, condition=condition)
+        return ds.assign_attrs(condition=condition)
 
-    return run_problem(_stop_when(stop, with_resting_start(posed.problem, settings)), settings, _Passages(), finish)
+    problem, passages = _stop_when(stop, with_resting_start(posed.problem, settings)), _Passages()
+    return run_problem(posed, problem, Collector(passages.record, lambda: 0.0, result))
 
 
 @interrupts_held()
@@ -130,9 +132,6 @@ class _Passages:
         density = float((rates * self._shares * p[self._sources]).sum())
         cdf = min(float(p[counts[:, -1] == 1].sum()), 1.0)
         self._rows.append((snapshot.t, cdf, density, snapshot.ledger.bound / 2, len(p)))
-
-    def size(self) -> float:
-        return 0.0
 
     def dataset(self) -> xr.Dataset:
         times, cdf, density, bound, n_states = np.reshape(self._rows, (-1, 5)).T.copy()

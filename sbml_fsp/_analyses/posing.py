@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -16,9 +17,10 @@ from .._network.expressions import Op, names
 from .._network.influence import causes, upstream
 from .._network.naming import by_id, mentioned
 from .._result.files import STEADY_START, label
-from .._solver.run import Problem, with_earlier_modes
+from .._solver.ledger import Ledger
+from .._solver.run import Problem, Snapshot, with_earlier_modes
 from .arguments import Settings, check_times
-from .starts import first_snapshot, last_snapshot
+from .starts import first_snapshot, fixed_counts, last_snapshot
 
 
 @dataclass(frozen=True)
@@ -46,9 +48,13 @@ class Posed:
 
 
 @interrupts_held()
-def pose(model: Model, times: ArrayLike, settings: Settings) -> Posed:
-    """Check the arguments against the model. A steady start is left to `with_resting_start`."""
+def pose(model: Model, times: ArrayLike, settings: Settings, is_sampled: bool = False) -> Posed:
+    """Check the arguments against the model.
+
+    A steady start is left to `with_resting_start`. For a run that is sampled, random counts are left at 0.
+    """
     settings = with_ids(model, settings)
+    model = model._for_parameters(settings.parameters)
     initial, resumed, origin = settings.initial, False, min(model._network.origin, settings.t0)
     earlier = json.loads(initial.attrs["settings"]) if isinstance(initial, xr.Dataset) else {}
     if (asked := earlier.get("species") if settings.species is None else settings.species) is not None:
@@ -58,12 +64,22 @@ def pose(model: Model, times: ArrayLike, settings: Settings) -> Posed:
         start, resumed = last_snapshot(initial, network, settings.t0), "time" in initial.coords
         origin = earlier["origin"] if resumed else origin
     else:
-        start = first_snapshot(
-            network, binding, settings.given, float(settings.t0), settings.tol, _news(model, settings)
-        )
+        given, warn = settings.given, _news(model, settings)
+        if is_sampled and not settings.brings_distribution:
+            start = Snapshot(
+                float(settings.t0), fixed_counts(network, binding.amounts, given, warn)[None], np.ones(1), Ledger()
+            )
+        else:
+            start = first_snapshot(network, binding, given, float(settings.t0), settings.tol, warn)
     model = model._with_origin(origin)
     problem = Problem(model._timeline, binding, start, resumed, check_times(times, start.t), settings.tol)
-    return Posed(model, problem if earlier else with_earlier_modes(problem, settings.given), settings)
+    return Posed(
+        model,
+        problem
+        if earlier or (is_sampled and not settings.brings_distribution)
+        else with_earlier_modes(problem, settings.given),
+        settings,
+    )
 
 
 def with_ids(model: Model, settings: Settings) -> Settings:
@@ -75,7 +91,7 @@ def with_ids(model: Model, settings: Settings) -> Settings:
 
 def needed_species(model: Model, asked: str | Sequence[str], settings: Settings) -> frozenset[str]:
     """The counted species that some ids, names or formulas depend on, directly or not."""
-    network = model._network
+    network = model._for_parameters(settings.parameters)._network
     formulas = [
         resolve_formula(text, network, condition=False) for text in ([asked] if isinstance(asked, str) else asked)
     ]

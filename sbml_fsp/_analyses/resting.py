@@ -48,6 +48,7 @@ def settle(problem: Problem, settings: Settings) -> tuple[Run, Snapshot, float]:
                 f"{monitor.spread()}Raise max_states or timeout, ask for fewer `species` or a larger tol, or lower "
                 "system_size. solve shows whether the counts settle."
             ) from None
+    run.faults.conclude()
     if found.may_miss_modes:
         settings.doubt(
             f"Modes that take over {found.horizon:.0e} lifetimes to reach were not looked for, because the state set "

@@ -39,18 +39,9 @@ def weighted_start(
     warn: Callable[[str], None],
 ) -> tuple[Ints, Floats, float]:
     """The states, their (variants, states) probabilities under each variant of the parameters, and the mass cut off."""
-    species = list(network.species)
-    for name in (name for name in given if name not in network.species and name not in network.dropped):
-        hint = " It is not counted; set a boundary species through `parameters`." * (name in network.amounts)
-        raise ValueError(unknown_name("counted species", name, species, network.labels) + hint)
-    tables = {name: _as_table(name, value, tol) for name, value in given.items()}
+    species, state = list(network.species), fixed_counts(network, amounts, given, warn)
+    tables = {name: as_table(name, value, tol) for name, value in given.items()}
     drawn = [name for name in species if network.species[name].uses_draws and name not in given]
-    fixed = {
-        name: 0 if name in given or name in drawn else n for name, n in zip(species, amounts.tolist(), strict=True)
-    }
-    state, remark = round_amounts(fixed)
-    if remark:
-        warn(remark)
     counts, weights, lost = state[None], np.ones((len(variants), 1)), 0.0
     if drawn:
         values, weights, lost = _drawn_counts(network, drawn, variants, tol, warn)
@@ -66,6 +57,25 @@ def weighted_start(
     return counts, weights, lost
 
 
+def fixed_counts(network: Network, amounts: Floats, given: Mapping[str, Any], warn: Callable[[str], None]) -> Ints:
+    """The model's own, with 0 for those that are drawn or given."""
+    for name in (name for name in given if name not in network.species and name not in network.dropped):
+        hint = " It is not counted; set a boundary species through `parameters`." * (name in network.amounts)
+        raise ValueError(unknown_name("counted species", name, network.species, network.labels) + hint)
+    pairs = zip(network.species.items(), amounts.tolist(), strict=True)
+    state, remark = round_amounts({name: 0 if name in given or start.uses_draws else n for (name, start), n in pairs})
+    if remark:
+        warn(remark)
+    return state
+
+
+def failed_start(species: list[str], probability: float) -> ModelError:
+    return ModelError(
+        f"With probability {probability:.2g}, the initial draw of {', '.join(species)} has invalid arguments or gives "
+        "no count. Check its arguments, and truncate a draw that can be negative, as in normal(10, 5, 0, inf)."
+    )
+
+
 def _drawn_counts(
     network: Network, drawn: list[str], variants: Floats, tol: float, warn: Callable[[str], None]
 ) -> tuple[Ints, Floats, float]:
@@ -77,10 +87,7 @@ def _drawn_counts(
     failed = tapes.failed | wrong.any(axis=0)
     if (invalid := float(tapes.weights[0, failed].sum())) > max(_CUT_OFF * tol, 1e-9):
         culprits = [name for name, is_wrong in zip(drawn, wrong, strict=True) if is_wrong.any()] or drawn
-        raise ModelError(
-            f"With probability {invalid:.2g}, the initial draw of {', '.join(culprits)} has invalid arguments or gives "
-            "no count. Check its arguments, and truncate a draw that can be negative, as in normal(10, 5, 0, inf)."
-        )
+        raise failed_start(culprits, invalid)
     if np.abs(amounts - whole)[:, ~failed].max() > 1e-3:
         warn(f"The drawn initial amounts of {', '.join(drawn)} were rounded to whole counts.")
     counts, places = unique_rows(whole[:, ~failed].T.astype(np.int64))
@@ -88,7 +95,7 @@ def _drawn_counts(
     return counts, weights, invalid + float(tapes.lost[0])
 
 
-def _as_table(name: str, value: Any, tol: float) -> tuple[Ints, Floats, float]:
+def as_table(name: str, value: Any, tol: float) -> tuple[Ints, Floats, float]:
     """The counts that have a probability, those probabilities, and the most mass that they misplace."""
     missing = 0.0
     if isinstance(value, Real) or (isinstance(value, np.ndarray | xr.DataArray) and value.ndim == 0):

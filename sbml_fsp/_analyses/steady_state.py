@@ -70,7 +70,7 @@ def stationary_result(model: Model, settings: Settings) -> xr.Dataset:
     # Up to the last timed change, the time course decides how much ends in each closed class.
     run, limit, horizon = settle(replace(problem, times=np.array([settled])), settings)
     recorder = Recorder(problem.timeline, settings.joint)
-    recorder.record(limit, run.jumps)
+    recorder.record(limit, run.jumps.values)
     ds = recorder.dataset().isel(time=0, drop=True)
     ds = ds.drop_vars(["pruned_mass", "leaked_mass", "integration_error"]).rename(error_bound="error_estimate")
     if ds["error_estimate"] > tol:

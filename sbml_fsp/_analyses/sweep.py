@@ -6,7 +6,7 @@ import pickle
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ from .posing import needed_species, pose, with_ids
 from .progress import progress_bar
 from .steady_state import stationary_result
 from .time_course import time_course
-from .workers import local_workers, on_cluster, on_this_machine, workers_per_machine
+from .workers import local_workers, on_cluster, on_this_machine, unpickled, workers_per_machine
 
 # Names that a swept parameter's dimension must leave to the result.
 _TAKEN = re.compile(
@@ -162,7 +162,7 @@ def _check_axes(model: Model, over: Mapping[str, ArrayLike], settings: Settings)
             raise ValueError(f"{name!r} is both swept and set. Give it once.")
         if name in network.species and not np.all((values >= 0) & (values == np.floor(values))):
             raise ValueError(f"over[{name!r}] holds initial counts, which must be whole numbers from 0 up.")
-        if name in network.species and isinstance(settings.initial, xr.Dataset | str):
+        if name in network.species and settings.brings_distribution:
             raise ValueError(f"The initial count of {name} cannot be swept, since `initial` brings its own.")
     check_overrides(network, {name: 0.0 for name in axes if name not in network.species})
     return {name: values.astype(np.int64 if name in network.species else np.float64) for name, values in axes.items()}
@@ -175,16 +175,10 @@ def _at(model: Model, settings: Settings, point: dict[str, float]) -> Settings:
     return replace(settings, parameters={**(settings.parameters or {}), **values}, initial=initial)
 
 
-@lru_cache(maxsize=2)
-def _unpickle(model: bytes) -> Model:
-    """Keeps a model, and so all that it has compiled, from one of a worker's points to the next."""
-    return pickle.loads(model)  # type: ignore[no-any-return]
-
-
 def _solve_point(pickled: bytes, times: Floats | None, settings: Settings, point: dict[str, float]) -> _Outcome:
     remarks: list[str] = []
     doubts: list[str] = []
-    model, failure, settled = _unpickle(pickled), "", 0.0
+    model, failure, settled = unpickled(pickled), "", 0.0
     settings = replace(_at(model, settings, point), warn=remarks.append, doubt=doubts.append)
     try:
         result = stationary_result(model, settings) if times is None else time_course(model, times, settings)

@@ -1,7 +1,7 @@
 """The distribution over time."""
 
 from collections.abc import Callable, Mapping
-from typing import Protocol
+from typing import NamedTuple
 
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -19,17 +19,20 @@ from .._solver.monitor import Monitor
 from .._solver.run import Problem, Run, Snapshot
 from .._solver.sets.jumps import Jumps
 from .arguments import Initial, Settings, Species
-from .posing import pose
+from .forecast import ENSEMBLE_ADVICE, Forecast, forecast
+from .posing import Posed, pose
 from .progress import progress_bar
 from .resting import with_resting_start
 
+_WORTH_A_FORECAST = 1_000_000  # states
 
-class Collector(Protocol):
-    """Takes a run's snapshots, and makes a dataset of those that it has."""
 
-    def record(self, snapshot: Snapshot, jumps: Jumps) -> None: ...
-    def size(self) -> float: ...
-    def dataset(self) -> xr.Dataset: ...
+class Collector(NamedTuple):
+    """Takes a run's snapshots, and makes a result of those that it has."""
+
+    record: Callable[[Snapshot, Jumps], None]
+    size: Callable[[], float]  # the bytes that this will take
+    result: Callable[[list[str]], xr.Dataset]  # from the run's notes
 
 
 def solve(
@@ -88,38 +91,59 @@ def solve(
 
 def time_course(model: Model, times: ArrayLike, settings: Settings) -> xr.Dataset:
     posed = pose(model, times, settings)
-    problem, recorder = with_resting_start(posed.problem, settings), Recorder(posed.problem.timeline, settings.joint)
-    return run_problem(problem, settings, recorder, lambda ds, notes: posed.label(ds, "time_course", notes))
+    recorder = Recorder(posed.problem.timeline, settings.joint)
+    collector = Collector(
+        lambda snapshot, jumps: recorder.record(snapshot, jumps.values),
+        recorder.size,
+        lambda notes: posed.label(recorder.dataset(), "time_course", notes),
+    )
+    return run_problem(posed, with_resting_start(posed.problem, settings), collector)
 
 
-def run_problem(
-    problem: Problem, settings: Settings, collector: Collector, finish: Callable[[xr.Dataset, list[str]], xr.Dataset]
-) -> xr.Dataset:
-    problem = problem if settings.method else with_relays(problem)
+def run_problem(posed: Posed, problem: Problem, collector: Collector) -> xr.Dataset:
+    """`problem` is the posed one, or one that is made from it."""
+    settings = posed.settings
     start, span, method = problem.start.t, float(problem.times[-1]) - problem.start.t, settings.method
+    forecasts: list[Forecast | None] = []
+
+    def outlook() -> Forecast | None:
+        if not forecasts:
+            forecasts.append(forecast(problem, monitor.most_states(), posed.model._options["system_size"]))
+        return forecasts[0]
+
+    def watch(t: float, n_states: int, error: float) -> None:
+        report(t - start, f"t = {t:.4g}, {n_states:,} states, error {error:.1e}")
+        if n_states > _WORTH_A_FORECAST and not forecasts and (found := outlook()) and found.is_hopeless:
+            settings.warn(f"This run is unlikely to finish. {found.text}")
 
     def result() -> xr.Dataset:
-        ds = finish(collector.dataset(), run.faults.notes)
-        ds.attrs["peak_states"] = run.monitor.peak_states
+        run.faults.conclude()
+        ds = collector.result(run.faults.notes).assign_attrs(peak_states=run.monitor.peak_states)
         if method:
             figure = a_priori_bound(method, ds["time"].values - start, problem.tol, span)
             ds["a_priori_bound"] = ("time", figure, {"long_name": "the published error figure, which is no bound"})
         return ds
 
     with progress_bar(settings.progress, span) as report, Team(settings.threads or usable_cores()) as team:
+        solved = problem if method else with_relays(problem)
         monitor = Monitor(
-            problem.timeline.network,
+            solved.timeline.network,
             settings.state_limit,
             settings.timeout,
             result_size=collector.size,
-            progress=lambda t, n, error: report(t - start, f"t = {t:.4g}, {n:,} states, error {error:.1e}"),
+            progress=watch,
             memory_share=settings.memory_share,
         )
-        run = Run(problem, monitor, collector.record, settings.warn, team)
+        run = Run(solved, monitor, collector.record, settings.warn, team)
         try:
             with interrupts_held():
                 stop = _drive(run, method)
                 ds = result()
+                if isinstance(stop, LimitError):  # a run that is out of time does not wait for a pilot
+                    found = outlook() if forecasts or not monitor.is_late else None
+                    stop = LimitError(
+                        f"{stop} {found.text if found and found.is_too_large else f'Otherwise, {ENSEMBLE_ADVICE}.'}"
+                    )
         except KeyboardInterrupt as late:  # it came after the last step
             stop, ds = late, result()
     if stop:

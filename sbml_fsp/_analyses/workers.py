@@ -5,11 +5,13 @@ that keeps killing its worker. Closing the generator stops the work.
 """
 
 import multiprocessing
+import pickle
 import signal
 import time
 from collections import Counter
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from functools import lru_cache
 from typing import Any, TypeVar
 
 from .._host.machine import usable_cores
@@ -20,6 +22,12 @@ R = TypeVar("R")
 _WORTH_WORKERS = 3.0  # seconds of work left; less is done here before workers would have started
 _ATTEMPTS = 2  # alone in the pool
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+@lru_cache(maxsize=2)
+def unpickled(shared: bytes) -> Any:
+    """Keeps what all inputs share, and so all that it has compiled, from one of a worker's inputs to the next."""
+    return pickle.loads(shared)
 
 
 def local_workers(wanted: int | None, n_inputs: int) -> int:

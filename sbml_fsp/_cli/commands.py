@@ -12,18 +12,24 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._analyses.arguments import Settings
+from .._analyses.ensemble import ensemble
 from .._analyses.first_passage import first_passage
+from .._analyses.forecast import forecast
+from .._analyses.posing import pose
 from .._analyses.steady_state import steady_state
 from .._analyses.sweep import sweep
 from .._analyses.time_course import solve
 from .._errors import LimitError
 from .._host.interrupts import interrupts_held
+from .._host.writing import printable
 from .._kernels.jit import Floats
-from .._model import Model, load, load_quietly
+from .._model import Model, load, load_quietly, reading_of
 from .._network.naming import by_id
 from .._result.files import open_result
 from .._result.joining import join_in_time
 from .._solver.fixed import FixedStep
+from .._solver.monitor import Monitor
 from .output import check_writable, summary, table, write
 
 _DEFAULT_POINTS, _MOST_POINTS = 31, 1_000_000
@@ -34,7 +40,7 @@ def _solve(arguments: Namespace) -> None:
     earlier = _open(arguments.resume) if arguments.resume else None
     if earlier is None and arguments.model is None:
         raise ValueError("Name a MODEL, or a result to --resume.")
-    if earlier is not None and not earlier.sizes.get("time"):
+    if earlier is not None and not (earlier.sizes.get("time") and "error_bound" in earlier.data_vars):
         raise ValueError(f"{arguments.resume} holds no finished output time to continue from.")
     stored = json.loads(earlier.attrs["settings"]) if earlier is not None else {}
     model, options = _prepare(arguments, stored, earlier)
@@ -52,7 +58,7 @@ def _solve(arguments: Namespace) -> None:
     options.setdefault("tol", min(stored["tol"] + float(earlier["error_bound"].max()), 0.999))
     in_place = arguments.output and arguments.output.resolve() == arguments.resume.resolve()
     unchanged = model._sbml == earlier.attrs["sbml"] and all(
-        stored[key] == value for key, value in model._options.items()
+        reading_of(stored)[key] == value for key, value in model._options.items()
     )
     if in_place and (
         arguments.no_joint or arguments.species or not unchanged or options["parameters"] != stored["parameters"]
@@ -85,9 +91,21 @@ def _sweep(arguments: Namespace) -> None:
         raise LimitError(f"{failures} of {ds['failure'].size} points stopped early. The variable `failure` says why.")
 
 
+def _ensemble(arguments: Namespace) -> None:
+    model, options = _prepare(arguments)
+    options |= {"runs": arguments.runs, "seed": arguments.seed, "joint": not arguments.no_joint}
+    with _connect(arguments.scheduler) as client:
+        _run(arguments, lambda: ensemble(model, _times(arguments, model), client=client, **options))
+
+
 def _check(arguments: Namespace) -> None:
-    readings = _once_each(arguments.reversible, "--reversible")
-    print(load_quietly(arguments.model, arguments.system_size, readings, arguments.combinatorial)[0])
+    model, _ = load_quietly(arguments.model, **_reading(arguments, {}))
+    print(model)
+    if arguments.t_end is not None:
+        problem = pose(model, arguments.t_end, Settings(tol=arguments.tol, species=arguments.species)).problem
+        found = forecast(problem, Monitor(problem.network, None, None).most_states(), model._options["system_size"])
+        failed = "The pilot runs failed or got nowhere. `sbml-fsp ensemble` says why."
+        print(f"\nForecast to t = {arguments.t_end:g}\n  {printable(found.text) if found else failed}")
 
 
 def _plot(arguments: Namespace) -> None:
@@ -103,6 +121,7 @@ def _plot(arguments: Namespace) -> None:
 COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "solve": _solve,
     "check": _check,
+    "ensemble": _ensemble,
     "plot": _plot,
     "steady-state": _steady_state,
     "first-passage": _first_passage,
@@ -118,12 +137,8 @@ def _prepare(
     check_writable([arguments.output, arguments.csv], [Path(arguments.model)] if arguments.model else [])
     if earlier is not None:
         check_writable([arguments.csv], [arguments.resume])
-    reading = {
-        "system_size": stored.get("system_size") if arguments.system_size is None else arguments.system_size,
-        "reversible": _once_each(arguments.reversible, "--reversible") or stored.get("reversible"),
-        "combinatorial": arguments.combinatorial or stored.get("combinatorial", False),
-    }
-    model = load(earlier.attrs["sbml"] if earlier is not None and not arguments.model else arguments.model, **reading)
+    source = earlier.attrs["sbml"] if earlier is not None and not arguments.model else arguments.model
+    model = load(source, **_reading(arguments, stored))
     network = model._network
     values = by_id(_once_each(arguments.set, "--set"), {*network.parameters, *network.species}, network.labels)
     options: dict[str, Any] = {
@@ -141,6 +156,15 @@ def _prepare(
         model = model._with_origin(options["t0"])
     limits = {name: getattr(arguments, name, None) for name in ("tol", "species", "max_states", "timeout", "threads")}
     return model, options | {name: value for name, value in limits.items() if value is not None}
+
+
+def _reading(arguments: Namespace, stored: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "system_size": stored.get("system_size") if arguments.system_size is None else arguments.system_size,
+        "reversible": _once_each(arguments.reversible, "--reversible") or stored.get("reversible"),
+        "combinatorial": arguments.combinatorial or stored.get("combinatorial", False),
+        "invalid_rates": "repair" if arguments.repair_rates else stored.get("invalid_rates", "stop"),
+    }
 
 
 def _run(arguments: Namespace, compute: Callable[[], xr.Dataset], earlier: xr.Dataset | None = None) -> xr.Dataset:

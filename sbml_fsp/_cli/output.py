@@ -53,11 +53,15 @@ def table(ds: xr.Dataset) -> Any:
             for name in ds["species"].values.tolist()
             for statistic, values in statistics.items()
         }
-    error = ds["error_bound" if "error_bound" in ds.data_vars else "error_estimate"]
+    error = ds[_error_name(ds)]
     taken = {name: f"parameter_{name}" for name in map(str, error.dims) if name in columns}
     columns, error = {name: column.rename(taken) for name, column in columns.items()}, error.rename(taken)
     flat = xr.Dataset({**columns, str(error.name): error})
     return flat.to_dataframe(error.dims).reset_index() if error.dims else flat.expand_dims("row").to_dataframe()
+
+
+def _error_name(ds: xr.Dataset) -> str:
+    return next(name for name in ("error_bound", "error_estimate", "cdf_error") if name in ds.data_vars)
 
 
 def summary(ds: xr.Dataset, seconds: float) -> str:
@@ -77,7 +81,12 @@ def summary(ds: xr.Dataset, seconds: float) -> str:
         rows += [f"  {name:{width}} {mean:12.6g} {deviation:12.6g}" for name, mean, deviation in moments]
     if len(rows) > _MOST_ROWS:
         rows[_MOST_ROWS:] = [f"  ... and {len(rows) - _MOST_ROWS} more rows"]
-    error = "error_bound" if "error_bound" in ds.data_vars else "error_estimate"
+    if (error := _error_name(ds)) == "cdf_error":
+        closing = (
+            f"Sampled from {ds.attrs['runs']:,} runs with seed {json.loads(ds.attrs['settings'])['seed']}, "
+            f"{seconds:.2g} s. With 95% confidence, a cumulative probability is within {float(last[error]):.2g}."
+        )
+        return "\n".join([heading, *rows, closing])
     worst, peak = (np.nan_to_num(ds[name].values).max() for name in (error, "n_states"))
     peak = max(peak, ds.attrs.get("peak_states", 0))
     title = error.replace("_", " ").capitalize()

@@ -29,7 +29,17 @@ def build_parser() -> argparse.ArgumentParser:
         "--fixed-step", nargs=3, type=float, metavar=("DT", "ALPHA", "EXPANSION"), help="use the published algorithm"
     )
 
-    _add_model(command("check", "show the jump process that a model means, or why it is refused"))
+    check = command("check", "show the jump process that a model means, or why it is refused")
+    _add_model(check)
+    check.add_argument("--t-end", type=float, metavar="T", help="also forecast how many states a solve to T would need")
+    check.add_argument("--tol", type=float, default=1e-6, help="for that forecast (default: 1e-6)")
+
+    ensemble = command("ensemble", "sample exact trajectories, of a model that is too large to solve or as a check")
+    _add_model(ensemble)
+    _add_times(ensemble)
+    ensemble.add_argument("--runs", type=int, default=10_000, metavar="N", help="default: 10,000")
+    ensemble.add_argument("--seed", type=int, metavar="N", help="default: a new one, which the result records")
+    _add_run(ensemble, "the means and deviations", joint=True, is_solved=False)
 
     plot = command("plot", "draw an overview of a saved result")
     plot.add_argument("result", type=_path, metavar="RESULT", help="a NetCDF file from this command")
@@ -55,13 +65,14 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="ID=V1,V2,...",
         help="a swept parameter or initial count; repeatable",
     )
-    sweep.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     sweep.add_argument("--steady-states", action="store_true", help="in place of time courses")
     _add_times(sweep)
     _add_run(sweep, "the means and deviations")
-    for timed in (solve, passage, sweep):
+    for shared in (ensemble, sweep):
+        shared.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    for timed in (solve, ensemble, passage, sweep):
         timed.add_argument("--from-steady-state", action="store_true", help="start from the steady state at time 0")
-    for whole in (solve, steady, sweep):
+    for whole in (solve, check, ensemble, steady, sweep):
         whole.add_argument("--species", action="append", metavar="ID", help="solve only what this needs; repeatable")
     return parser
 
@@ -79,6 +90,7 @@ def _add_model(parser: argparse.ArgumentParser, optional: bool = False) -> None:
         help="split, net or forward; repeatable",
     )
     group.add_argument("--combinatorial", action="store_true", help="read mass-action X^2 as X*(X-1)")
+    group.add_argument("--repair-rates", action="store_true", help="reverse negative rates, and zero undefined ones")
 
 
 def _add_times(parser: argparse.ArgumentParser) -> None:
@@ -87,8 +99,9 @@ def _add_times(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--points", type=int, metavar="N", help="evenly spaced output times (default: 31)")
 
 
-def _add_run(parser: argparse.ArgumentParser, table: str, joint: bool = False) -> None:
-    parser.add_argument("--tol", type=float, help="the largest L1 error allowed (default: 1e-6)")
+def _add_run(parser: argparse.ArgumentParser, table: str, joint: bool = False, is_solved: bool = True) -> None:
+    if is_solved:
+        parser.add_argument("--tol", type=float, help="the largest L1 error allowed (default: 1e-6)")
     parser.add_argument(
         "--set",
         type=_setting,
@@ -102,7 +115,8 @@ def _add_run(parser: argparse.ArgumentParser, table: str, joint: bool = False) -
     if joint:
         parser.add_argument("--no-joint", action="store_true", help="leave out the joint distribution")
     limits = parser.add_argument_group("limits")
-    limits.add_argument("--max-states", type=float, metavar="N", help="default: what fits in memory")
+    if is_solved:
+        limits.add_argument("--max-states", type=float, metavar="N", help="default: what fits in memory")
     limits.add_argument("--timeout", type=float, metavar="SECONDS")
     limits.add_argument("--threads", type=int, metavar="N", help="default: one for each core")
 

@@ -15,7 +15,7 @@ _MOST_OUTCOMES = 1_000_000
 
 
 @also_in_kernels
-def is_valid(kind: float, a: float, b: float, low: float, high: float, scale: float, offset: float, _: float) -> bool:
+def is_valid(kind: int, a: float, b: float, low: float, high: float, scale: float, offset: float) -> bool:
     """Whether a request names a distribution."""
     if not (low <= high and math.isfinite(b + scale + offset)):
         return False
@@ -39,7 +39,7 @@ def is_valid(kind: float, a: float, b: float, low: float, high: float, scale: fl
 @lru_cache(maxsize=4096)
 def outcomes(request: Request[float], decades: int) -> tuple[Floats, Floats]:
     """Consecutive values and their probabilities, which leave out at most 10^-decades. Empty if it is invalid."""
-    if not is_valid(*request):
+    if not is_valid(int(request.kind), *request[1:-1]):
         return np.empty(0), np.empty(0)
     with np.errstate(all="ignore"):
         values, p = (_discrete if request.kind < Kind.UNIFORM else _discretized)(request, decades)

@@ -1,18 +1,16 @@
 """The rates of one segment, sorted by how they depend on time, and compiled."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.jit import Floats, Ints
+from .._kernels.jit import Floats
 from .expressions import ONE, ZERO, Expr, Op, apply, fold, names, nodes
-from .program import Layout, Program, evaluate_once
+from .program import Layout, evaluate_once
 
 _MOST_REMEMBERED = 64  # compilations; a periodic input comes back to a few, and a table of values to none
 
 
-@dataclass(frozen=True)
 class Laws:
     """A varying rate is its base, a function of the counts, times its factor.
 
@@ -20,22 +18,35 @@ class Laws:
     factor.
     """
 
-    rates: Program
-    varying: Ints  # the channels whose rates change within the segment, the separable ones first
-    bases: Program  # one for each varying channel
-    separable_factors: Program
-    factor_of: Ints  # for each separable channel, which of those is its own
-    other_factors: Program
-    other_species: Ints  # the counts that the other factors depend on
+    def __init__(self, rates: list[Expr], species: Sequence[str], layout: Layout) -> None:
+        parts = {k: separate(rate) for k, rate in enumerate(rates) if rate.uses_time}
+        separable = {k: pair for k, pair in parts.items() if not pair[1].uses_counts}
+        factors = list(dict.fromkeys(factor for _, factor in separable.values()))
+        others = {k: rates[k] for k in parts if k not in separable}
+        used = names(others.values(), Op.COUNT)
+        self.formulas, self.rates = rates, layout.compile(rates)
+        self.varying = np.array([*separable, *others], np.int64)  # the channels whose rates change within the segment
+        self.bases = layout.compile([*(base for base, _ in separable.values()), *[ONE] * len(others)])
+        self.separable_factors, self.other_factors = layout.compile(factors), layout.compile(list(others.values()))
+        self.factor_of = np.array([factors.index(factor) for _, factor in separable.values()], np.int64)
+        # The counts that the other factors depend on.
+        self.other_species = np.array([i for i, name in enumerate(species) if name in used], np.int64)
 
 
 class LawCompiler:
-    """A branch that is off for a whole segment, or a factor that is 0, must not make a rate count as varying."""
+    """A branch that is off for a whole segment, or a factor that is 0, must not make a rate count as varying.
 
-    def __init__(self, rates: Sequence[Expr], species: Sequence[str], layout: Layout) -> None:
+    With `keeps_zeros`, such a factor stays, since the derivative by it is not 0.
+    """
+
+    def __init__(
+        self, rates: Sequence[Expr], species: Sequence[str], layout: Layout, keeps_zeros: bool = False
+    ) -> None:
         self._rates, self._species, self._layout = rates, species, layout
         timed = [node for node in nodes(rate for rate in rates if rate.uses_time) if node.uses_time]
-        deciding = [arg for node in timed for arg in _deciding_arguments(node)]
+        deciding = [
+            arg for node in timed if node.op is Op.SELECT or not keeps_zeros for arg in _deciding_arguments(node)
+        ]
         self._deciding = {arg: i for i, arg in enumerate(dict.fromkeys(deciding))}
         self._program = layout.compile(list(self._deciding))
         self._compiled: dict[bytes, Laws] = {}
@@ -43,7 +54,7 @@ class LawCompiler:
     def laws(self, t: float, values: Floats) -> Laws:
         is_zero = evaluate_once(self._program, t, values) == 0 if self._deciding else np.empty(0, np.bool_)
         if (laws := self._compiled.get(key := is_zero.tobytes())) is None:
-            laws = self._sort([self._specialize(rate, is_zero.tolist()) for rate in self._rates])
+            laws = Laws([self._specialize(rate, is_zero.tolist()) for rate in self._rates], self._species, self._layout)
             if len(self._compiled) < _MOST_REMEMBERED:
                 self._compiled[key] = laws
         return laws
@@ -63,22 +74,6 @@ class LawCompiler:
                 done[stack.pop()] = without_zeros(taken, [done[arg] for arg in taken.args])
         return done[root]
 
-    def _sort(self, rates: list[Expr]) -> Laws:
-        parts = {k: fold(rate, _separate) for k, rate in enumerate(rates) if rate.uses_time}
-        separable = {k: pair for k, pair in parts.items() if not pair[1].uses_counts}
-        factors = list(dict.fromkeys(factor for _, factor in separable.values()))
-        others = {k: rates[k] for k in parts if k not in separable}
-        used = names(others.values(), Op.COUNT)
-        return Laws(
-            rates=self._layout.compile(rates),
-            varying=np.array([*separable, *others], np.int64),
-            bases=self._layout.compile([*(base for base, _ in separable.values()), *[ONE] * len(others)]),
-            separable_factors=self._layout.compile(factors),
-            factor_of=np.array([factors.index(factor) for _, factor in separable.values()], np.int64),
-            other_factors=self._layout.compile(list(others.values())),
-            other_species=np.array([i for i, name in enumerate(self._species) if name in used], np.int64),
-        )
-
 
 def _deciding_arguments(node: Expr) -> list[Expr]:
     """The constant arguments that, by being 0 or not, may take the time out of a node."""
@@ -96,8 +91,12 @@ def without_zeros(node: Expr, args: list[Expr]) -> Expr:
     return apply(node.op, *args) if args else node
 
 
+def separate(rate: Expr) -> tuple[Expr, Expr]:
+    """As a base without time, times a factor with as few counts as possible."""
+    return fold(rate, _separate)
+
+
 def _separate(node: Expr, args: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr]:
-    """The node as a base without time, and a factor with as few counts as possible."""
     if not node.uses_time:
         return node, ONE
     if node.op is Op.SELECT and node.args[2] is ZERO and not node.args[0].uses_time:

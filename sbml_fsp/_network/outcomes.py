@@ -16,7 +16,7 @@ from .events import BAD_DRAW, EventRules, fire_in_each, prepare_firing
 from .expressions import Expr, count, substitute
 from .program import compile_program, evaluate
 
-_MOST_DRAWS = 64  # in one instant; an event that sets itself off may ask for them without end
+MOST_DRAWS = 64  # in one instant; an event that sets itself off may ask for them without end
 
 
 class Tapes(NamedTuple):
@@ -42,7 +42,7 @@ def list_tapes(ask: Callable[[Ints, Floats, int], Floats], cuts: Floats, n_varia
             least = cuts[origins[rows]] / weights[0, rows]
             decades = 4 * int(1 - np.log10(least.min() + 1e-300) / 4)
             own, p = outcomes(Request(*requests[0][rows[0]].tolist()), decades)
-            if not len(own) or drawn.shape[1] == _MOST_DRAWS:
+            if not len(own) or drawn.shape[1] == MOST_DRAWS:
                 failed[rows] = True
                 continue
             others = (outcomes(Request(*request[rows[0]].tolist()), decades + 4) for request in requests[1:])

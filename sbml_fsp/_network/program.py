@@ -38,6 +38,7 @@ class Layout:
         assert not any(root.uses_draws for root in roots)
         used = nodes(roots)
         numbers, steps = [node for node in used if node.op is Op.NUMBER], [node for node in used if node.args]
+        steps.sort(key=lambda node: node.uses_counts or node.uses_time)  # for `without_constants`
         register = {node: self._n_leaves + i for i, node in enumerate([*numbers, *steps])}
         register |= {node: self.leaves[node] for node in used if node not in register}
         code = [[node.op, *[register[arg] for arg in node.args] * 3][:4] for node in steps]
@@ -77,6 +78,14 @@ def load_registers(program: Program, t: float, values: Floats, lanes: int) -> Fl
     registers = np.empty((first + len(leaves) + len(program.code), lanes))
     registers[first : first + len(leaves)] = leaves[:, None]
     return registers
+
+
+def without_constants(program: Program, t: float, values: Floats) -> tuple[Program, Floats]:
+    """For one that is run many times on registers that hold the counts: what is left to run, and a lane of those."""
+    registers = load_registers(program, t, values, 1)
+    execute(program, registers, np.zeros((1, program.n_species), np.int64), 0, 1)
+    n_constant = int(np.append((program.code[:, 1:] <= program.n_species).any(axis=1), True).argmax())
+    return program._replace(code=program.code[n_constant:], n_species=0), registers
 
 
 @kernel

@@ -30,7 +30,9 @@ def restricted(network: Network, kept: Collection[str]) -> Network:
         events=tuple(event for event in events if event.assignments),
         amounts={name: amount for name, amount in network.amounts.items() if is_known(amount)},
         definitions={name: value for name, value in network.definitions.items() if is_known(value)},
-        repairs={name: test for name, test in network.repairs.items() if any(c.id == name for c in needed)},
+        repairs={
+            name: test for name, test in network.repairs.items() if any(c.id == name for c in needed) and is_known(test)
+        },
         dropped=network.dropped | {name for name in network.species if name not in kept},
     )
 

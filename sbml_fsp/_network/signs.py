@@ -1,29 +1,39 @@
 """What the form of an expression proves about its sign."""
 
-from collections.abc import Container
+from collections.abc import Mapping
 
-from .draws import AS_IS, FLOORED, Kind, kind_of, request_of
+from .draws import TESTED, Kind, kind_of, request_of
 from .expressions import Expr, Op, fold
 
+UNKNOWN, NOT_NEGATIVE, POSITIVE = -1.0, 0.0, 1.0
+
 _NEVER_NEGATIVE = (Op.COUNT, Op.LT, Op.LE, Op.EQ, Op.AND, Op.OR, Op.NOT, Op.ABS, Op.EXP)
-_KEEPING_SIGNS = (Op.ADD, Op.MUL, Op.DIV, Op.MIN, Op.FLOOR, Op.FACTORIAL, Op.TANH, Op.SINH, Op.ARCTAN, Op.ARCSINH)
+_KEEPING_SIGNS = (Op.MUL, Op.DIV, Op.MIN, Op.FACTORIAL, Op.TANH, Op.SINH, Op.ARCTAN, Op.ARCSINH)
 _SIGNED_KINDS = (Kind.UNIFORM, Kind.NORMAL, Kind.LAPLACE, Kind.CAUCHY)
 
 
-def is_never_negative(formula: Expr, leaves: Container[Expr] = ()) -> bool:
-    """`leaves` are known not to be negative. False means only that the form does not show it."""
+def sign_of(formula: Expr, leaves: Mapping[Expr, float]) -> float:
+    """Where it is defined. `leaves` are the parameters whose signs are known."""
 
-    def visit(node: Expr, args: list[bool]) -> bool:
-        if node.op is Op.DRAW:
-            use = request_of(node).use.value
-            is_variate_fine = kind_of(node) not in _SIGNED_KINDS or args[4]
-            return use not in (AS_IS, FLOORED) or (is_variate_fine and args[6] and args[7])
-        if node.op is Op.POW:
-            return args[0] or (node.args[1].op is Op.NUMBER and node.args[1].value % 2 == 0)
-        if node.op in (Op.MAX, Op.SELECT):
-            return any(args) if node.op is Op.MAX else all(args[1:])
+    def visit(node: Expr, args: list[float]) -> float:
         if node.op is Op.NUMBER:
-            return not node.value < 0
-        return node.op in _NEVER_NEGATIVE or node in leaves or (node.op in _KEEPING_SIGNS and all(args))
+            return UNKNOWN if node.value < 0 else float(node.value > 0)
+        if node.op is Op.DRAW:
+            variate = args[4] if kind_of(node) in _SIGNED_KINDS else NOT_NEGATIVE
+            return NOT_NEGATIVE if request_of(node).use.value == TESTED else min(variate, *args[6:8], NOT_NEGATIVE)
+        if node.op is Op.POW:
+            is_even = node.args[1].op is Op.NUMBER and node.args[1].value % 2 == 0
+            return max(args[0], NOT_NEGATIVE if is_even else UNKNOWN)
+        if node.op is Op.MAX or (node.op is Op.ADD and min(args) != UNKNOWN):
+            return max(args)
+        if node.op in (Op.SELECT, Op.FLOOR):
+            return min(args[1:]) if node.op is Op.SELECT else min(args[0], NOT_NEGATIVE)
+        if node.op in _KEEPING_SIGNS:
+            return min(args)
+        return NOT_NEGATIVE if node.op in _NEVER_NEGATIVE else leaves.get(node, UNKNOWN)
 
     return fold(formula, visit)
+
+
+def is_never_negative(formula: Expr) -> bool:
+    return sign_of(formula, {}) != UNKNOWN

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from .events import ENDLESS, compile_events, draw_slots, fire, prepare_firing, r
 from .expressions import TIME, ZERO, Expr, Op, substitute
 from .laws import LawCompiler
 from .network import Network
-from .outcomes import DrawnFormulas
+from .outcomes import DrawnFormulas, Instant
 from .program import Layout, Program, evaluate, load_registers
 from .rate_rules import RateRules, polynomials
 from .reductions import held
@@ -71,20 +72,15 @@ class Timeline:
             switches.smooth(substitute(event.trigger, self._polynomials))
         slots = [slot.name for slot in draw_slots(self.events).values()]
         self.parameters = [*network.parameters, *coefficients, *slots, *switches.guards.values()]
-        self._layout = Layout(list(network.species), self.parameters)
+        self.layout = Layout(list(network.species), self.parameters)
         self.rates, self.guards = rates, list(switches.guards)
-        self.laws = LawCompiler(rates, list(network.species), self._layout).laws
-        # For each channel whose change is random, that change in every species.
-        self.drawn = {
-            k: DrawnFormulas(
-                [self._robust(c.change.get(s, ZERO)) for s in network.species], list(network.species), self.parameters
-            )
-            for k, c in enumerate(network.channels)
-            if c.random_change
-        }
+        self.laws = LawCompiler(rates, list(network.species), self.layout).laws
+        random = [k for k, channel in enumerate(network.channels) if channel.random_change]
+        self.drawn = {k: DrawnFormulas(self.changes_of(k), list(network.species), self.parameters) for k in random}
+        self.repairs = [substitute(self._robust(test), self._polynomials) for test in network.repairs.values()]
         self.state_events = [event for event in self.events if event.trigger.uses_counts]
-        self.all_rules = compile_events(self.events, self._layout)
-        self.state_rules = compile_events(self.state_events, self._layout) if self.state_events else None
+        self.all_rules = compile_events(self.events, self.layout)
+        self.state_rules = compile_events(self.state_events, self.layout) if self.state_events else None
         self._switch_times = SwitchTimes(list(switches.guards), self.parameters) if switches.guards else None
         self._rate_rules = RateRules(derivatives, self.parameters)
         self._timed = [
@@ -93,6 +89,23 @@ class Timeline:
             if (assignments := tuple(pair for pair in event.assignments if pair[0].op is Op.PARAMETER))
         ]
         self._timed_rules = compile_events(self._timed, Layout((), self.parameters))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Timeline, (self.network,)
+
+    def changes_of(self, channel: int) -> list[Expr]:
+        """One for each species."""
+        return [self._robust(self.network.channels[channel].change.get(name, ZERO)) for name in self.network.species]
+
+    def instant(self, segment: Segment, t: float, t0: float) -> Instant:
+        """The events on entering a segment at the time `t`, in a run that starts at `t0`."""
+        on_time = t == segment.start
+        arrival = segment.arrival.values if on_time else segment.values
+        before = (segment.before.t, segment.before.values) if on_time and segment.before else (t, arrival)
+        # Before the start a trigger has its initial value, unless the timeline has seen it earlier.
+        is_new = [t == t0 and (e.trigger.uses_counts or (on_time and not segment.before)) for e in self.events]
+        assumed = np.where(is_new, [event.initial_value for event in self.events], -1)
+        return Instant(self.all_rules, t, arrival[None], load_registers(self.all_rules.program, *before, 1), assumed)
 
     @cached_property
     def held(self) -> "Timeline":
@@ -110,7 +123,7 @@ class Timeline:
     def compile(self, roots: Sequence[Expr]) -> Program:
         """A program for the network's expressions, to be run with the values of a segment."""
         written_out = [substitute(self._robust(root), self._polynomials) for root in roots]
-        return self._layout.compile(written_out)
+        return self.layout.compile(written_out)
 
     def segments(self, initial_values: Floats, first: float, last: float) -> Iterator[Segment]:
         """The segments that hold the times from `first` to `last`."""

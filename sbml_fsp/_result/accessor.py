@@ -44,11 +44,13 @@ class FspAccessor:
         """The probability of a condition such as "U > V".
 
         Its coordinate `error_bound` is the most that it can be off by: half the bound on the L1 error. For a
-        steady state the coordinate is `error_estimate`.
+        steady state the coordinate is `error_estimate`, and for an ensemble `standard_error`.
         """
         from .formulas import average
 
         result = average(self._ds, condition, condition=True).clip(0.0, 1.0)
+        if runs := self._ds.attrs.get("runs"):
+            return result.assign_coords(standard_error=(result * (1 - result) / runs) ** 0.5)
         errors = [name for name in ("error_bound", "error_estimate") if name in self._ds.data_vars]
         return result.assign_coords({name: (self._ds[name] / 2).drop_attrs() for name in errors})
 

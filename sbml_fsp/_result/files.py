@@ -32,6 +32,9 @@ _MEANINGS = {
     "n_states": "size of the working set",
     "cdf": "probability that the condition has held",
     "density": "probability density of the first-passage time",
+    "standard_errors": "standard error of the mean",
+    "cdf_error": "with 95% confidence, the largest error of any one marginal's cumulative distribution",
+    "trajectories": "molecule counts of the first runs",
     "failure": "why the point was not finished; empty if it was",
 }
 COMPRESSION = {"zlib": True, "complevel": 1, "shuffle": True}

@@ -15,6 +15,7 @@ from .observables import observable, title_of
 
 _MOST_SPECIES = 10  # drawn unless others are named
 _HIDDEN_TAIL = 1e-5  # probability beyond the axes of a marginal
+_SHOWN_RUNS = 3
 _MOST_DECADES = 12
 _MOST_CELLS = 1000  # along a count axis; more are pooled
 
@@ -63,6 +64,8 @@ def plot_joint(ds: xr.Dataset, x: str, y: str, time: float | None, ax: Axes | No
 
 
 def plot_diagnostics(ds: xr.Dataset, ax: Axes | None) -> Axes:
+    if "cdf_error" in ds.data_vars:
+        raise ValueError("An ensemble has no error bound to diagnose. See its standard_errors and cdf_error.")
     if "time" not in _single(ds).coords:
         raise ValueError("A steady state has no course in time to diagnose. See its error_estimate and n_states.")
     ax, times = axes_or_new(ax), np.atleast_1d(ds["time"])
@@ -97,7 +100,7 @@ def overview(ds: xr.Dataset) -> Figure:
         panels.append(lambda ax: plot_marginal(ds, counted[0], None, ax))
     if len(first) == 2 and "probability" in ds.data_vars:
         panels.append(lambda ax: plot_joint(ds, first[0], first[1], None, ax))
-    if "time" in ds.dims:
+    if "time" in ds.dims and "error_bound" in ds.data_vars:
         panels.append(lambda ax: plot_diagnostics(ds, ax))
     rows, columns = (2, 2) if len(panels) == 4 else (1, len(panels))
     figure = Figure((5.5 * columns, 4 * rows), layout="constrained")
@@ -114,7 +117,11 @@ def _plot_bands(ds: xr.Dataset, names: list[str], ax: Axes | None) -> Axes:
             for levels in ([0.05, 0.95], [0.25, 0.75]):
                 low, high = ds.fsp.quantile(name, levels).transpose("quantile", "time")
                 ax.fill_between(ds["time"], low, high, color=lines[-1].get_color(), alpha=0.17, linewidth=0)
-    ax.set(xlabel="time", ylabel="molecules", title="mean, with the central 50% and 90%")
+        if ds.sizes.get("run") and name in ds["counted"]:
+            shown = ds["trajectories"].sel(counted=name).isel(run=slice(_SHOWN_RUNS)).transpose("time", "run")
+            ax.plot(ds["time"], shown, color=lines[-1].get_color(), linewidth=0.5, alpha=0.7)
+    runs = f", and {min(ds.sizes['run'], _SHOWN_RUNS)} of the runs" if ds.sizes.get("run") else ""
+    ax.set(xlabel="time", ylabel="molecules", title=f"mean, with the central 50% and 90%{runs}")
     add_legend(ax, lines)
     return ax
 

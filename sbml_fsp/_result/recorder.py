@@ -11,7 +11,6 @@ from .._network.program import evaluate
 from .._network.timeline import Timeline
 from .._solver.ledger import Ledger
 from .._solver.run import Snapshot
-from .._solver.sets.jumps import Jumps
 from .._solver.sets.keys import unique_rows
 from . import accessor  # noqa: F401  # every result has `.fsp`, in the command too
 from .statistics import Summarizer, Summary, common_levels
@@ -43,7 +42,8 @@ class Recorder:
         self._held, self._union, self._n_united = 0, np.empty((0, len(self._counted)), np.int64), 0
         self._pending = 0
 
-    def record(self, snapshot: Snapshot, jumps: Jumps) -> None:
+    def record(self, snapshot: Snapshot, values: Floats) -> None:
+        """`values` are the parameters of the snapshot's segment."""
         counts, p = snapshot.counts, snapshot.p
         if self._summarizer is None or self._summarizer.counts is not counts:
             self._summarizer = Summarizer(counts)
@@ -53,15 +53,15 @@ class Recorder:
         summary = self._summarizer.summarize(p)
         self._held += self._joint * p.nbytes + sum(3 * mass.nbytes for _, mass in summary.marginals)
         joint = (len(self._sets) - 1, p) if self._joint else None
-        self._rows.append(_Row(snapshot.t, snapshot.ledger, len(p), summary, self._derive(snapshot, jumps), joint))
+        self._rows.append(_Row(snapshot.t, snapshot.ledger, len(p), summary, self._derive(snapshot, values), joint))
 
-    def _derive(self, snapshot: Snapshot, jumps: Jumps) -> tuple[Floats, Floats]:
+    def _derive(self, snapshot: Snapshot, values: Floats) -> tuple[Floats, Floats]:
         if not self._derived_vary:
-            amounts = evaluate(self._derived_program, snapshot.counts[:1], snapshot.t, jumps.values)[:, 0]
+            amounts = evaluate(self._derived_program, snapshot.counts[:1], snapshot.t, values)[:, 0]
             return amounts, np.zeros(len(amounts))
         likely = snapshot.p > 0
         amounts, p = (
-            evaluate(self._derived_program, snapshot.counts[likely], snapshot.t, jumps.values),
+            evaluate(self._derived_program, snapshot.counts[likely], snapshot.t, values),
             snapshot.p[likely],
         )
         with np.errstate(invalid="ignore", over="ignore"):  # a rule may be undefined in some states

@@ -56,10 +56,14 @@ class Monitor:
             self.bytes_per_state = _bytes_per_state(self._network, 3 * len(states.channels))
         self._progress(t, len(states), error)
 
+    @property
+    def is_late(self) -> bool:
+        return working_clock() > self._deadline
+
     def checkpoint(self) -> None:
         """Stop here if Ctrl-C has been pressed or the time is up."""
         deliver_interrupt()
-        if working_clock() > self._deadline:
+        if self.is_late:
             raise self.limit_error(f"the timeout of {self._timeout:g} s", "timeout")
 
     def interruptibly(self, function: Callable[[], T]) -> T:
@@ -104,7 +108,9 @@ class Monitor:
 
     def limit_error(self, limit: str, larger: str, *remedies: str) -> LimitError:
         self.last_limit = limit
-        advice = ", ".join([*remedies, "an earlier end time", "a larger tol", "a smaller system_size"])
+        advice = ", ".join(
+            [*remedies, "fewer `species`", "an earlier end time", "a larger tol", "a smaller system_size"]
+        )
         return LimitError(f"Stopped at t = {self._t:.6g} by {limit}. {self.spread()}Try {advice} or a larger {larger}.")
 
     def spread(self) -> str:

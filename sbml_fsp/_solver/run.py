@@ -12,8 +12,7 @@ from .._network.events import FAILED
 from .._network.expressions import ZERO
 from .._network.laws import Laws
 from .._network.network import Network
-from .._network.outcomes import Instant, apply_events
-from .._network.program import load_registers
+from .._network.outcomes import apply_events
 from .._network.timeline import Segment, Timeline
 from .ledger import Ledger
 from .monitor import Monitor
@@ -171,7 +170,7 @@ class Run:
     def _fire_events(self, segment: Segment, counts: Ints) -> Ints:
         """The counts after the events of the present instant, with which `p` is brought in line."""
         self._n_instants += 1
-        instant, parts, lost = instant_at(self.problem, segment, self.t), [], 0.0
+        instant, parts, lost = self.problem.timeline.instant(segment, self.t, self.problem.start.t), [], 0.0
         # The share falls from one instant to the next, so that all of them together lose little.
         negligible = _CUT_OFF * self.problem.tol / (10 + self._n_instants) ** 1.5 / (20 * len(counts))
         chunk = _DRAWN_TOGETHER if len(instant.rules.slots) else len(counts)
@@ -209,17 +208,6 @@ def jumps_in(
         negligible=negligible,
         n_relayed=(len(problem.binding.changes) - len(problem.changes)) // 2,
     )
-
-
-def instant_at(problem: Problem, segment: Segment, t: float) -> Instant:
-    """The events on entering a segment at the time `t`."""
-    rules, on_time, events = problem.timeline.all_rules, t == segment.start, problem.timeline.events
-    arrival = segment.arrival.values if on_time else segment.values
-    before = (segment.before.t, segment.before.values) if on_time and segment.before else (t, arrival)
-    # Before the start a trigger has its initial value, unless the timeline has seen it earlier.
-    is_new = [t == problem.start.t and (e.trigger.uses_counts or (on_time and not segment.before)) for e in events]
-    assumed = np.where(is_new, [event.initial_value for event in events], -1)
-    return Instant(rules, t, arrival[None], load_registers(rules.program, *before, 1), assumed)
 
 
 def with_earlier_modes(problem: Problem, given: Container[str]) -> Problem:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import tellurium as te
 import tellurium_fsp  # noqa: F401
+from examples import DRAWS, FUNCTIONS
 from scipy import stats
 from truth import Chain, assert_certified, marginal_error, table
 
@@ -50,43 +51,6 @@ def test_geometric_bursts_over_time(listing, b, tol, work_done):
 def test_the_largest_burst_follows_the_parameters():
     grid = sweep(BURSTY, 1, {"b": [0, 1, 100]}, threads=1)
     np.testing.assert_allclose(grid["means"].squeeze(), 2 * grid["b"] * -math.expm1(-1), rtol=1e-4)
-
-
-def floored(distribution, scale=1, offset=0):
-    return lambda n: distribution.cdf((n + 1 - offset) / scale) - distribution.cdf((n - offset) / scale)
-
-
-def truncated(distribution, low, high):
-    return lambda n: distribution.pmf(n) * ((low <= n) & (n <= high)) / distribution.pmf(np.arange(low, high + 1)).sum()
-
-
-DRAWS = {
-    "poisson(6)": stats.poisson(6).pmf,
-    "poisson(3, 2, 4)": truncated(stats.poisson(3), 2, 4),
-    "poisson(1, 30, 33)": truncated(stats.poisson(1), 30, 33),
-    "binomial(10, 0.3)": stats.binom(10, 0.3).pmf,
-    "binomial(10, 0.3, 2, 4)": truncated(stats.binom(10, 0.3), 2, 4),
-    "binomial(4, 1)": lambda n: 1.0 * (n == 4),
-    "1 + 3*bernoulli(0.25)": lambda n: 0.75 * (n == 1) + 0.25 * (n == 4),
-    "poisson(2) + poisson(2)": stats.poisson(4).pmf,
-    "twice(2)": stats.poisson(4).pmf,
-    "binomial(poisson(8), 0.5)": stats.poisson(4).pmf,
-    "ceil(exponential(0.5))": stats.geom(-math.expm1(-0.5)).pmf,
-    "2*floor(3*exponential(1))": lambda n: (n % 2 == 0) * floored(stats.expon(scale=3))(n // 2),
-    "floor(exponential(0.2, 1, 7))": floored(stats.truncexpon(1.2, 1, 5)),
-    "floor(uniform(0, 5))": stats.randint(0, 5).pmf,
-    "floor(normal(3, 2, 0, inf) + 0.5)": floored(stats.truncnorm(-1.5, np.inf, 3, 2), offset=0.5),
-    "floor(gamma(2, 3)/2)": floored(stats.gamma(2, scale=1.5)),
-    "floor(lognormal(1, 0.3))": floored(stats.lognorm(0.3, scale=math.e)),
-    "floor(rayleigh(2))": floored(stats.rayleigh(scale=2)),
-    "floor(chisquare(3))": floored(stats.chi2(3)),
-    "floor(laplace(40, 1))": floored(stats.laplace(40)),
-    "floor(cauchy(0, 1, 0, 2))": lambda n: (
-        (n == 0) * math.atan(1) / math.atan(2) + (n == 1) * (1 - math.atan(1) / math.atan(2))
-    ),
-    "piecewise(2, uniform(0, 1) < 0.3, 0)": lambda n: 0.7 * (n == 0) + 0.3 * (n == 2),
-}
-FUNCTIONS = "function once(m) poisson(m) end\nfunction twice(m) once(m) + once(m) end\n"
 
 
 @pytest.mark.parametrize("draw", DRAWS)

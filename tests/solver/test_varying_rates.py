@@ -4,43 +4,12 @@ import math
 
 import numpy as np
 import pytest
+from examples import BIRTH_RATES
 from scipy import stats
 from scipy.integrate import quad, solve_ivp
 from truth import Chain, assert_certified, marginal_error
 
 from sbml_fsp import FixedStep, ModelError, ModelWarning, UnsupportedModelError, load, solve
-
-# A birth rate, the end time, and the rate's integral: the mean of the Poisson law that results.
-BIRTH_RATES = [
-    ("3*time^2", 3, 27),
-    ("10*(1 + sin(5*time))", 4, 40 + 2 * (1 - math.cos(20))),
-    ("20*exp(-time)", 1000, 20),
-    ("piecewise(7000, time > 41.5 && time < 41.501, 0)", 100, 7),
-    ("1e4*exp(-((time - 37)/0.001)^2)", 100, 10 * math.sqrt(math.pi)),
-    ("1/(1e-4 + (time - 5)^2)/50", 9, 2 * (math.atan(400) + math.atan(500))),
-    ("sqrt(time)", 9, 18),
-    ("abs(time - 2) + max(0, time - 3)", 4, 4.5),
-    ("floor(time)", 5.5, 12.5),
-    ("piecewise(10, time % 1 < 0.1, 0)", 20, 20),
-    ("piecewise(2, sin(time) > 0.5, 0)", 2 * math.pi, 4 * math.pi / 3),
-    ("piecewise(2, sin(time) >= 1, 1)", 3, 3),
-    ("piecewise(1e3, time == 1, 1)", 3, 3),
-    ("piecewise(time, time < 2, 1)", 10, 10),
-    ("5*(1 + tanh(1000*(time - 2)))", 3, 10),
-    ("8/(1 + exp(-300*(time - 4)))", 6, 16),
-    ("k; k' = -k; k = 12", 2, 12 * -math.expm1(-2)),
-    ("k; k' = 3; k = 0", 4, 24),
-    ("2 + u; u' = v; v' = -u; u = 1; v = 0", 10, 20 + math.sin(10)),
-    ("k; k' = 100*exp(-((time - 7)/0.01)^2); k = 0", 10, 3 * math.sqrt(math.pi)),
-    ("k; k' = piecewise(1, k < 2, 0); k = 0", 5, 8),
-    ("piecewise(5, k > 1, 0); k' = 0.5; k = 0", 3, 5),
-    ("piecewise(10, time > Y, 0); Y = 3; Y => ; 0*Y", 10, 70),
-    ("exp(-1/time)/(time^2 + 1e-300)", 4, math.exp(-1 / 4)),
-    ("max(0, sin(time))^1.5", 6, math.sqrt(math.pi) * math.gamma(1.25) / math.gamma(1.75)),
-    ("abs(time - 1)^2.5 + abs(time - 1)^0.5", 2, 2 / 3.5 + 2 / 1.5),
-    ("k; k' = piecewise(-1, k > 0, 0); k = 2", 10, 2),
-    ("c; compartment c; c := 1 + time", 4, 12),
-]
 
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-9])

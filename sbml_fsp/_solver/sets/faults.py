@@ -6,7 +6,7 @@ from typing import SupportsIndex
 import numpy as np
 
 from ..._errors import ModelError
-from ..._kernels.jit import Floats, Ints
+from ..._kernels.jit import Floats, Ints, Mask
 from ..._network.binding import possible_jumps
 from ..._network.events import BAD_DRAW, ENDLESS, FAILED, NO_COUNT, ROUNDED
 from ..._network.naming import mentioned
@@ -19,6 +19,7 @@ from .landings import list_special
 from .states import StateSet
 
 _DRAW_ADVICE = "A chance must lie from 0 to 1, a number of trials must be whole, and a rate must not be negative."
+_MOST_WATCHED = 20_000  # states in which repairs are looked for after a step; of more, a sample
 _REACHED = 1e-3  # of tol
 _NEGLIGIBLE_JUMPS = 1e-8  # in a whole run; a rate from a rate rule dips that far below zero where it touches it
 
@@ -32,8 +33,17 @@ class Faults:
         self._trapped = 0.0
         self._explained = 0  # the flags that a warning has been issued for
         self.notes: list[str] = []
+        ids = [channel.id for channel in self._network.channels]
+        self._repairs, self._repaired = (
+            timeline.layout.compile(timeline.repairs),
+            np.flatnonzero([name in self._network.repairs for name in ids]),
+        )
+        self._is_reversed = np.roll([name.endswith(":reversed") for name in ids], -1)[:, None]
+        self._are_met, self._most_met = np.zeros(len(self._repaired), np.bool_), 0.0
 
     def check(self, jumps: Jumps, states: StateSet, p: Floats, t: float) -> None:
+        if len(self._repaired):
+            self._watch_repairs(jumps, states, p, t)
         if not len(states.flagged):
             return
         self._trapped += float(np.maximum(p[states.traps], 0.0).sum())
@@ -47,7 +57,7 @@ class Faults:
             if len(reached):
                 self._explained |= flag
                 if flag == BLOCKED:
-                    self._explain_blocking(jumps, states.counts[reached], t)
+                    self.explain_blocking(jumps, states.counts[reached], t)
                 else:
                     self._check_landings(jumps, states.counts[reached[0]], t)
 
@@ -64,7 +74,8 @@ class Faults:
             raise ModelError(
                 f"Reaction {self._reaction(k)} has the rate {rates[k]:g} in the state "
                 f"{self._describe(state)}, which is reached by t = {t:g}. A rate must be finite and not "
-                f"negative. {remedy}"
+                f"negative. {remedy} Or load the model with invalid_rates='repair' (--repair-rates), which runs a "
+                "reaction with a negative rate backwards and takes a rate that is not finite as 0."
             )
 
     def unbounded(self, channel: int, t: float) -> ModelError:
@@ -106,12 +117,41 @@ class Faults:
             if culprit >= 0:
                 self.check_event(self._events[culprit], report, state, t)
             elif report:
-                raise ModelError(
-                    f"The stoichiometry of {self._reaction(k)} is no whole number, or has a draw with invalid "
-                    f"arguments, in the state {self._describe(state)}, which is reached by t = {t:g}. {_DRAW_ADVICE}"
-                )
+                raise self.failed_draw(k, state, t)
 
-    def _explain_blocking(self, jumps: Jumps, counts: Ints, t: float) -> None:
+    def failed_draw(self, channel: int, state: Ints, t: float) -> ModelError:
+        return ModelError(
+            f"The stoichiometry of {self._reaction(channel)} is no whole number, or has a draw with invalid arguments, "
+            f"in the state {self._describe(state)}, which is reached by t = {t:g}. {_DRAW_ADVICE}"
+        )
+
+    def _watch_repairs(self, jumps: Jumps, states: StateSet, p: Floats, t: float) -> None:
+        likely = np.flatnonzero(p > self.enough / len(p))
+        likely = likely[:: 1 + len(likely) // _MOST_WATCHED]
+        counts, changes = states.counts[likely], jumps.stoichiometry.changes
+        is_met = evaluate(self._repairs, counts, min(t, jumps.last), jumps.values) != 0
+        # A jump that is blocked, and is not reversed, needs no rate.
+        can_fire = (
+            possible_jumps(counts, changes)
+            | np.roll(states.rates[: len(changes), likely] > 0, -1, axis=0) & self._is_reversed
+        )
+        weights = np.where(is_met & can_fire[self._repaired], p[likely] / p[likely].sum(), 0.0)
+        self._are_met |= weights.sum(axis=1) > self.enough
+        self._most_met = max(self._most_met, float(weights.max(axis=0).sum()))
+
+    def conclude(self) -> None:
+        """Issue the warning that waits for the end of the run."""
+        if self._are_met.any():
+            self.explain_repairs(self._are_met, f"Such states held a probability of up to {self._most_met:.2g}")
+
+    def explain_repairs(self, are_met: Mask, extent: str) -> None:
+        reactions = ", ".join(self._reaction(k) for k in self._repaired[are_met])
+        self._warn(
+            f"The rate of {reactions} was repaired where it is negative or not finite: there the reaction runs "
+            f"backwards or stops. {extent}."
+        )
+
+    def explain_blocking(self, jumps: Jumps, counts: Ints, t: float) -> None:
         rates = np.fmax.reduce([evaluate(jumps.rates, counts, time, jumps.values) for time in (t, *jumps.times)])
         blocked = (rates > 0) & ~possible_jumps(counts, jumps.stoichiometry.changes)
         channels = ", ".join(self._reaction(k) for k in np.flatnonzero(blocked.any(axis=1)))

@@ -1,0 +1,185 @@
+"""Many exact trajectories, summarized as a time course is."""
+
+import math
+import pickle
+import threading
+import time
+from collections.abc import Callable, Generator, Mapping
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from .._errors import LimitError
+from .._host.interrupts import deliver_interrupt, interrupts_held
+from .._host.machine import available_memory, usable_cores
+from .._kernels.jit import Ints, working_clock
+from .._model import Model, Source
+from .._result.recorder import Recorder
+from .._sampler.batches import BATCH, Batch
+from .._solver.ledger import Ledger
+from .._solver.run import Snapshot
+from .._solver.sets.keys import unique_rows
+from .arguments import Initial, Settings, Species
+from .posing import Posed, pose
+from .progress import progress_bar
+from .resting import with_resting_start
+from .sampling import Experiment, explain
+from .workers import on_cluster, unpickled, workers_per_machine
+
+_RISK = 0.05  # that a cumulative distribution is off by more than `cdf_error`
+_TASKS_PER_WORKER = 20
+Finished = Generator[tuple[int, Batch], None, None]  # batches with their numbers, in any order
+
+
+def ensemble(
+    model: Model | Source,
+    times: ArrayLike,
+    *,
+    runs: int = 10_000,
+    seed: int | None = None,
+    keep: int = 20,
+    client: Any = None,
+    t0: float = 0.0,
+    parameters: Mapping[str, float] | None = None,
+    initial: Initial = None,
+    species: Species = None,
+    joint: bool = True,
+    timeout: float | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """The statistics of exact trajectories of the jump process that `solve` reads.
+
+    It suits a model that is too large to solve, and checks one that is not. Nothing in the result is proven:
+    `standard_errors` and `cdf_error` take the place of `error_bound`.
+
+    Args:
+        runs: How many trajectories.
+        seed: The same one gives the same result, on any number of threads or workers. The result records it.
+        keep: How many trajectories the result holds whole.
+        client: A `dask.distributed.Client` to run on. By default, threads share this machine's cores.
+
+    The other arguments are those of `solve`.
+
+    Raises:
+        LimitError: `timeout` was reached. Its `partial`, like that of a `KeyboardInterrupt`, is the ensemble of
+            the first runs, whether quick or slow.
+    """
+    for name, value, least in (("runs", runs, 1), ("keep", keep, 0), ("seed", 0 if seed is None else seed, 0)):
+        if isinstance(value, bool) or not isinstance(value, Integral):
+            raise TypeError(f"{name} must be a whole number, not {value!r}.")
+        if value < least:
+            raise ValueError(f"{name} must be at least {least}, not {value}.")
+    settings = Settings(
+        tol=1e-6,
+        t0=t0,
+        parameters=parameters,
+        initial=initial,
+        species=species,
+        joint=joint,
+        timeout=timeout,
+        threads=threads,
+        progress=progress,
+    )
+    posed = pose(settings.model_from(model), times, settings, is_sampled=True)
+    seed = int(np.random.default_rng().integers(2**53) if seed is None else seed)
+    experiment = Experiment(posed, with_resting_start(posed.problem, settings).start, int(runs), seed)
+    _require_memory(3 * 8.0 * runs * len(posed.problem.times) * len(posed.model.species), "fewer runs or output times")
+    deadline, batches = working_clock() + (timeout or math.inf), {}
+    stop: LimitError | KeyboardInterrupt | None = None
+    finished = (
+        _on_threads(experiment, threads, deadline) if client is None else _on_cluster(experiment, client, timeout)
+    )
+    try:
+        with progress_bar(progress, runs) as report:
+            for number, batch in finished:
+                batches[number] = batch
+                report(BATCH * len(batches), f"{min(BATCH * len(batches), runs):,} of {runs:,} runs")
+                if batch.has_failed and all(earlier in batches for earlier in range(number)):
+                    break
+    except KeyboardInterrupt as interrupt:
+        stop = interrupt.with_traceback(None)
+    finally:
+        finished.close()
+    # Only batches up to the first gap are a fair sample. Those beyond it are there for having been quick.
+    n_fair = next(number for number in range(len(batches) + 1) if number not in batches)
+    fair = [batches[number] for number in range(n_fair)]
+    notes = explain(posed, fair, [batch for _, batch in sorted(batches.items())])
+    ds = _summarize(posed, np.concatenate([b.samples for b in fair], axis=1), keep, notes, seed) if fair else None
+    if stop is None and n_fair < experiment.n_batches:
+        cause = f"the timeout of {timeout:g} s" if timeout else "a worker that kept dying"
+        stop = LimitError(
+            f"Stopped by {cause}, after {BATCH * n_fair:,} of {runs:,} runs. Try fewer runs, "
+            "an earlier end time or a smaller system_size."
+        )
+    if stop:
+        stop.partial = ds  # type: ignore[union-attr]
+        raise stop
+    assert ds is not None
+    return ds
+
+
+def _require_memory(size: float, remedy: str) -> None:
+    if size > available_memory():
+        raise LimitError(f"The ensemble would take {size / 1e9:.2g} GB, which is more than is free. Try {remedy}.")
+
+
+def _on_threads(experiment: Experiment, threads: int | None, deadline: float) -> Finished:
+    stopped, n_threads, waiting = threading.Event(), threads or usable_cores(), iter(range(experiment.n_batches))
+    running: dict[Future[Batch | None], int] = {}
+    pool = ThreadPoolExecutor(n_threads)
+    try:
+        with interrupts_held():
+            while working_clock() < deadline:
+                while len(running) < 2 * n_threads and (number := next(waiting, None)) is not None:
+                    running[pool.submit(experiment.batch, number, stopped.is_set)] = number
+                if not running:
+                    return
+                for future in wait(running, timeout=0.05, return_when=FIRST_COMPLETED).done:
+                    if batch := future.result():
+                        yield running.pop(future), batch
+                deliver_interrupt()
+    finally:
+        stopped.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _on_cluster(experiment: Experiment, client: Any, timeout: float | None) -> Finished:
+    workers_per_machine(client)
+    size = -(-experiment.n_batches // (_TASKS_PER_WORKER * max(sum(client.nthreads().values()), 1)))
+    groups = [range(first, min(first + size, experiment.n_batches)) for first in range(0, experiment.n_batches, size)]
+    task: Callable[[range], list[tuple[int, Batch]]]
+    task = partial(_run_group, pickle.dumps(experiment), time.time() + (timeout or math.inf))
+    for _, batches in on_cluster(client, task, groups):
+        yield from batches or ()
+
+
+def _run_group(experiment: bytes, deadline: float, numbers: range) -> list[tuple[int, Batch]]:
+    batches = ((number, unpickled(experiment).batch(number, lambda: time.time() > deadline)) for number in numbers)
+    return [(number, batch) for number, batch in batches if batch]
+
+
+@interrupts_held(to_the_end=True)
+def _summarize(posed: Posed, samples: Ints, keep: int, notes: list[str], seed: int) -> xr.Dataset:
+    problem, n = posed.problem, samples.shape[1]
+    recorder = Recorder(problem.timeline, posed.settings.joint)
+    for segment in problem.timeline.segments(problem.binding.values, problem.times[0], problem.times[-1]):
+        for i in np.flatnonzero((segment.start <= problem.times) & (problem.times < segment.end)):
+            counts, places = unique_rows(samples[i])
+            recorder.record(
+                Snapshot(float(problem.times[i]), counts, np.bincount(places) / n, Ledger()), segment.values
+            )
+    _require_memory(recorder.size(), "joint=False")
+    ds = recorder.dataset().drop_vars(["error_bound", "pruned_mass", "leaked_mass", "integration_error", "n_states"])
+    ds["standard_errors"] = (ds["variances"] / (n - 1 or np.nan)) ** 0.5
+    # The inequality of Dvoretzky, Kiefer and Wolfowitz, with Massart's constant.
+    ds["cdf_error"] = "time", np.full(len(samples), min(math.sqrt(math.log(2 / _RISK) / (2 * n)), 1.0))
+    ds["trajectories"] = ("run", "time", "counted"), samples[:, :keep].transpose(1, 0, 2).copy()
+    ds = posed.label(ds, "ensemble", notes, runs=n, seed=seed)
+    del ds.attrs["tol"]
+    return ds.assign_attrs(runs=n)

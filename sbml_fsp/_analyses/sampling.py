@@ -1,0 +1,118 @@
+"""What each batch of an ensemble starts from, and what its incidents mean to the user."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from .._errors import ModelError
+from .._kernels.jit import Ints
+from .._network.binding import LARGEST_COUNT
+from .._network.draws import REQUEST_SIZE
+from .._network.outcomes import DrawnFormulas
+from .._network.program import load_registers
+from .._sampler.batches import BATCH, Batch, Sampler, fire_in_all
+from .._sampler.direct import BLOCKED_JUMP, INVALID_RATE, UNBOUNDED_RATE
+from .._sampler.variates import draw_formulas
+from .._solver.run import Snapshot, jumps_in
+from .._solver.sets.faults import Faults
+from .._solver.sets.stoichiometry import index_changes
+from .posing import Posed
+from .starts import as_table, failed_start
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """A batch's random numbers depend on the seed and on its number alone."""
+
+    posed: Posed
+    start: Snapshot  # without the counts that are drawn or given as distributions
+    runs: int
+    seed: int
+
+    @property
+    def n_batches(self) -> int:
+        return -(-self.runs // BATCH)
+
+    def batch(self, number: int, should_stop: Callable[[], bool]) -> Batch | None:
+        """None if it was stopped."""
+        random = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(number,)))
+        batch = self._sampler.run(self._counts(min(BATCH, self.runs - BATCH * number), random), random, should_stop)
+        return batch if batch.has_failed or len(batch.samples) == len(self.posed.problem.times) else None
+
+    @cached_property
+    def _sampler(self) -> Sampler:
+        problem = self.posed.problem
+        return Sampler(problem.timeline, problem.binding, problem.start.t, problem.times, problem.resumed)
+
+    @cached_property
+    def _tables(self) -> dict[str, Any]:
+        return {name: as_table(name, value, 1e-6)[:2] for name, value in self.posed.settings.given.items()}
+
+    def _counts(self, n: int, random: Generator) -> Ints:
+        """Independent parts are drawn one by one, since their product may have too many states to list."""
+        start, network, settings = self.start, self.posed.problem.network, self.posed.settings
+        counts, species = start.counts[random.choice(len(start.p), n, p=start.p / start.p.sum())], list(network.species)
+        if settings.brings_distribution:
+            return counts
+        if drawn := [name for name in species if network.species[name].uses_draws and name not in settings.given]:
+            counts[:, [species.index(name) for name in drawn]] = self._drawn_counts(drawn, n, random)
+        for name, (levels, p) in self._tables.items():
+            if name in species:
+                counts[:, species.index(name)] = random.choice(levels, n, p=p / p.sum())
+        return self._with_earlier_modes(counts, random)
+
+    def _drawn_counts(self, drawn: list[str], n: int, random: Generator) -> Ints:
+        network, values = self.posed.problem.network, self.posed.problem.binding.values
+        formulas = DrawnFormulas([network.species[name] for name in drawn], (), list(network.parameters))
+        program, n_draws, amounts = formulas.program, formulas.n_draws, np.full((n, len(drawn)), np.nan)
+        registers, outcomes = load_registers(program, network.origin, values, 1), np.zeros((1, n_draws), np.int64)
+        for run in range(n):
+            if draw_formulas(random, program, registers, outcomes, n_draws, np.arange(n_draws)):
+                amounts[run] = np.floor(registers[program.outputs[REQUEST_SIZE * n_draws :], 0] + 0.5)
+        if (wrong := ~((amounts >= 0) & (amounts < LARGEST_COUNT))).any():
+            raise failed_start(
+                [name for name, own in zip(drawn, wrong.T, strict=True) if own.any()], wrong.any(axis=1).mean()
+            )
+        return amounts.astype(np.int64)
+
+    def _with_earlier_modes(self, counts: Ints, random: Generator) -> Ints:
+        """As the solver's function of that name."""
+        problem, network = self.posed.problem, self.posed.problem.network
+        is_mode = [name not in network.amounts and name not in self.posed.settings.given for name in network.species]
+        if not (any(is_mode) and network.events and network.origin < problem.start.t):
+            return counts
+        later, before = counts.copy(), float(np.nextafter(problem.start.t, -np.inf))
+        for segment in problem.timeline.segments(problem.binding.values, network.origin, before):
+            fire_in_all(problem.timeline.instant(segment, segment.start, network.origin), later, random)
+        return np.where(is_mode, later, counts)
+
+
+def explain(posed: Posed, fair: list[Batch], batches: list[Batch]) -> list[str]:
+    """Raise or warn as the solver would in the states that the runs have met. Returns the notes."""
+    problem, timeline = posed.problem, posed.problem.timeline
+    faults = Faults(timeline, problem.tol, problem.times[-1] - problem.start.t, posed.settings.warn)
+    first_of_each = {incident.kind: incident for batch in batches[::-1] for incident in batch.incidents[::-1]}
+    for kind, t, report, culprit, state, is_timed in first_of_each.values():
+        segment = next(timeline.segments(problem.binding.values, t, t))
+        laws = timeline.laws(segment.start, segment.values)
+        jumps = jumps_in(problem, segment, laws, index_changes(problem.binding.changes), t, 0.0)
+        if kind == INVALID_RATE:
+            faults.check_rates(jumps, state, t)
+            raise ModelError(f"The rates add up to more than a number can hold at t = {t:g}.")
+        if kind == UNBOUNDED_RATE:
+            raise faults.unbounded(culprit, t)
+        if kind == BLOCKED_JUMP:
+            faults.explain_blocking(jumps, state[None], t)
+        elif culprit < 0:
+            raise faults.failed_draw(-1 - culprit, state, t)
+        else:
+            faults.check_event((timeline.events if is_timed else timeline.state_events)[culprit], report, state, t)
+    if fair and (repaired := np.concatenate([batch.repaired for batch in fair])).any():
+        faults.explain_repairs(
+            repaired.sum(axis=0) > 0, f"{repaired.any(axis=1).mean():.2%} of the runs met such a state"
+        )
+    return faults.notes
