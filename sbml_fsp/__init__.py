@@ -11,17 +11,22 @@ from ._version import __version__
 if TYPE_CHECKING:
     from ._analyses.ensemble import ensemble
     from ._analyses.first_passage import first_passage
+    from ._analyses.fitting.genes import fit_genes
+    from ._analyses.fitting.likelihood import Likelihood
+    from ._analyses.fitting.sensitivities import fisher_information, sensitivities
     from ._analyses.steady_state import steady_state
     from ._analyses.sweep import sweep
     from ._analyses.time_course import solve
     from ._model import Model, load
     from ._result.files import open_result
     from ._solver.fixed import FixedStep
+    from ._tables.cells import read_cells
 
 __all__ = [
     "AccuracyWarning",
     "FixedStep",
     "FspError",
+    "Likelihood",
     "LimitError",
     "Model",
     "ModelError",
@@ -30,8 +35,12 @@ __all__ = [
     "__version__",
     "ensemble",
     "first_passage",
+    "fisher_information",
+    "fit_genes",
     "load",
     "open_result",
+    "read_cells",
+    "sensitivities",
     "solve",
     "steady_state",
     "sweep",
@@ -41,6 +50,11 @@ __all__ = [
 _HOMES = {
     "FixedStep": "_solver.fixed",
     "Model": "_model",
+    "Likelihood": "_analyses.fitting.likelihood",
+    "fisher_information": "_analyses.fitting.sensitivities",
+    "sensitivities": "_analyses.fitting.sensitivities",
+    "fit_genes": "_analyses.fitting.genes",
+    "read_cells": "_tables.cells",
     "ensemble": "_analyses.ensemble",
     "first_passage": "_analyses.first_passage",
     "load": "_model",

@@ -55,7 +55,9 @@ def warn(message: str, category: type[Warning] = ModelWarning) -> None:
     warnings.warn(printable(message), category, stacklevel=level)
 
 
-def unknown_name(kind: str, name: object, known: Iterable[str], labels: Mapping[str, str] | None = None) -> str:
+def unknown_name(
+    kind: str, name: object, known: Iterable[str], labels: Mapping[str, str] | None = None, owner: str = "model"
+) -> str:
     """The message for a name that does not exist, with the nearest ones that do. `labels` are the names of ids."""
     names = list(known)
     names += [label for known_id, label in (labels or {}).items() if known_id in names]
@@ -65,4 +67,4 @@ def unknown_name(kind: str, name: object, known: Iterable[str], labels: Mapping[
     if nearest:
         return f"Unknown {kind} {name!r}. Did you mean {' or '.join(map(repr, nearest))}?"
     listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
-    return f"Unknown {kind} {name!r}. The model has: {listed or 'none'}."
+    return f"Unknown {kind} {name!r}. The {owner} has: {listed or 'none'}."

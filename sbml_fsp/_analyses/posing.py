@@ -1,8 +1,9 @@
 """From a model and the user's arguments to a problem for the solver, and to the provenance of its result."""
 
 import json
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,9 @@ from .._network.influence import causes, upstream
 from .._network.naming import by_id, mentioned
 from .._result.files import STEADY_START, label
 from .._solver.ledger import Ledger
-from .._solver.run import Problem, Snapshot, with_earlier_modes
+from .._solver.run import Problem, Snapshot
 from .arguments import Settings, check_times
-from .starts import first_snapshot, fixed_counts, last_snapshot
+from .starts import OwnStart, fixed_counts, last_snapshot
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,11 @@ class Posed:
     model: Model  # without the species that are not needed, and on the clock of the result that it continues
     problem: Problem
     settings: Settings  # with ids in place of names
+    own_start: OwnStart | None = field(repr=False)  # None if the run continues a result
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return visible_parameters(self.model._network, self.problem.binding)
 
     def label(self, ds: xr.Dataset, kind: str, notes: Sequence[str], **more: Any) -> xr.Dataset:
         """Give a dataset its provenance, with the notes that the run has added."""
@@ -42,9 +48,8 @@ class Posed:
             is_estimate = "error_estimate" in initial or STEADY_START in json.loads(initial.attrs["notes"])
         else:
             is_estimate = initial == "steady"
-        notes += [STEADY_START] * (is_estimate and kind != "ensemble")
-        parameters = visible_parameters(network, self.problem.binding)
-        return label(ds, kind, model._sbml, record, parameters, notes, network.labels)
+        notes += [STEADY_START] * (is_estimate and "error_bound" in ds.data_vars)
+        return label(ds, kind, model._sbml, record, self.parameters, notes, network.labels)
 
 
 @interrupts_held()
@@ -61,25 +66,20 @@ def pose(model: Model, times: ArrayLike, settings: Settings, is_sampled: bool = 
         model = model._restricted(needed_species(model, asked, settings))
     network, binding = model._network, bind(model._network, settings.parameters)
     if isinstance(initial, xr.Dataset):
-        start, resumed = last_snapshot(initial, network, settings.t0), "time" in initial.coords
-        origin = earlier["origin"] if resumed else origin
+        start, resumed, own = last_snapshot(initial, network, settings.t0), "time" in initial.coords, None
+        model = model._with_origin(earlier["origin"] if resumed else origin)
     else:
-        given, warn = settings.given, _news(model, settings)
-        if is_sampled and not settings.brings_distribution:
-            start = Snapshot(
-                float(settings.t0), fixed_counts(network, binding.amounts, given, warn)[None], np.ones(1), Ledger()
-            )
-        else:
-            start = first_snapshot(network, binding, given, float(settings.t0), settings.tol, warn)
-    model = model._with_origin(origin)
+        model, t0, warn = model._with_origin(origin), float(settings.t0), partial(_warn_if_new, model.notes, settings)
+        counts = fixed_counts(network, binding.amounts, settings.given, warn)
+        own = OwnStart(model._timeline, counts, settings.given, t0, settings.tol / 10, warn)
+        is_deferred = is_sampled and not settings.brings_distribution
+        start = (
+            Snapshot(t0, counts[None], np.ones(1), Ledger())
+            if is_deferred
+            else own.snapshot(binding.values, settings.tol)
+        )
     problem = Problem(model._timeline, binding, start, resumed, check_times(times, start.t), settings.tol)
-    return Posed(
-        model,
-        problem
-        if earlier or (is_sampled and not settings.brings_distribution)
-        else with_earlier_modes(problem, settings.given),
-        settings,
-    )
+    return Posed(model, problem, settings, own)
 
 
 def with_ids(model: Model, settings: Settings) -> Settings:
@@ -99,12 +99,8 @@ def needed_species(model: Model, asked: str | Sequence[str], settings: Settings)
     return frozenset(upstream(causes(network, changes), names(formulas, Op.COUNT)))
 
 
-def _news(model: Model, settings: Settings) -> Callable[[str], None]:
-    """Warns of what `load` has not warned of already."""
-
-    def warn(message: str) -> None:
-        is_known = message.startswith("Initial amounts") and not settings.parameters
-        if not (is_known or any(note.startswith(message) for note in model.notes)):
-            settings.warn(message)
-
-    return warn
+def _warn_if_new(notes: Sequence[str], settings: Settings, message: str) -> None:
+    """`load` has warned of the rounding of the model's own amounts already."""
+    is_known = message.startswith("Initial amounts") and not settings.parameters
+    if not (is_known or any(note.startswith(message) for note in notes)):
+        settings.warn(message)

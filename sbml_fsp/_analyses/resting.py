@@ -1,10 +1,11 @@
 """Runs the search for a steady state, for its own sake or as the start of a time course."""
 
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
-from .._errors import LimitError
+from .._errors import LimitError, UnsupportedModelError
 from .._host.interrupts import interrupts_held
 from .._host.machine import usable_cores
 from .._kernels.team import Team
@@ -17,6 +18,8 @@ from .._solver.stationary import NoSteadyStateError, find_stationary
 from .arguments import Settings
 from .progress import progress_bar
 
+END_OF_TIME = 1e30
+_MOST_SWITCHES = 1000
 _ROUNDING = 1e-14
 _SHARE_OF_A_START = 0.3  # of the tolerance
 
@@ -72,3 +75,21 @@ def with_resting_start(problem: Problem, settings: Settings) -> Problem:
     _, start, _ = settle(replace(at_rest(problem), tol=_SHARE_OF_A_START * problem.tol), settings)
     is_held = start.p > 0
     return replace(problem, start=replace(start, counts=start.counts[is_held], p=start.p[is_held]))
+
+
+def last_change(problem: Problem) -> float:
+    """The time from which the rates are constant."""
+    timeline, network = problem.timeline, problem.timeline.network
+    if network.rate_rules:
+        cause = f"{', '.join(network.rate_rules)} follow(s) a rate rule"
+    else:
+        segments = timeline.segments(problem.binding.values, problem.start.t, END_OF_TIME)
+        *_, last = islice(segments, _MOST_SWITCHES)
+        varying = [network.channels[k].id for k in timeline.laws(last.start, last.values).varying]
+        if last.end > END_OF_TIME and not varying:
+            return max(last.start, problem.start.t)
+        cause = f"the law of {', '.join(varying)} depends on time" if varying else "timed switches or events recur"
+    raise UnsupportedModelError(
+        f"A steady state needs rates that stop changing, but {cause}. Hold the input constant, or follow the "
+        "model over time with solve."
+    )

@@ -50,7 +50,7 @@ class Experiment:
 
     @cached_property
     def _tables(self) -> dict[str, Any]:
-        return {name: as_table(name, value, 1e-6)[:2] for name, value in self.posed.settings.given.items()}
+        return {name: as_table(name, value, 1e-7, 1e-12)[:2] for name, value in self.posed.settings.given.items()}
 
     def _counts(self, n: int, random: Generator) -> Ints:
         """Independent parts are drawn one by one, since their product may have too many states to list."""
@@ -63,7 +63,11 @@ class Experiment:
         for name, (levels, p) in self._tables.items():
             if name in species:
                 counts[:, species.index(name)] = random.choice(levels, n, p=p / p.sum())
-        return self._with_earlier_modes(counts, random)
+        problem, later = self.posed.problem, counts.copy()
+        is_mode, instants = problem.timeline.earlier_instants(problem.binding.values, start.t, settings.given)
+        for instant in instants:
+            fire_in_all(instant, later, random)
+        return np.where(is_mode, later, counts)
 
     def _drawn_counts(self, drawn: list[str], n: int, random: Generator) -> Ints:
         network, values = self.posed.problem.network, self.posed.problem.binding.values
@@ -78,17 +82,6 @@ class Experiment:
                 [name for name, own in zip(drawn, wrong.T, strict=True) if own.any()], wrong.any(axis=1).mean()
             )
         return amounts.astype(np.int64)
-
-    def _with_earlier_modes(self, counts: Ints, random: Generator) -> Ints:
-        """As the solver's function of that name."""
-        problem, network = self.posed.problem, self.posed.problem.network
-        is_mode = [name not in network.amounts and name not in self.posed.settings.given for name in network.species]
-        if not (any(is_mode) and network.events and network.origin < problem.start.t):
-            return counts
-        later, before = counts.copy(), float(np.nextafter(problem.start.t, -np.inf))
-        for segment in problem.timeline.segments(problem.binding.values, network.origin, before):
-            fire_in_all(problem.timeline.instant(segment, segment.start, network.origin), later, random)
-        return np.where(is_mode, later, counts)
 
 
 def explain(posed: Posed, fair: list[Batch], batches: list[Batch]) -> list[str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,51 +10,77 @@ import xarray as xr
 
 from .._errors import LimitError, ModelError, unknown_name
 from .._kernels.jit import Floats, Ints
-from .._network.binding import LARGEST_COUNT, Binding, round_amounts
+from .._network.binding import LARGEST_COUNT, round_amounts
 from .._network.network import Network
-from .._network.outcomes import DrawnFormulas
+from .._network.outcomes import DrawnFormulas, apply_events
+from .._network.timeline import Timeline
 from .._solver.ledger import Ledger
 from .._solver.run import Snapshot
+from .._solver.sets.faults import Faults
 from .._solver.sets.keys import add_up, unique_rows
 
 _CUT_OFF = 1e-3  # of the tolerance: about what the tails of a random start may lose
 _MOST_STATES = 50_000_000
 
 
-def first_snapshot(
-    network: Network, binding: Binding, given: Mapping[str, Any], t0: float, tol: float, warn: Callable[[str], None]
-) -> Snapshot:
-    counts, weights, lost = weighted_start(network, binding.values[None], binding.amounts, given, tol, warn)
-    if len(counts) == 1 and not lost:
-        return Snapshot(t0, counts, np.ones(1), Ledger())
-    return Snapshot(t0, counts, weights[0] / weights[0].sum(), Ledger(leaked=lost))
+class OwnStart(NamedTuple):
+    """The model's initial counts, of which the user has replaced the `given` ones."""
 
+    timeline: Timeline
+    counts: Ints  # with 0 for those that are drawn or given
+    given: Mapping[str, Any]
+    t0: float
+    slack: float  # by which given probabilities may miss a sum of 1
+    warn: Callable[[str], None]
 
-def weighted_start(
-    network: Network,
-    variants: Floats,
-    amounts: Floats,
-    given: Mapping[str, Any],
-    tol: float,
-    warn: Callable[[str], None],
-) -> tuple[Ints, Floats, float]:
-    """The states, their (variants, states) probabilities under each variant of the parameters, and the mass cut off."""
-    species, state = list(network.species), fixed_counts(network, amounts, given, warn)
-    tables = {name: as_table(name, value, tol) for name, value in given.items()}
-    drawn = [name for name in species if network.species[name].uses_draws and name not in given]
-    counts, weights, lost = state[None], np.ones((len(variants), 1)), 0.0
-    if drawn:
-        values, weights, lost = _drawn_counts(network, drawn, variants, tol, warn)
-        counts = np.tile(state, (len(values), 1))
-        counts[:, [species.index(name) for name in drawn]] = values
-    for name, (levels, p, missing) in tables.items():
-        if name in network.species:
-            if len(counts) * len(levels) > _MOST_STATES:
-                raise LimitError(f"The initial distribution has over {_MOST_STATES:,} states. Narrow it, or raise tol.")
-            counts, weights = counts.repeat(len(levels), axis=0), (weights[:, :, None] * p).reshape(len(weights), -1)
-            counts[:, species.index(name)] = np.resize(levels, len(counts))
-            lost += missing
-    return counts, weights, lost
+    def snapshot(self, values: Floats, tol: float) -> Snapshot:
+        counts, (p,), lost = self.weighted(values[None], _CUT_OFF * tol)
+        gap = abs(float(p.sum()) - 1)
+        return Snapshot(self.t0, counts, p / p.sum(), Ledger(leaked=max(lost, gap if gap > 1e-13 else 0.0)))
+
+    def weighted(self, variants: Floats, tail: float) -> tuple[Ints, Floats, float]:
+        """The states, their probabilities under each of the (variants, parameters), and the mass that is cut off."""
+        network = self.timeline.network
+        species, tables = (
+            list(network.species),
+            {name: as_table(name, v, self.slack, tail / 10) for name, v in self.given.items()},
+        )
+        counts, weights, lost = self.counts[None], np.ones((len(variants), 1)), 0.0
+        if drawn := [name for name in species if network.species[name].uses_draws and name not in self.given]:
+            values, weights, lost = _drawn_counts(network, drawn, variants, tail, self.warn)
+            counts = np.tile(self.counts, (len(values), 1))
+            counts[:, [species.index(name) for name in drawn]] = values
+        for name, (levels, p, missing) in tables.items():
+            if name in network.species:
+                if len(counts) * len(levels) > _MOST_STATES:
+                    raise LimitError(
+                        f"The initial distribution has over {_MOST_STATES:,} states. Narrow it, or use ensemble."
+                    )
+                counts, weights = (
+                    counts.repeat(len(levels), axis=0),
+                    (weights[:, :, None] * p).reshape(len(weights), -1),
+                )
+                counts[:, species.index(name)] = np.resize(levels, len(counts))
+                lost += missing
+        return self._after_earlier_events(variants, tail, counts, weights, lost)
+
+    def _after_earlier_events(
+        self, variants: Floats, tail: float, counts: Ints, weights: Floats, lost: float
+    ) -> tuple[Ints, Floats, float]:
+        (is_mode, instants), later = self.timeline.earlier_instants(variants[0], self.t0, self.given), counts
+        offsets = np.pad(variants - variants[0], ((0, 0), (0, len(self.timeline.parameters) - variants.shape[1])))
+        for instant in instants:
+            cuts = np.full(len(counts), tail / (100 * len(instants)))
+            landings = apply_events(instant._replace(variants=instant.variants + offsets), later, later, cuts)
+            lost, weights = lost + float(weights[0] @ landings.lost), weights[:, landings.origins] * landings.weights
+            Faults(self.timeline, 1e-6, 1.0, self.warn).check_instant(landings, later, weights[0], instant.t)
+            pairs, places = unique_rows(np.hstack([counts[landings.origins], landings.counts]))
+            (counts, later), weights = (
+                np.hsplit(pairs, 2),
+                np.array([add_up(places, own, len(pairs)) for own in weights]),
+            )
+            later = later.copy()
+        return np.where(is_mode, later, counts), weights, lost
 
 
 def fixed_counts(network: Network, amounts: Floats, given: Mapping[str, Any], warn: Callable[[str], None]) -> Ints:
@@ -77,15 +103,15 @@ def failed_start(species: list[str], probability: float) -> ModelError:
 
 
 def _drawn_counts(
-    network: Network, drawn: list[str], variants: Floats, tol: float, warn: Callable[[str], None]
+    network: Network, drawn: list[str], variants: Floats, tail: float, warn: Callable[[str], None]
 ) -> tuple[Ints, Floats, float]:
     formulas = DrawnFormulas([network.species[name] for name in drawn], (), list(network.parameters))
-    cut = np.array([_CUT_OFF * tol / 100**formulas.n_draws])
+    cut = np.array([tail / 100**formulas.n_draws])
     tapes, amounts = formulas.outcomes(np.zeros((1, 0), np.int64), network.origin, variants, cut)
     whole = np.floor(amounts + 0.5)
     wrong = ~((whole >= 0) & (whole < LARGEST_COUNT))
     failed = tapes.failed | wrong.any(axis=0)
-    if (invalid := float(tapes.weights[0, failed].sum())) > max(_CUT_OFF * tol, 1e-9):
+    if (invalid := float(tapes.weights[0, failed].sum())) > max(tail, 1e-9):
         culprits = [name for name, is_wrong in zip(drawn, wrong, strict=True) if is_wrong.any()] or drawn
         raise failed_start(culprits, invalid)
     if np.abs(amounts - whole)[:, ~failed].max() > 1e-3:
@@ -95,13 +121,13 @@ def _drawn_counts(
     return counts, weights, invalid + float(tapes.lost[0])
 
 
-def as_table(name: str, value: Any, tol: float) -> tuple[Ints, Floats, float]:
-    """The counts that have a probability, those probabilities, and the most mass that they misplace."""
+def as_table(name: str, value: Any, slack: float, tail: float) -> tuple[Ints, Floats, float]:
+    """The counts that have a probability, those probabilities, and the mass of the tails that are cut off."""
     missing = 0.0
     if isinstance(value, Real) or (isinstance(value, np.ndarray | xr.DataArray) and value.ndim == 0):
         levels, p = np.array([float(value)]), np.ones(1)
     elif hasattr(value, "pmf") and not hasattr(getattr(value, "dist", None), "pdf"):
-        levels, p, missing = _tabulate(name, value, _CUT_OFF * tol / 10)
+        levels, p, missing = _tabulate(name, value, tail)
     elif isinstance(value, xr.DataArray) and value.ndim == 1:
         levels, p = value[value.dims[0]].values, value.values
     elif isinstance(value, Mapping | pd.Series):
@@ -117,13 +143,12 @@ def as_table(name: str, value: Any, tol: float) -> tuple[Ints, Floats, float]:
         )
     if not np.all(p >= 0):
         raise ValueError(f"The initial probabilities of {name} must not be negative or NaN, but one is {p.min():g}.")
-    if not abs(p.sum() - 1) <= max(tol / 10, 1e-12):
+    if not abs(p.sum() - 1) <= max(slack, 1e-12):
         raise ValueError(f"The initial probabilities of {name} must sum to 1, not to {p.sum():.12g}. Rescale them.")
     levels, p = levels[p > 0], p[p > 0].astype(np.float64)
     if len(wrong := levels[~((levels >= 0) & (levels < LARGEST_COUNT) & (levels == np.floor(levels)))]):
         raise ValueError(f"The initial count of {name} must be a whole number from 0 up, not {wrong[0]:g}.")
-    gap = abs(float(p.sum()) - 1)
-    return levels.astype(np.int64), p, max(missing, gap if gap > 1e-13 else 0.0)
+    return levels.astype(np.int64), p, missing
 
 
 def _tabulate(name: str, distribution: Any, tail: float) -> tuple[Floats, Floats, float]:

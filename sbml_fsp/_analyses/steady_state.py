@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 import xarray as xr
@@ -13,13 +12,9 @@ from .._model import Model, Source
 from .._network.reductions import without_idle_inputs
 from .._network.timeline import Timeline
 from .._result.recorder import Recorder
-from .._solver.run import Problem
 from .arguments import Initial, Settings, Species
 from .posing import pose
-from .resting import settle, with_resting_start
-
-_END_OF_TIME = 1e30
-_MOST_SWITCHES = 1000
+from .resting import END_OF_TIME, last_change, settle, with_resting_start
 
 
 def steady_state(
@@ -60,13 +55,13 @@ def steady_state(
 
 @interrupts_held()
 def stationary_result(model: Model, settings: Settings) -> xr.Dataset:
-    posed, tol = pose(model, _END_OF_TIME, settings), settings.tol
+    posed, tol = pose(model, END_OF_TIME, settings), settings.tol
     problem = with_resting_start(posed.problem, settings)
     try:
-        settled = _last_change(problem)
+        settled = last_change(problem)
     except UnsupportedModelError:  # perhaps what keeps changing has no effect with these parameters
         problem = replace(problem, timeline=Timeline(without_idle_inputs(problem.network, problem.binding.values)))
-        settled = _last_change(problem)
+        settled = last_change(problem)
     # Up to the last timed change, the time course decides how much ends in each closed class.
     run, limit, horizon = settle(replace(problem, times=np.array([settled])), settings)
     recorder = Recorder(problem.timeline, settings.joint)
@@ -79,21 +74,3 @@ def stationary_result(model: Model, settings: Settings) -> xr.Dataset:
             "because of the error that `initial` brought or of rounding."
         )
     return posed.label(ds, "steady_state", run.faults.notes, settled=run.t).assign_attrs(horizon=horizon)
-
-
-def _last_change(problem: Problem) -> float:
-    """The time from which the rates are constant."""
-    timeline, network = problem.timeline, problem.timeline.network
-    if network.rate_rules:
-        cause = f"{', '.join(network.rate_rules)} follow(s) a rate rule"
-    else:
-        segments = timeline.segments(problem.binding.values, problem.start.t, _END_OF_TIME)
-        *_, last = islice(segments, _MOST_SWITCHES)
-        varying = [network.channels[k].id for k in timeline.laws(last.start, last.values).varying]
-        if last.end > _END_OF_TIME and not varying:
-            return max(last.start, problem.start.t)
-        cause = f"the law of {', '.join(varying)} depends on time" if varying else "timed switches or events recur"
-    raise UnsupportedModelError(
-        f"A steady state needs rates that stop changing, but {cause}. Hold the input constant, or follow the "
-        "model over time with solve."
-    )

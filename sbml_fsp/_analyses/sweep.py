@@ -24,6 +24,7 @@ from .._solver.fixed import FixedStep
 from .arguments import Initial, Settings, Species
 from .posing import needed_species, pose, with_ids
 from .progress import progress_bar
+from .resting import END_OF_TIME
 from .steady_state import stationary_result
 from .time_course import time_course
 from .workers import local_workers, on_cluster, on_this_machine, unpickled, workers_per_machine
@@ -99,7 +100,7 @@ def sweep(
     if species is not None:  # a swept stoichiometry may change what they depend on
         needed = frozenset[str]().union(*(needed_species(model, species, _at(model, settings, p)) for p in points))
         settings = replace(settings, species=sorted(needed) or species)
-    posed = pose(model, np.finfo(float).max if times is None else times, settings)
+    posed = pose(model, END_OF_TIME if times is None else times, settings)
     problem, grid_times = posed.problem, None if times is None else posed.problem.times
     n_workers = workers_per_machine(client) if client is not None else local_workers(threads, len(points))
     each = replace(settings, threads=1, progress=False, memory_share=1 / n_workers)

@@ -4,17 +4,23 @@ Both runners yield (the input's index, its result) as results come in. The resul
 that keeps killing its worker. Closing the generator stops the work.
 """
 
+import math
 import multiprocessing
 import pickle
 import signal
 import time
 from collections import Counter
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from contextlib import closing, contextmanager
 from functools import lru_cache
 from typing import Any, TypeVar
 
+from .._errors import LimitError
 from .._host.machine import usable_cores
+from .._kernels.jit import working_clock
+from .arguments import Settings
+from .progress import progress_bar
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -22,6 +28,65 @@ R = TypeVar("R")
 _WORTH_WORKERS = 3.0  # seconds of work left; less is done here before workers would have started
 _ATTEMPTS = 2  # alone in the pool
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+class Stop:
+    """Whether some work is out of time, or has been interrupted. A worker's copy has the same deadline."""
+
+    def __init__(self, timeout: float | None) -> None:
+        self._timeout, self._deadline = timeout, working_clock() + (timeout or math.inf)
+        self.interrupt: KeyboardInterrupt | None = None
+        self.has_cut_short = False  # by the timeout
+
+    def __getstate__(self) -> tuple[float | None, float]:
+        return self._timeout, time.time() + self._deadline - working_clock()
+
+    def __setstate__(self, state: tuple[float | None, float]) -> None:
+        self._timeout, self._deadline, self.interrupt = state[0], working_clock() + state[1] - time.time(), None
+
+    def is_late(self) -> bool:
+        return working_clock() > self._deadline
+
+    @contextmanager
+    def catching(self, *late: type[Exception]) -> Iterator[None]:
+        """Lets a task end early, and still return what it has."""
+        try:
+            yield
+        except late:
+            pass
+        except KeyboardInterrupt as interrupt:
+            self.interrupt = interrupt.with_traceback(None)
+
+    def raise_with(self, partial: Any, content: str) -> None:
+        """If the work was stopped. `content` says what the `partial` result holds."""
+        if self.interrupt:
+            self.interrupt.partial = partial  # type: ignore[attr-defined]
+            raise self.interrupt
+        if self.has_cut_short:
+            held = f"Its `partial` has {content}." if partial is not None else "Nothing was finished."
+            raise LimitError(f"Stopped by the timeout of {self._timeout:g} s. {held}", partial)
+
+
+def run_all(
+    task: Callable[[T], R], inputs: Sequence[T], client: Any, limits: Settings, unit: str, stop: Stop
+) -> list[R | None]:
+    """On a cluster or on this machine. An input has None if its worker kept dying, or if Ctrl-C came first."""
+    results: list[R | None] = [None] * len(inputs)
+    if client is not None:
+        workers_per_machine(client)
+    finished = (
+        on_this_machine(local_workers(limits.threads, len(inputs)), task, inputs)
+        if client is None
+        else on_cluster(client, task, inputs)
+    )
+    with stop.catching(), closing(finished), progress_bar(limits.progress, len(inputs)) as report:
+        for done, (index, result) in enumerate(finished, 1):
+            results[index] = result
+            report(done, f"{done} of {len(inputs)} {unit}")
+            if stop.interrupt:
+                break
+    stop.has_cut_short = stop.is_late()
+    return results
 
 
 @lru_cache(maxsize=2)

@@ -2,12 +2,9 @@
 
 import json
 import math
-import time
 from argparse import Namespace
 from collections.abc import Callable
-from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -21,19 +18,17 @@ from .._analyses.steady_state import steady_state
 from .._analyses.sweep import sweep
 from .._analyses.time_course import solve
 from .._errors import LimitError
-from .._host.interrupts import interrupts_held
 from .._host.writing import printable
 from .._kernels.jit import Floats
-from .._model import Model, load, load_quietly, reading_of
-from .._network.naming import by_id
+from .._model import Model, load_quietly, reading_of
 from .._result.files import open_result
-from .._result.joining import join_in_time
 from .._solver.fixed import FixedStep
 from .._solver.monitor import Monitor
-from .output import check_writable, summary, table, write
+from .fits import fit_command, fit_genes_command
+from .output import check_writable, write
+from .running import connect, once_each, prepare, reading, run
 
 _DEFAULT_POINTS, _MOST_POINTS = 31, 1_000_000
-_CONNECTION_TIMEOUT = 10  # seconds
 
 
 def _solve(arguments: Namespace) -> None:
@@ -43,13 +38,13 @@ def _solve(arguments: Namespace) -> None:
     if earlier is not None and not (earlier.sizes.get("time") and "error_bound" in earlier.data_vars):
         raise ValueError(f"{arguments.resume} holds no finished output time to continue from.")
     stored = json.loads(earlier.attrs["settings"]) if earlier is not None else {}
-    model, options = _prepare(arguments, stored, earlier)
+    model, options = prepare(arguments, stored, earlier)
     options["joint"] = not arguments.no_joint
     if arguments.fixed_step:
         dt, alpha, expansion = arguments.fixed_step
         options["method"] = FixedStep(dt, alpha, int(expansion) if expansion.is_integer() else expansion)
     if earlier is None:
-        _run(arguments, lambda: solve(model, _times(arguments, model), **options))
+        run(arguments, lambda: solve(model, _times(arguments, model), **options))
         return
     if options["initial"]:
         raise ValueError("--resume brings its own counts, so --set can change parameters only.")
@@ -67,39 +62,39 @@ def _solve(arguments: Namespace) -> None:
             "One file holds one model, one set of parameters and every joint distribution. Write to another."
         )
     times = _times(arguments, model, float(earlier["time"][-1]))
-    _run(arguments, lambda: solve(model, times, **options), earlier if in_place else None)
+    run(arguments, lambda: solve(model, times, **options), earlier if in_place else None)
 
 
 def _steady_state(arguments: Namespace) -> None:
-    model, options = _prepare(arguments)
-    _run(arguments, lambda: steady_state(model, joint=not arguments.no_joint, **options))
+    model, options = prepare(arguments)
+    run(arguments, lambda: steady_state(model, joint=not arguments.no_joint, **options))
 
 
 def _first_passage(arguments: Namespace) -> None:
-    model, options = _prepare(arguments)
-    _run(arguments, lambda: first_passage(model, arguments.condition, _times(arguments, model), **options))
+    model, options = prepare(arguments)
+    run(arguments, lambda: first_passage(model, arguments.condition, _times(arguments, model), **options))
 
 
 def _sweep(arguments: Namespace) -> None:
-    (model, options), over = _prepare(arguments), _once_each(arguments.over, "--over")
+    (model, options), over = prepare(arguments), once_each(arguments.over, "--over")
     if arguments.steady_states and (arguments.t_end, arguments.points) != (None, None):
         raise ValueError("--steady-states takes neither --t-end nor --points.")
     times = None if arguments.steady_states else _times(arguments, model)
-    with _connect(arguments.scheduler) as client:
-        ds = _run(arguments, lambda: sweep(model, times, over, client=client, **options))
+    with connect(arguments.scheduler) as client:
+        ds = run(arguments, lambda: sweep(model, times, over, client=client, **options))
     if failures := int((ds["failure"] != "").sum()):
         raise LimitError(f"{failures} of {ds['failure'].size} points stopped early. The variable `failure` says why.")
 
 
 def _ensemble(arguments: Namespace) -> None:
-    model, options = _prepare(arguments)
+    model, options = prepare(arguments)
     options |= {"runs": arguments.runs, "seed": arguments.seed, "joint": not arguments.no_joint}
-    with _connect(arguments.scheduler) as client:
-        _run(arguments, lambda: ensemble(model, _times(arguments, model), client=client, **options))
+    with connect(arguments.scheduler) as client:
+        run(arguments, lambda: ensemble(model, _times(arguments, model), client=client, **options))
 
 
 def _check(arguments: Namespace) -> None:
-    model, _ = load_quietly(arguments.model, **_reading(arguments, {}))
+    model, _ = load_quietly(arguments.model, **reading(arguments, {}))
     print(model)
     if arguments.t_end is not None:
         problem = pose(model, arguments.t_end, Settings(tol=arguments.tol, species=arguments.species)).problem
@@ -122,78 +117,13 @@ COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "solve": _solve,
     "check": _check,
     "ensemble": _ensemble,
+    "fit": fit_command,
+    "fit-genes": fit_genes_command,
     "plot": _plot,
     "steady-state": _steady_state,
     "first-passage": _first_passage,
     "sweep": _sweep,
 }
-
-
-def _prepare(
-    arguments: Namespace, stored: dict[str, Any] | None = None, earlier: xr.Dataset | None = None
-) -> tuple[Model, dict[str, Any]]:
-    """The model, and the keywords that every analysis takes. `stored` are the settings of an earlier run."""
-    stored = stored or {}
-    check_writable([arguments.output, arguments.csv], [Path(arguments.model)] if arguments.model else [])
-    if earlier is not None:
-        check_writable([arguments.csv], [arguments.resume])
-    source = earlier.attrs["sbml"] if earlier is not None and not arguments.model else arguments.model
-    model = load(source, **_reading(arguments, stored))
-    network = model._network
-    values = by_id(_once_each(arguments.set, "--set"), {*network.parameters, *network.species}, network.labels)
-    options: dict[str, Any] = {
-        "parameters": {name: value for name, value in values.items() if name not in model.species},
-        "initial": {name: value for name, value in values.items() if name in model.species},
-    }
-    if getattr(arguments, "from_steady_state", False):
-        if options["initial"] or earlier is not None:
-            raise ValueError(
-                "--from-steady-state brings its own counts, so it goes with no --resume and no count in --set."
-            )
-        options["initial"] = "steady"
-    if model._time_course and earlier is None and "t_end" in arguments:  # a steady state has no clock
-        options["t0"] = model._time_course.initial_time
-        model = model._with_origin(options["t0"])
-    limits = {name: getattr(arguments, name, None) for name in ("tol", "species", "max_states", "timeout", "threads")}
-    return model, options | {name: value for name, value in limits.items() if value is not None}
-
-
-def _reading(arguments: Namespace, stored: dict[str, Any]) -> dict[str, Any]:
-    return {
-        "system_size": stored.get("system_size") if arguments.system_size is None else arguments.system_size,
-        "reversible": _once_each(arguments.reversible, "--reversible") or stored.get("reversible"),
-        "combinatorial": arguments.combinatorial or stored.get("combinatorial", False),
-        "invalid_rates": "repair" if arguments.repair_rates else stored.get("invalid_rates", "stop"),
-    }
-
-
-def _run(arguments: Namespace, compute: Callable[[], xr.Dataset], earlier: xr.Dataset | None = None) -> xr.Dataset:
-    """Compute a result and deliver it, or as much of it as there is when the run is stopped."""
-    began = time.monotonic()
-
-    @interrupts_held(to_the_end=True)
-    def deliver(ds: xr.Dataset) -> None:
-        lines, paths = ([summary(ds, time.monotonic() - began)], [p for p in (arguments.output, arguments.csv) if p])
-        ds = ds if earlier is None else join_in_time(earlier, ds)
-        if arguments.output:
-            write(arguments.output, lambda path: ds.to_netcdf(path, engine="netcdf4"))
-        if arguments.csv:
-            write(arguments.csv, lambda path: table(ds).to_csv(path, index=False))
-        print(
-            *lines, f"Wrote {' and '.join(map(str, paths))}." if paths else "Add -o FILE to save the result.", sep="\n"
-        )
-
-    try:
-        result = compute()
-    except (LimitError, KeyboardInterrupt) as stop:
-        partial = getattr(stop, "partial", None)
-        if partial is not None and any(
-            values.notnull().any() for name, values in partial.items() if name != "failure" and name != "counts"
-        ):  # nothing must not replace a file
-            deliver(partial)
-        raise
-    deliver(result)
-    return result
 
 
 def _times(arguments: Namespace, model: Model, resumed_at: float | None = None) -> Floats:
@@ -215,28 +145,8 @@ def _times(arguments: Namespace, model: Model, resumed_at: float | None = None) 
     return np.linspace(start if points > 1 else end, end, points)
 
 
-def _once_each(pairs: list[tuple[str, Any]], flag: str) -> dict[str, Any]:
-    if len(dict(pairs)) < len(pairs):
-        raise ValueError(f"{flag} names an id twice: {', '.join(name for name, _ in pairs)}.")
-    return dict(pairs)
-
-
 def _open(path: Path) -> xr.Dataset:
     try:
         return open_result(path)
     except OSError as error:
         raise ValueError(str(error)) from None
-
-
-def _connect(address: str | None) -> Any:
-    """A context manager that gives a Dask client, or None."""
-    if address is None:
-        return nullcontext()
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ValueError("--scheduler needs Dask. Install it with: pip install 'sbml-fsp[dask]'") from None
-    try:
-        return Client(address, timeout=_CONNECTION_TIMEOUT, set_as_default=False)
-    except OSError as error:
-        raise OSError(f"No Dask scheduler answers at {address}: {error}") from None

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .._host.writing import atomically
@@ -42,8 +43,34 @@ def write(path: Path, writer: Callable[[Path], Any]) -> None:
         raise OSError(f"Could not write {path}: {error}. Any earlier file of that name is unchanged.") from None
 
 
-def table(ds: xr.Dataset) -> Any:
-    """A pandas table with a row for each time and point, and a column for each mean and deviation."""
+def has_content(ds: xr.Dataset) -> bool:
+    return bool(ds["log_likelihood" if "estimate" in ds.data_vars else _error_name(ds)].notnull().any())
+
+
+def write_table(ds: xr.Dataset, path: Path) -> None:
+    """A spreadsheet would run a name that begins like a formula, so that gets an apostrophe."""
+
+    def as_text(value: object) -> object:
+        return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+
+    (_estimates(ds) if "estimate" in ds.data_vars else _moments(ds)).map(as_text).rename(columns=as_text).to_csv(
+        path, index=False
+    )
+
+
+def _estimates(ds: xr.Dataset) -> pd.DataFrame:
+    """A row for each parameter of a fit, or for each gene."""
+    if "gene" not in ds.dims:
+        return ds[["estimate", "standard_error", "at_bound"]].to_dataframe().reset_index()
+    columns = [("gene", ds["gene"].values)]
+    for variable, suffix in (("estimate", ""), ("standard_error", "_standard_error"), ("at_bound", "_at_bound")):
+        columns += zip((f"{name}{suffix}" for name in ds["parameter"].values), ds[variable].values.T, strict=True)
+    columns += [(name, ds[name].values) for name in ("log_likelihood", "failure")]
+    return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
+
+
+def _moments(ds: xr.Dataset) -> pd.DataFrame:
+    """A row for each time and point, and a column for each mean and deviation."""
     if "cdf" in ds.data_vars:
         columns = {name: ds[name] for name in ("cdf", "density")}
     else:
@@ -65,6 +92,8 @@ def _error_name(ds: xr.Dataset) -> str:
 
 
 def summary(ds: xr.Dataset, seconds: float) -> str:
+    if "estimate" in ds.data_vars:
+        return f"{_gene_summary(ds) if 'gene' in ds.dims else ds.attrs['summary']}\nIt took {seconds:.2g} s."
     if ds.sizes.get("time") == 0:
         return "No output time was reached."
     last = ds.isel(time=-1) if "time" in ds.dims else ds
@@ -108,3 +137,13 @@ def _sweep_rows(last: xr.Dataset) -> list[str]:
         )
         rows.append(f"  {values}: {outcome}")
     return rows
+
+
+def _gene_summary(ds: xr.Dataset) -> str:
+    fitted = ds.isel(gene=ds["failure"].values == "")
+    lines = [f"Fitted {fitted.sizes['gene']:,} of {ds.sizes['gene']:,} genes."]
+    for name in ds["parameter"].values.tolist() if fitted.sizes["gene"] else ():
+        own = fitted.sel(parameter=name)
+        median, n_bound = np.median(own["estimate"]), int(own["at_bound"].sum())
+        lines.append(f"  {title_of(ds, name)}: median {median:.4g}, on a bound for {n_bound:,}")
+    return "\n".join(lines)

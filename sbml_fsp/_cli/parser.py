@@ -1,7 +1,9 @@
 """The command line's grammar. It imports nothing heavy."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from .._version import __version__
 
@@ -39,7 +41,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_times(ensemble)
     ensemble.add_argument("--runs", type=int, default=10_000, metavar="N", help="default: 10,000")
     ensemble.add_argument("--seed", type=int, metavar="N", help="default: a new one, which the result records")
-    _add_run(ensemble, "the means and deviations", joint=True, is_solved=False)
+    _add_run(ensemble, "the means and deviations", joint=True, tol="")
 
     plot = command("plot", "draw an overview of a saved result")
     plot.add_argument("result", type=_path, metavar="RESULT", help="a NetCDF file from this command")
@@ -57,21 +59,30 @@ def build_parser() -> argparse.ArgumentParser:
 
     sweep = command("sweep", "solve over a grid of parameter values or initial counts")
     _add_model(sweep)
-    sweep.add_argument(
-        "--over",
-        type=_axis,
-        action="append",
-        required=True,
-        metavar="ID=V1,V2,...",
-        help="a swept parameter or initial count; repeatable",
-    )
+    _add_pairs(sweep, "--over", _axis, "ID=V1,V2,...", "a swept parameter or initial count", required=True)
     sweep.add_argument("--steady-states", action="store_true", help="in place of time courses")
     _add_times(sweep)
     _add_run(sweep, "the means and deviations")
-    for shared in (ensemble, sweep):
+    fit = command("fit", "fit parameters to a table of measured cells")
+    _add_fit(fit, "CELLS", "a row for each cell, or a column for each time", ["long", "wide"])
+    _add_pairs(fit, "--observe", _pair, "ID=COLUMN", "a species or formula and its column; default: those named alike")
+    _add_pairs(fit, "--where", _pair, "COLUMN=VALUE", "use only these cells")
+    _add_pairs(fit, "--capture", _capture, "ID=CHANCE", "that a molecule is seen: a number, a parameter or a column")
+    fit.add_argument("--t0", type=float, metavar="T", help="when the initial counts hold (default: 0)")
+    fit.add_argument("--starts", type=int, default=1, metavar="N", help="searches, from scattered points (default: 1)")
+    fit.add_argument("--seed", type=int, default=0, metavar="N", help="for those points (default: 0)")
+
+    genes = command("fit-genes", "fit a steady state to each gene of a table")
+    _add_fit(genes, "TABLE", "genes as rows or as columns", ["genes_in_rows", "genes_in_columns"])
+    genes.add_argument("--species", required=True, metavar="ID", help="the one that was counted")
+    genes.add_argument("--capture", type=_chance, metavar="CHANCE", help="a number, a parameter or a column")
+
+    for shared in (ensemble, sweep, fit, genes):
         shared.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    for timed in (solve, ensemble, passage, sweep):
-        timed.add_argument("--from-steady-state", action="store_true", help="start from the steady state at time 0")
+    for timed in (solve, ensemble, passage, sweep, fit):
+        timed.add_argument(
+            "--from-steady-state", action="store_true", help="start from the steady state, in place of the counts"
+        )
     for whole in (solve, check, ensemble, steady, sweep):
         whole.add_argument("--species", action="append", metavar="ID", help="solve only what this needs; repeatable")
     return parser
@@ -81,16 +92,25 @@ def _add_model(parser: argparse.ArgumentParser, optional: bool = False) -> None:
     parser.add_argument("model", nargs="?" if optional else None, metavar="MODEL", help=_MODEL_HELP)
     group = parser.add_argument_group("reading the model")
     group.add_argument("--system-size", type=float, metavar="N", help="molecules per unit of substance")
-    group.add_argument(
-        "--reversible",
-        type=_pair,
-        action="append",
-        default=[],
-        metavar="ID=HOW",
-        help="split, net or forward; repeatable",
-    )
+    _add_pairs(group, "--reversible", _pair, "ID=HOW", "split, net or forward")
     group.add_argument("--combinatorial", action="store_true", help="read mass-action X^2 as X*(X-1)")
     group.add_argument("--repair-rates", action="store_true", help="reverse negative rates, and zero undefined ones")
+
+
+def _add_pairs(
+    parser: Any, flag: str, read: Callable[[str], object], form: str, purpose: str, required: bool = False
+) -> None:
+    parser.add_argument(
+        flag, type=read, action="append", default=[], required=required, metavar=form, help=f"{purpose}; repeatable"
+    )
+
+
+def _add_fit(parser: argparse.ArgumentParser, name: str, forms: str, layouts: list[str]) -> None:
+    _add_model(parser)
+    parser.add_argument("table", type=_path, metavar=name, help=f"a CSV, TSV or Excel file with {forms}")
+    _add_pairs(parser, "--free", _bounds, "ID=LOW:HIGH", "a fitted parameter, or ID=LOW:START:HIGH", required=True)
+    parser.add_argument("--layout", choices=layouts, help="default: as the header shows")
+    _add_run(parser, "the estimates", tol="the error allowed in the log-likelihood (default: 0.01)")
 
 
 def _add_times(parser: argparse.ArgumentParser) -> None:
@@ -99,23 +119,21 @@ def _add_times(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--points", type=int, metavar="N", help="evenly spaced output times (default: 31)")
 
 
-def _add_run(parser: argparse.ArgumentParser, table: str, joint: bool = False, is_solved: bool = True) -> None:
-    if is_solved:
-        parser.add_argument("--tol", type=float, help="the largest L1 error allowed (default: 1e-6)")
-    parser.add_argument(
-        "--set",
-        type=_setting,
-        action="append",
-        default=[],
-        metavar="ID=VALUE",
-        help="a parameter or an initial count; repeatable",
-    )
+def _add_run(
+    parser: argparse.ArgumentParser,
+    table: str,
+    joint: bool = False,
+    tol: str = "the largest L1 error allowed (default: 1e-6)",
+) -> None:
+    if tol:
+        parser.add_argument("--tol", type=float, help=tol)
+    _add_pairs(parser, "--set", _setting, "ID=VALUE", "a parameter or an initial count")
     parser.add_argument("-o", "--output", type=_path, metavar="FILE", help="write the result here, as NetCDF")
     parser.add_argument("--csv", type=_path, metavar="FILE", help=f"write {table} here")
     if joint:
         parser.add_argument("--no-joint", action="store_true", help="leave out the joint distribution")
     limits = parser.add_argument_group("limits")
-    if is_solved:
+    if tol:
         limits.add_argument("--max-states", type=float, metavar="N", help="default: what fits in memory")
     limits.add_argument("--timeout", type=float, metavar="SECONDS")
     limits.add_argument("--threads", type=int, metavar="N", help="default: one for each core")
@@ -132,10 +150,10 @@ def _pair(text: str) -> tuple[str, str]:
     return name, value
 
 
-def _axis(text: str) -> tuple[str, list[float]]:
+def _axis(text: str, separator: str = ",") -> tuple[str, list[float]]:
     name, values = _pair(text)
     try:
-        return name, [float(value) for value in values.split(",")]
+        return name, [float(value) for value in values.split(separator)]
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected numbers after the = in {text!r}") from None
 
@@ -145,3 +163,19 @@ def _setting(text: str) -> tuple[str, float]:
     if len(values) > 1:
         raise argparse.ArgumentTypeError(f"expected one number after the = in {text!r}")
     return name, values[0]
+
+
+def _bounds(text: str) -> tuple[str, list[float]]:
+    return _axis(text, ":")
+
+
+def _chance(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _capture(text: str) -> tuple[str, float | str]:
+    name, chance = _pair(text)
+    return name, _chance(chance)

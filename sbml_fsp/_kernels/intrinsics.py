@@ -143,6 +143,33 @@ def complex_reciprocal(builder: Any, a: Any) -> Any:
     return builder.fdiv(conjugate, builder.fadd(squares, _shuffle(builder, squares, _HIGH + _LOW)))
 
 
+@_operation(_LANES)
+def dual_unit(builder: Any) -> Any:
+    return _VECTOR([1.0] + [0.0] * (WIDTH - 1))
+
+
+@_operation(_LANES, _LANES, _LANES)
+def dual_times(builder: Any, a: Any, b: Any) -> Any:
+    """For a value in the first lane, with its derivatives in the others: the product rule."""
+    slopes = builder.shuffle_vector(
+        a, _VECTOR([0.0] * WIDTH), ir.VectorType(ir.IntType(32), WIDTH)([WIDTH, *range(1, WIDTH)])
+    )
+    return _call(
+        builder,
+        "fmuladd",
+        _shuffle(builder, a, [0] * WIDTH),
+        b,
+        builder.fmul(_shuffle(builder, b, [0] * WIDTH), slopes),
+    )
+
+
+@_operation(_LANES, _LANES)
+def dual_reciprocal(builder: Any, a: Any) -> Any:
+    inverse = builder.fdiv(_VECTOR([1.0] * WIDTH), _shuffle(builder, a, [0] * WIDTH))
+    signs = _VECTOR([1.0] + [-1.0] * (WIDTH - 1))
+    return builder.fmul(builder.fmul(builder.fmul(a, inverse), inverse), signs)
+
+
 @_operation(types.int64, _ARRAY, types.int64)
 def atomic_read(builder: Any, data: Any, position: Any) -> Any:
     return builder.load_atomic(builder.gep(data, [position]), "acquire", 8)

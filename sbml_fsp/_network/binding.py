@@ -1,7 +1,7 @@
 """A network's numbers for one choice of parameters."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 
@@ -69,6 +69,23 @@ def is_whole(amount: float) -> bool:
     return abs(amount - math.floor(amount + 0.5)) <= min(1e-6 * max(1.0, abs(amount)), 1e-3)
 
 
+def whole_numbers(values: Floats, texts: Sequence[str]) -> Ints:
+    """`values` is (formulas, states)."""
+    with np.errstate(invalid="ignore"):
+        whole = values.round()
+        is_wrong = ~(
+            (np.abs(values - whole) <= np.minimum(1e-6 * np.maximum(np.abs(whole), 1), 1e-3))
+            & (np.abs(whole) < LARGEST_COUNT)
+        )
+    for text, own, wrong in zip(texts, values, is_wrong, strict=True):
+        if wrong.any():
+            raise ValueError(
+                f"{text} takes the value {own[wrong][0]:g}, which is no whole number. Put it in bins, as in "
+                f"'floor(10*({text}))', or ask for its expectation or for a probability."
+            )
+    return whole.astype(np.int64)
+
+
 def round_amounts(amounts: Mapping[str, float]) -> tuple[Ints, str | None]:
     """The initial counts, and a remark if rounding changed any of them."""
     for species, amount in amounts.items():
@@ -90,16 +107,24 @@ def round_amounts(amounts: Mapping[str, float]) -> tuple[Ints, str | None]:
     return np.array(list(counts.values()), np.int64), remark if rounded else None
 
 
+def written_out(network: Network, overridden: Collection[str]) -> tuple[Floats, list[Expr]]:
+    """The parameters that are plain numbers, and each parameter in terms of those and of the overridden ones."""
+    numbers = np.zeros(len(network.parameters))
+    formulas: dict[Expr, Expr] = {}
+    for i, (name, initial) in enumerate(network.parameters.items()):
+        if name in overridden or initial.op is Op.NUMBER:
+            numbers[i] = initial.value
+        else:
+            formulas[parameter(name)] = substitute(typical(initial), formulas)
+    return numbers, [formulas.get(leaf, leaf) for leaf in map(parameter, network.parameters)]
+
+
 def _parameter_values(network: Network, overrides: Mapping[str, float]) -> Floats:
     check_overrides(network, overrides)
-    given = np.zeros(len(network.parameters))
-    written_out: dict[Expr, Expr] = {}
-    for i, (name, initial) in enumerate(network.parameters.items()):
-        if name in overrides or initial.op is Op.NUMBER:
-            given[i] = overrides.get(name, initial.value)
-        else:
-            written_out[parameter(name)] = substitute(typical(initial), written_out)
-    roots = [written_out.get(leaf, leaf) for leaf in map(parameter, network.parameters)]
+    numbers, roots = written_out(network, overrides)
+    given = np.array(
+        [overrides.get(name, number) for name, number in zip(network.parameters, numbers, strict=True)], np.float64
+    )
     return evaluate_once(compile_program(roots, (), list(network.parameters)), network.origin, given).copy()
 
 

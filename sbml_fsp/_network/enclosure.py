@@ -64,6 +64,9 @@ def find_ranges(program: Program, inputs: Floats, start: float, end: float, low:
     low[program.n_species], high[program.n_species] = start, end
     for i in range(len(program.code)):
         op, a, b, c = program.code[i, 0], program.code[i, 1], program.code[i, 2], program.code[i, 3]
+        if not (low[a] < high[a] or low[b] < high[b] or low[c] < high[c] or op == Op.ADD or op == Op.SUB):
+            low[first + i] = high[first + i] = operate(op, low[a], low[b], low[c])  # exact, also where it is NaN
+            continue
         if op == Op.SELECT:
             never, always = _truth(low[a], high[a])
             lo = low[b] if always else low[c] if never else min(low[b], low[c])

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._kernels.jit import Floats
+from .._kernels.jit import Floats, Ints, Mask
 from .expressions import ONE, ZERO, Expr, Op, apply, fold, names, nodes
 from .program import Layout, evaluate_once
 
@@ -50,22 +50,24 @@ class LawCompiler:
         self._deciding = {arg: i for i, arg in enumerate(dict.fromkeys(deciding))}
         self._program = layout.compile(list(self._deciding))
         self._compiled: dict[bytes, Laws] = {}
+        self._chains: dict[Expr, tuple[Ints, list[Expr]]] = {}
 
     def laws(self, t: float, values: Floats) -> Laws:
         is_zero = evaluate_once(self._program, t, values) == 0 if self._deciding else np.empty(0, np.bool_)
         if (laws := self._compiled.get(key := is_zero.tobytes())) is None:
-            laws = Laws([self._specialize(rate, is_zero.tolist()) for rate in self._rates], self._species, self._layout)
+            laws = Laws([self._specialize(rate, is_zero) for rate in self._rates], self._species, self._layout)
             if len(self._compiled) < _MOST_REMEMBERED:
                 self._compiled[key] = laws
         return laws
 
-    def _specialize(self, root: Expr, is_zero: list[bool]) -> Expr:
+    def _specialize(self, root: Expr, is_zero: Mask) -> Expr:
         """Visits only the branches that are taken, since a table of values has hundreds that are not."""
         deciding, done, stack = self._deciding, {}, [root]
         while stack:
             taken = stack[-1]
             while taken.op is Op.SELECT and taken.args[0] in deciding:
-                taken = taken.args[2 if is_zero[deciding[taken.args[0]]] else 1]
+                conditions, branches = self._piecewise(taken)
+                taken = branches[np.append(is_zero[conditions], False).argmin()]
             if not taken.uses_time:
                 done[stack.pop()] = ZERO if taken in deciding and is_zero[deciding[taken]] else taken
             elif waiting := [arg for arg in taken.args if arg not in done]:
@@ -73,6 +75,17 @@ class LawCompiler:
             else:
                 done[stack.pop()] = without_zeros(taken, [done[arg] for arg in taken.args])
         return done[root]
+
+    def _piecewise(self, head: Expr) -> tuple[Ints, list[Expr]]:
+        """A chain of choices as the numbers of its conditions, and its branches. The last holds if no other does."""
+        if head not in self._chains:
+            conditions, branches, rest = [], [], head
+            while rest.op is Op.SELECT and rest.args[0] in self._deciding:
+                condition, branch, rest = rest.args
+                conditions.append(self._deciding[condition])
+                branches.append(branch)
+            self._chains[head] = np.array(conditions), [*branches, rest]
+        return self._chains[head]
 
 
 def _deciding_arguments(node: Expr) -> list[Expr]:

@@ -45,7 +45,10 @@ def list_tapes(ask: Callable[[Ints, Floats, int], Floats], cuts: Floats, n_varia
             if not len(own) or drawn.shape[1] == MOST_DRAWS:
                 failed[rows] = True
                 continue
-            others = (outcomes(Request(*request[rows[0]].tolist()), decades + 4) for request in requests[1:])
+            # A variant that tips a trigger, and so asks for another kind of draw or for none, has no say.
+            asked = [request[rows[0]] for request in requests]
+            asked = [request if request[0] == asked[0][0] else asked[0] for request in asked[1:]]
+            others = (outcomes(Request(*request.tolist()), decades + 4) for request in asked)
             table = np.array([p, *(np.interp(own, *other, 0, 0) if len(other[0]) else p for other in others)])
             parent, outcome = np.nonzero(p > least[:, None])
             np.add.at(
@@ -116,6 +119,7 @@ class Instant(NamedTuple):
     variants: Floats  # (variants, parameters)
     earlier: Floats  # the registers just before
     assumed: Ints  # each trigger's value just before, or -1 to compute it
+    times: Floats | None = None  # (variants,): where the instant itself moves with the parameters
 
 
 class Landings(NamedTuple):
@@ -128,12 +132,12 @@ class Landings(NamedTuple):
 
 def apply_events(instant: Instant, before: Ints, after: Ints, cuts: Floats) -> Landings:
     """Where the events take each case, whose counts have just gone from `before` to `after`."""
-    rules, t, variants, earlier, assumed = instant
+    rules, t, variants, earlier, assumed, times = instant
 
     def run(origins: Ints, drawn: Floats, variant: int) -> tuple[Ints, Ints, Floats]:
         counts, reports = after[origins], np.empty((len(origins), 2), np.int64)
         requests = np.zeros((len(origins), REQUEST_SIZE if len(rules.slots) else 0))
-        firing = prepare_firing(rules, t, variants[variant], drawn.shape[1])
+        firing = prepare_firing(rules, t if times is None else times[variant], variants[variant], drawn.shape[1])
         fire_in_each(firing, earlier, variants[variant], assumed, before[origins], counts, drawn, reports, requests)
         return counts, reports, requests
 

@@ -11,29 +11,29 @@ from .enclosure import enclose
 from .expressions import TIME, Expr, parameter
 from .program import compile_program, evaluate_once
 
-_DEGREE = 7  # of the ODE solver's dense output
+DEGREE = 7  # of the ODE solver's dense output
 _RELATIVE_TOLERANCE = 1e-13
 _ABSOLUTE_TOLERANCE = 1e-30
-_NODES = (1 - np.cos(np.pi * np.arange(1, _DEGREE + 1) / _DEGREE)) / 2
+_NODES = (1 - np.cos(np.pi * np.arange(1, DEGREE + 1) / DEGREE)) / 2
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(6)
 _MOST_RETRIES = 4
-_START, _LENGTH = "piece start", "piece length"
+_START, PIECE_LENGTH = "piece start", "piece length"
 
 
-def _coefficient_names(name: str) -> list[str]:
-    return [f"{name} coefficient {power}" for power in range(1, _DEGREE + 1)]
+def coefficient_names(name: str) -> list[str]:
+    return [f"{name} coefficient {power}" for power in range(1, DEGREE + 1)]
 
 
 def polynomials(driven: Sequence[str]) -> tuple[dict[Expr, Expr], list[str]]:
     """Each driven parameter as its value at the start of a piece plus a polynomial, and the new parameters."""
-    fraction = (TIME - parameter(_START)) / parameter(_LENGTH)
+    fraction = (TIME - parameter(_START)) / parameter(PIECE_LENGTH)
     replacements = {}
     for name in driven:
-        *lower, total = [parameter(name), *map(parameter, _coefficient_names(name))]
+        *lower, total = [parameter(name), *map(parameter, coefficient_names(name))]
         for coefficient in reversed(lower):
             total = total * fraction + coefficient
         replacements[parameter(name)] = total
-    return replacements, [_START, _LENGTH, *(c for name in driven for c in _coefficient_names(name))]
+    return replacements, [_START, PIECE_LENGTH, *(c for name in driven for c in coefficient_names(name))]
 
 
 class RateRules:
@@ -84,7 +84,7 @@ class RateRules:
             step /= 2
         step = solver.t - start
         rises = course(start + step * _NODES).T - initial
-        coefficients = np.linalg.solve(_NODES[:, None] ** np.arange(1, _DEGREE + 1), rises).T.ravel()
+        coefficients = np.linalg.solve(_NODES[:, None] ** np.arange(1, DEGREE + 1), rises).T.ravel()
         values[self._piece + 1 : self._piece + 2 + len(coefficients)] = step, *coefficients
         return float(solver.t)
 

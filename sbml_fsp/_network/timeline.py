@@ -1,6 +1,6 @@
 """The course of the parameters, cut into segments inside which every rate is smooth and no timed event fires."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import ModelError, UnsupportedModelError
 from .._host.interrupts import deliver_interrupt
-from .._kernels.jit import Floats, Ints
+from .._kernels.jit import Floats, Ints, Mask
 from .delays import Agenda
 from .events import ENDLESS, compile_events, draw_slots, fire, prepare_firing, read_triggers
 from .expressions import TIME, ZERO, Expr, Op, substitute
@@ -106,6 +106,15 @@ class Timeline:
         is_new = [t == t0 and (e.trigger.uses_counts or (on_time and not segment.before)) for e in self.events]
         assumed = np.where(is_new, [event.initial_value for event in self.events], -1)
         return Instant(self.all_rules, t, arrival[None], load_registers(self.all_rules.program, *before, 1), assumed)
+
+    def earlier_instants(self, initial_values: Floats, t0: float, given: Container[str]) -> tuple[Mask, list[Instant]]:
+        """Which counts stand for parameters, and the events before `t0`, which act on those as on other parameters."""
+        network = self.network
+        is_mode = np.array([name not in network.amounts and name not in given for name in network.species], np.bool_)
+        if not (is_mode.any() and network.events and network.origin < t0):
+            return is_mode, []
+        segments = self.segments(initial_values, network.origin, float(np.nextafter(t0, -np.inf)))
+        return is_mode, [self.instant(segment, segment.start, network.origin) for segment in segments]
 
     @cached_property
     def held(self) -> "Timeline":

@@ -88,6 +88,12 @@ class FspAccessor:
         chosen = xr.DataArray(drawn, p.coords, (*p.dims[:-1], "sample"))
         return self._ds["counts"].isel(state=chosen).drop_attrs()
 
+    def summary(self) -> str:
+        """Of a fit: whether it converged, its estimates, what the data do not fix, and the cells that fit worst."""
+        if "summary" not in self._ds.attrs:
+            raise ValueError("Only the result of a fit has a summary.")
+        return str(self._ds.attrs["summary"])
+
     def plot(self, species: str | Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
         """The main picture of any result; for a time course, means with their 50% and 90% bands."""
         from .plots import plot_main

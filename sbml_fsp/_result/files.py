@@ -35,8 +35,29 @@ _MEANINGS = {
     "standard_errors": "standard error of the mean",
     "cdf_error": "with 95% confidence, the largest error of any one marginal's cumulative distribution",
     "trajectories": "molecule counts of the first runs",
-    "failure": "why the point was not finished; empty if it was",
+    "failure": "why the point or the gene was not finished; empty if it was",
+    "log_likelihood": "natural logarithm of the likelihood, summed over the cells",
+    "cell_log_likelihood": "natural logarithm of the cell's probability",
+    "gradient": "derivative of the log-likelihood by the parameter",
+    "estimate": "maximum-likelihood estimate",
+    "standard_error": "standard error of the estimate, from the Fisher information",
+    "covariance": "covariance of the estimates",
+    "at_bound": "whether the estimate is on a bound",
+    "lower_bound": "lower bound of the search",
+    "upper_bound": "upper bound of the search",
+    "aic": "Akaike's information criterion",
+    "bic": "Bayesian information criterion",
+    "converged": "whether the search converged, and a fresh evaluation confirmed its value",
+    "start_estimate": "end point of the search",
+    "start_log_likelihood": "log-likelihood at the end point of the search",
+    "start_converged": "whether the search converged",
+    "lower": "lower end of the interval",
+    "upper": "upper end of the interval",
+    "threshold": "log-likelihood at the ends of the interval",
+    "path": "the most likely parameters that give the value",
+    "information": "Fisher information of one cell",
 }
+_BY_COUNT = {"marginal": "probability of", "observed": "share of the cells with", "predicted": "fitted probability of"}
 COMPRESSION = {"zlib": True, "complevel": 1, "shuffle": True}
 _COMPRESSED_FROM = 1000  # values
 
@@ -57,7 +78,7 @@ def label(
         "format_version": FORMAT_VERSION,
         "kind": kind,
         "tol": settings["tol"],
-        "settings": json.dumps(settings),
+        "settings": json.dumps(settings, default=float),
         "parameters": json.dumps(parameters),
         "notes": json.dumps(list(notes)),
         "names": json.dumps(labels),
@@ -65,11 +86,14 @@ def label(
         "sbml": sbml,
     }
     meanings = _MEANINGS | ({"error_bound": "proven bound on the error of cdf"} if kind == "first_passage" else {})
+    if "log_likelihood" in ds.data_vars:
+        meanings["error_estimate"] = "estimate of the error of the log-likelihood"
     if STEADY_START in notes:
         meanings["error_bound"] = "bound on the error, given the estimated error of the steady state at the start"
     for name in map(str, ds.data_vars):
         variable = ds.variables[name]
-        variable.attrs["long_name"] = meanings.get(name) or f"probability of each count of {name.partition('_')[2]}"
+        prefix, _, counted = name.partition("_")
+        variable.attrs["long_name"] = meanings.get(name) or f"{_BY_COUNT[prefix]} each count of {counted}"
         if (
             variable.dtype.kind in "fi"
             and variable.ndim > 0

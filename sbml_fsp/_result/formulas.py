@@ -11,7 +11,7 @@ from .._host.interrupts import interrupts_held
 from .._importer.formulas import resolve_formula
 from .._kernels.jit import Floats, Ints
 from .._model import Model, load_quietly, reading_of
-from .._network.binding import LARGEST_COUNT, bind
+from .._network.binding import bind, whole_numbers
 from .._network.expressions import Expr, Op, names
 from .._network.timeline import Timeline
 from .._solver.sets.keys import add_up, unique_rows
@@ -64,23 +64,6 @@ def distribution(ds: xr.Dataset, texts: Sequence[str], known: Mapping[str, Ints]
         table[entry] += 0.0 if len(p) else np.nan
     axes = {f"count_{text}": axis for text, axis in zip(texts, levels, strict=True)}
     return xr.DataArray(table.reshape(shape), {**like.coords, **axes}, (*like.dims, *axes), name="probability")
-
-
-def whole_numbers(values: Floats, texts: Sequence[str]) -> Ints:
-    """`values` is (formulas, states)."""
-    with np.errstate(invalid="ignore"):
-        whole = values.round()
-        is_wrong = ~(
-            (np.abs(values - whole) <= np.minimum(1e-6 * np.maximum(np.abs(whole), 1), 1e-3))
-            & (np.abs(whole) < LARGEST_COUNT)
-        )
-    for text, own, wrong in zip(texts, values, is_wrong, strict=True):
-        if wrong.any():
-            raise ValueError(
-                f"{text} takes the value {own[wrong][0]:g}, which is no whole number. Put it in bins, as in "
-                f"'floor(10*({text}))', or ask for its expectation or for a probability."
-            )
-    return whole.astype(np.int64)
 
 
 def _evaluate(ds: xr.Dataset, texts: Sequence[str], condition: bool) -> tuple[xr.DataArray, Entries]:

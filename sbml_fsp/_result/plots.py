@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from .._kernels.jit import Floats
 from .drawing import add_legend, axes_or_new, count_ticks, plain_text
+from .fit_plots import BY_KIND, fit_overview, plot_sensitivities
 from .observables import observable, title_of
 
 _MOST_SPECIES = 10  # drawn unless others are named
@@ -23,7 +24,11 @@ _MOST_CELLS = 1000  # along a count axis; more are pooled
 def plot_main(ds: xr.Dataset, species: str | Sequence[str] | None, ax: Axes | None) -> Axes:
     if "cdf" in ds.data_vars:
         return _plot_passage(ds, ax)
+    if ds.attrs.get("kind") in BY_KIND:
+        return BY_KIND[ds.attrs["kind"]](ds, ax)
     names = _chosen(ds, species)
+    if "d_means" in ds.data_vars and set(names) <= set(np.atleast_1d(ds["species"])):
+        return plot_sensitivities(ds, names, ax)
     if _swept(ds):
         return _plot_sweep(ds, names, ax)
     return _plot_bands(ds, names, ax) if ds.sizes.get("time", 0) > 1 else _plot_distributions(_at(ds, None), names, ax)
@@ -87,7 +92,9 @@ def overview(ds: xr.Dataset) -> Figure:
     """The pictures that suit a result, in a figure that needs no screen."""
     if ds.sizes.get("time") == 0:
         raise ValueError("This result holds no finished output time, so there is nothing to draw.")
-    if _swept(ds):
+    if ds.attrs["kind"] == "fit":
+        return fit_overview(ds)
+    if _swept(ds) or ds.attrs["kind"] in BY_KIND:
         figure = Figure((7, 4.5), layout="constrained")
         plot_main(ds, None, figure.subplots())
         return figure

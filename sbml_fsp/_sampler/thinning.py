@@ -41,5 +41,5 @@ def bound_rates(
             most, least = most + max(high[register], 0.0), min(least, low[register])
         is_tight = (most - varying) * window <= 1 + _WASTE * total * window
         if (is_tight and (least == 0 or window <= searched)) or window <= shortest:
-            return max(total - varying + most, total), window
+            return max(total - varying + most, total) if most < math.inf else math.inf, window
         window /= 2

@@ -26,8 +26,10 @@ _EXIT_SHARE = 3.0  # times its even share of the permitted leak that one exit ma
 
 _FIRST_JUMPS = 60  # that the first forecast looks ahead
 _NOTABLE_GROWTH, _MOST_GROWTH = 0.1, 0.9  # in one reshaping, as shares of the set
-# The work that an epoch should take, so that the reshaping before it is worth its own: for each jump and for any set.
-_EPOCH_WORK, _FIXED_EPOCH_WORK = 50, 800_000
+# The work that an epoch should take, so that the reshaping before it is worth its own: for each jump, for any set,
+# and for any set with implicit steps. More makes fewer epochs, on sets that are larger than they need be.
+_EPOCH_WORK, _FIXED_EPOCH_WORK, _FIXED_IMPLICIT_EPOCH_WORK = 50, 800_000, 10_000_000
+_IMPLICIT_STEPS = 4  # the same for implicit steps, in typical ones: each new set needs a new factorization
 _PATIENCE = 4  # times that, after which the set is trimmed even if it does not leak
 _END_MARGIN = 1.1
 _POOR_ENDURANCE = 0.4
@@ -89,7 +91,7 @@ class Reshaper:
         run, policy = self._run, self._stepper.stiffness
         self._work, self._age = self._work + step.work, self._age + step.length
         aim = (
-            2 * policy.implicit_work(len(run.p))
+            _IMPLICIT_STEPS * policy.implicit_work(len(run.p)) + _FIXED_IMPLICIT_EPOCH_WORK
             if policy.stiff
             else _EPOCH_WORK * run.states.rates.size + _FIXED_EPOCH_WORK
         )

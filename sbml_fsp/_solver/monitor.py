@@ -17,6 +17,7 @@ from .sets.states import StateSet
 T = TypeVar("T")
 
 _SLOW_BYTES = 300e6  # from here on, one call of a kernel can take most of a second
+_FEW_BYTES = 500e3
 _USABLE = 0.8  # of the memory that is available at the start
 _MOST_STATES = 2**30  # indices have 32 bits
 
@@ -44,7 +45,7 @@ class Monitor:
         self._network, self._max_states, self._timeout = network, max_states, timeout
         self._result_size, self._progress = result_size, progress
         self._deadline = working_clock() + (timeout or float("inf"))
-        self._memory = _USABLE * memory_share * available_memory()
+        self._memory_share, self._measured_memory = memory_share, 0.0
         self.bytes_per_state = _bytes_per_state(network, len(network.channels))
         self._states: StateSet | None = None
         self._t, self.peak_states = 0.0, 0
@@ -55,6 +56,13 @@ class Monitor:
         if states.channels is not None:
             self.bytes_per_state = _bytes_per_state(self._network, 3 * len(states.channels))
         self._progress(t, len(states), error)
+
+    @property
+    def _memory(self) -> float:
+        """Asking the system takes as long as a small run does, so that is put off until the set has some size."""
+        if not self._measured_memory and self.bytes_per_state * self.peak_states + self._result_size() > _FEW_BYTES:
+            self._measured_memory = _USABLE * self._memory_share * available_memory() + 1
+        return self._measured_memory or 100 * _FEW_BYTES
 
     @property
     def is_late(self) -> bool:

@@ -11,7 +11,7 @@ _CHEAPEST_IMPLICIT_STEP = 600  # per state; assumed until a set has been ordered
 _FIXED_IMPLICIT_WORK = 1_000_000  # for a step on a set of any size
 # The factor by which an implicit step must promise to be cheaper. A smaller one finds stiffness sooner, and wastes more
 # tries where there is none. The first try of a run needs more, since its kernels may still have to be compiled.
-_CLEAR_GAIN, _FIRST_GAIN = 1.5, 3.5
+_CLEAR_GAIN, _FIRST_GAIN = 1.5, 2.5
 _FORGETTING = 0.7  # the length of explicit steps varies widely, so a pace is a moving average
 _FIRST_REST = 4  # times its last step's work, for which a kind that has lost is not tried again; then twice as long
 

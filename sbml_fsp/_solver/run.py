@@ -1,6 +1,6 @@
 """A distribution on its way through a model's timeline. How to step is left to a method."""
 
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +9,6 @@ from .._kernels.jit import Floats, Ints
 from .._kernels.team import ALONE, Team
 from .._network.binding import Binding
 from .._network.events import FAILED
-from .._network.expressions import ZERO
 from .._network.laws import Laws
 from .._network.network import Network
 from .._network.outcomes import apply_events
@@ -208,25 +207,3 @@ def jumps_in(
         negligible=negligible,
         n_relayed=(len(problem.binding.changes) - len(problem.changes)) // 2,
     )
-
-
-def with_earlier_modes(problem: Problem, given: Container[str]) -> Problem:
-    """Let the events before the start act on the parameters that are part of the state, as they do on others."""
-    network, start = problem.timeline.network, problem.start
-    is_mode = [name not in network.amounts and name not in given for name in network.species]
-    if not (any(is_mode) and network.events and network.origin < start.t):
-        return problem
-    # Copies of the counts, which no event touches, keep the species as they were.
-    copies = {f"copy of {name}": ZERO for name in network.species}
-    idle = replace(
-        problem,
-        timeline=Timeline(replace(network, species={**network.species, **copies}, channels=())),
-        binding=replace(problem.binding, changes=np.zeros((0, 2 * len(copies)), np.int64)),
-        start=replace(start, t=network.origin, counts=np.tile(start.counts, 2)),
-        times=np.nextafter([start.t], -np.inf),
-    )
-    run = Run(idle, Monitor(idle.network, None, None), lambda snapshot, jumps: None, lambda message: None)
-    for _ in run.segments():
-        pass
-    counts = np.where(is_mode, *np.hsplit(run.states.counts, 2))
-    return replace(problem, start=Snapshot(start.t, counts, run.p, run.ledger))

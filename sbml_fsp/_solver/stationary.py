@@ -180,7 +180,8 @@ class _Search:
         run = self._run
         if len(states) > _HOPELESS_STATES and not self._follow_to_limit:
             raise run.monitor.limit_error(f"the default limit of {_HOPELESS_STATES:,} states", "max_states")
-        if len(states) < 4 * self._examined or run.jumps.events or run.jumps.drawn or run.jumps.n_relayed:
+        is_due = len(states) >= min(4 * self._examined, run.monitor.most_states() / 2)
+        if not is_due or run.jumps.events or run.jumps.drawn or run.jumps.n_relayed:
             return
         self._examined = len(states)
         if not _runaway_species(run, self._guide):

@@ -24,6 +24,9 @@ _IMPLICIT: tuple[type[Propagator], ...] = (RationalKrylov, Collocation)
 _HOPELESS_WORK = 2e14  # days
 # Implicit step n may make an error of _IMPLICIT_SHARE / (_FEW + n) of all that is unspent.
 _IMPLICIT_SHARE, _FEW = 0.6, 40
+# An implicit step is expected to end when the distribution has changed by so much in L1, or else when the set has
+# lasted so many times longer than it was made for. Larger values try implicit steps sooner.
+_IMPLICIT_CHANGE, _LIFETIMES = 3.0, 6.0
 _IMPLICIT_ROUNDING = 3e-14  # no implicit step can certify less
 
 
@@ -76,12 +79,11 @@ class Stepper:
         step = self._explicit[kind].step(request._replace(hint=self._explicit_hint))
         self._choice.after_step(kind, n, step.length, step.work)
         self.stiffness.after_explicit(n, step.length, step.work)
-        longest = min(request.horizon - step.length, 100 * (elapsed + step.length))
+        longest = min(request.horizon - step.length, 100 * (elapsed + step.length), _LIFETIMES * request.lifetime)
         self._explicit_hint, self._was_explicit = step.hint, True
         if step.limit != HORIZON and step.length > 0 and self.stiffness.may_try(n, longest):
-            # An implicit step goes about as far as the distribution takes to change altogether.
             change = float(np.abs(step.at(step.length) - request.p).sum())
-            self._implicit_hint = min(longest, step.length / max(change, 1e-12))
+            self._implicit_hint = min(longest, _IMPLICIT_CHANGE * step.length / max(change, 1e-12))
             self.stiffness.stiff = self.stiffness.pays(n, self._implicit_hint)
         return step
 

@@ -42,9 +42,10 @@ def assert_agrees_with_solve(model, times, runs=20_000, **options):
 
 
 def test_cdf_error_holds_as_often_as_it_says():
-    model, exact = load(IMMIGRATION_DEATH), stats.poisson(1000 * -math.expm1(-0.1)).pmf
-    results = [ensemble(model, 0.1, runs=128, seed=seed, parameters={"k": 1000}, threads=1) for seed in range(150)]
-    shares = np.array([cdf_distance(ds, "X", exact) / ds["cdf_error"].item() for ds in results])
+    model, exact = load("=> X; 95; X = 0"), stats.poisson(95)
+    stated = ensemble(model, 1, runs=128, seed=0)["cdf_error"].item()
+    samples = ensemble(model, 1, runs=128_000, keep=128_000, seed=0)["trajectories"].values.reshape(-1, 128, 1)
+    shares = np.abs((samples <= np.arange(200)).mean(axis=1) - exact.cdf(np.arange(200))).max(axis=1) / stated
     assert np.mean(shares > 1) <= 0.05 < np.mean(shares > 0.7)
 
 

@@ -53,9 +53,7 @@ def test_on_this_machines_cores(always_in_workers):
 
 def test_on_a_cluster(client):
     assert_equals_serial(sweep(IMMIGRATION_DEATH, TIMES, GRID, client=client))
-    compilations = client.run(
-        lambda: __import__("sys").modules["sbml_fsp._analyses.sweep"]._unpickle.cache_info().misses
-    )
+    compilations = client.run(lambda: workers.unpickled.cache_info().misses)
     assert set(compilations.values()) == {1}
 
 

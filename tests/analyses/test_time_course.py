@@ -153,7 +153,7 @@ def test_a_run_continues_with_its_bound():
 
 def test_an_earlier_error_above_tol_is_owned_up_to():
     rough = solve("=> X; 100; X = 0", 1.0, tol=1e-2)
-    with pytest.warns(AccuracyWarning, match="earlier result brought"):
+    with pytest.warns(AccuracyWarning, match="start brought.*earlier result"):
         ds = solve("=> X; 100; X = 0", 1.1, initial=rough, tol=1e-9)
     assert 1e-9 < marginal_error(ds, "X", stats.poisson(110).pmf) <= ds["error_bound"].item()
 

@@ -141,7 +141,7 @@ def test_questions(pair, pick):
     ("question", "message"),
     [
         (lambda fsp: fsp.marginal("u"), "Did you mean 'U'"),
-        (lambda fsp: fsp.marginal("Total"), "defined by a rule"),
+        (lambda fsp: fsp.marginal("Total/2"), "no whole number"),
         (lambda fsp: fsp.joint("U", "U"), "each species once"),
         (lambda fsp: fsp.probability("Totl > 1"), "Did you mean 'Total'"),
         (lambda fsp: fsp.probability("U + V"), "not a condition"),

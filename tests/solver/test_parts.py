@@ -8,9 +8,10 @@ from sbml_fsp._kernels import team
 from sbml_fsp._kernels.intrinsics import WIDTH
 from sbml_fsp._solver.linear.basis import DIAGONAL, NORM, Workspace, extend
 from sbml_fsp._solver.linear.dissection import band_order, dissect, graph_of
+from sbml_fsp._solver.linear.elimination import find_pattern
 from sbml_fsp._solver.linear.generator import assemble, constant_terms, padded_length
 from sbml_fsp._solver.linear.resolvent import Resolvent
-from sbml_fsp._solver.linear.shifted import ShiftedSystems, find_pattern
+from sbml_fsp._solver.linear.shifted import ShiftedSystems
 from sbml_fsp._solver.propagators.collocation import Collocation
 from sbml_fsp._solver.propagators.contract import Allowance, Request, Tools
 from sbml_fsp._solver.propagators.generators import Generators

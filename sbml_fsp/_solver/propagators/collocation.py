@@ -9,7 +9,7 @@ A polynomial over the set is a (blocks, states, WIDTH) array of Chebyshev coeffi
 
 import math
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -32,9 +32,10 @@ from ..._kernels.intrinsics import (
 )
 from ..._kernels.jit import Floats, Indices, Ints, Mask, inner_kernel, kernel, signed, unsigned
 from ..linear.dissection import Graph, band_order, dissect, graph_of
+from ..linear.elimination import Pattern, find_pattern
 from ..linear.generator import aligned_empty
 from ..linear.resolvent import factor_size
-from ..linear.shifted import Pattern, ShiftedSystems, find_pattern
+from ..linear.shifted import ShiftedSystems
 from ..sets.states import OUTSIDE
 from .contract import EPSILON, STEP_ROUNDING, Cost, Request, Step, Tools, end_by_leak
 from .generators import Generators
@@ -61,7 +62,7 @@ _NODES_TO_SERIES[:-1] = _TO_SERIES.T
 
 _MOST_ITERATIONS = 30
 _NARROW_BAND = 12  # entries for each state, up to which a band is as good as nested dissection
-_CLEAR_GAP = 30  # between the rates of the fast channels and those of the slow ones
+_CLEAR_GAP = 5  # between the rates of the fast channels and those of the slow ones
 # A step's length times the total rate of the channels that A0 leaves out. With more, Newton's method converges slowly.
 _SLOW_JUMPS = 3.0
 _CHEAP_FACTORS = 5000  # operations for each state; with constant rates and fewer, rational Krylov steps are better
@@ -83,21 +84,24 @@ class _Plan(NamedTuple):
 class Collocation:
     def __init__(self, generators: Generators, tools: Tools) -> None:
         self._generators, self._states, self._checkpoint = generators, generators.states, tools.checkpoint
-        self._plan: _Plan | None = None
+        self._affordable: list[_Plan] = []
+        self._patterns: dict[float, Pattern] = {}  # by the plan's slow rate
 
     def cost(self, length: float, rival: float = math.inf) -> Cost:
-        def work(plan: _Plan) -> float:
-            steps = max(_STEPS_PER_CHANGE, length * plan.slow_rate / _SLOW_JUMPS)
-            return steps * self._step_work(plan, 12 if plan.slow_rate else 7)
-
         generators, n = self._generators, len(self._states)
         may_factor_all = generators.least_factor_work <= rival
         if may_factor_all and not generators.varying and factor_size(generators.fronts)[1] < _CHEAP_FACTORS * n:
             return Cost(0.0, math.inf)
-        self._plan = min(self._plans(may_factor_all), key=work, default=None)
-        if self._plan is None:
+        plans, step_length = self._plans(may_factor_all), length / _STEPS_PER_CHANGE
+        if not plans:
             return Cost(0.0, generators.least_factor_work)
-        return Cost(140 * self._plan.entries + 1000 * n, work(self._plan))
+        best = min(plans, key=lambda plan: self._work_for(plan, step_length))
+        self._affordable = [plan for plan in plans if plan.entries <= best.entries]
+        return Cost(140 * best.entries + 1000 * n, _STEPS_PER_CHANGE * self._work_for(best, step_length))
+
+    def _work_for(self, plan: _Plan, length: float) -> float:
+        """Over a length that the error allows in one step."""
+        return max(1.0, length * plan.slow_rate / _SLOW_JUMPS) * self._step_work(plan, 12 if plan.slow_rate else 7)
 
     def _plans(self, may_factor_all: bool) -> list[_Plan]:
         states, n = self._states, len(self._states)
@@ -107,7 +111,7 @@ class Collocation:
         if may_factor_all:
             everything, graph = np.arange(len(states.rates)), graph_of(linked, states.targets)
             if band := find_pattern(graph, band_order(states.counts), _NARROW_BAND * n):
-                self._pattern = band
+                self._patterns[0.0] = band
                 return [_Plan(everything, 0.0, graph, band.order, len(band.later), len(band.later) ** 2 / n)]
             choices.append((everything, 0.0))
         ranked = np.argsort(largest)
@@ -123,27 +127,26 @@ class Collocation:
             plans.append(_Plan(channels, slow_rate, graph, fronts.order, numbers / 2, multiplications))
         return plans
 
-    @cached_property
-    def _pattern(self) -> Pattern:
-        assert self._plan
-        pattern = find_pattern(self._plan.graph, self._plan.order)
+    def _pattern(self, plan: _Plan) -> Pattern:
+        pattern = self._patterns.get(plan.slow_rate) or find_pattern(plan.graph, plan.order)
         assert pattern
-        return pattern
+        return self._patterns.setdefault(plan.slow_rate, pattern)
 
     def _step_work(self, plan: _Plan, iterations: int) -> float:
         each = 5 * plan.entries + (12 + 3 * len(self._states.rates)) * len(self._states)
         return _CALL_WORK + 1.5 * plan.operations + (iterations + 7) * each
 
     def step(self, request: Request) -> Step:
-        assert self._plan
-        p, allowance, varying, plan = request.p, request.allowance, self._generators.varying, self._plan
-        length = min(request.horizon, request.hint, _SLOW_JUMPS / max(plan.slow_rate, 1e-300))
+        p, allowance, varying = request.p, request.allowance, self._generators.varying
+        length = min(request.horizon, request.hint)
+        plan = min(self._affordable, key=lambda plan: self._work_for(plan, length))
+        length = min(length, _SLOW_JUMPS / max(plan.slow_rate, 1e-300))
         exposure = varying.exposure if varying else np.zeros(len(p))
         # The polynomials of the rates get a quarter of the error. Little of it may be where they act.
         scale = 0.5 / min(2 * float(np.einsum("n,n", exposure, p)) + 1e-3, 1.0)
         fit = self._generators.over(request.t, length, scale * allowance.error, scale * allowance.error_rate)
         target = allowance.error + fit.length * allowance.error_rate
-        system = _System(fit, self._states.targets, plan.channels, self._pattern, 0.7 * target, self._checkpoint)
+        system = _System(fit, self._states.targets, plan.channels, self._pattern(plan), 0.7 * target, self._checkpoint)
         series, iterations = system.collocate(p)
         error = system.drop_transient(series) + system.bound(series)
         fit_error = fit.error * min(float(np.einsum("n,nc->", exposure, np.abs(series[0]))), 1.0)

@@ -96,7 +96,9 @@ def gather_states(jumps: Jumps, counts: Ints, p: Floats, team: Team = ALONE) -> 
     return arrange(jumps, counts, counts[:0], np.arange(len(counts)), p, team)
 
 
-def arrange(jumps: Jumps, old: Ints, new: Ints, chosen: Ints, p: Floats, team: Team = ALONE) -> tuple[StateSet, Floats]:
+def arrange(
+    jumps: Jumps, old: Ints, new: Ints, chosen: Ints, p: Floats, team: Team = ALONE, variants: Floats | None = None
+) -> tuple[StateSet, Floats]:
     """Sort, describe and link the `chosen` ones among distinct states. The `new` follow the `old`, which have `p`."""
     ranges = [count_ranges(counts, team) for counts in (old, new) if len(counts)]
     lowest, highest = np.minimum(ranges[0][0], ranges[-1][0]), np.maximum(ranges[0][1], ranges[-1][1])
@@ -114,7 +116,7 @@ def arrange(jumps: Jumps, old: Ints, new: Ints, chosen: Ints, p: Floats, team: T
     can_fire[channels[highest[species] < -steps]] = False
     team.map(partial(_link, sorted_keys, shifts, can_fire, targets), n, 3 * targets.size)
     states = StateSet(counts, rates, targets, flags, jumps.n_relayed > 0)
-    return redirected(jumps, states) if jumps.events or jumps.drawn else states, sorted_p
+    return _redirected(jumps, states, variants) if jumps.events or jumps.drawn else states, sorted_p
 
 
 @kernel
@@ -174,7 +176,7 @@ def _gap(keys: Ints, shifts: Ints, k: int, i: int, j: int) -> int:
     return int(gap)
 
 
-def redirected(jumps: Jumps, states: StateSet, variants: Floats | None = None) -> StateSet:
+def _redirected(jumps: Jumps, states: StateSet, variants: Floats | None) -> StateSet:
     """Correct, in place, the jumps that set off events or draw. Each further outcome of a draw takes a new row."""
     n, (rates, targets, flags) = len(states), (states.rates, states.targets, states.flags)
     special = special_jumps(jumps, states.counts, rates, flags)

@@ -1,0 +1,1 @@
+"""The public side of inference: its arguments, and its results."""

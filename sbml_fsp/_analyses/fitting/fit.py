@@ -1,0 +1,175 @@
+"""Runs a fit's searches, checks the best end point, and makes the result."""
+
+import math
+import time
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..._errors import AccuracyWarning, LimitError, ModelError, warn
+from ..._host.interrupts import deliver_interrupt, interrupts_held
+from ..._inference.accuracy import Effort
+from ..._inference.fitting import StoppedError, Terrain, maximize, uncertainty
+from ..._inference.observation import Capture, Table, as_seen
+from ..._inference.search import Box, Climb
+from ..._inference.study import Evaluation, Study
+from ..._kernels.jit import Floats
+from ..._solver.sets.keys import add_up
+from ..arguments import Settings
+from ..workers import Stop, run_all
+from .design import checkpoint_for
+from .experiment import Experiment, Free, read_free
+from .summary import summarize
+
+_DISAGREEMENT = 10  # times tol, between the search's value and the fresh one
+_MOST_CHANCES = 20  # of capture, over which a predicted marginal is averaged
+
+
+@dataclass(frozen=True)
+class Search:
+    """What each start, and each side of a profile, needs."""
+
+    experiment: Experiment
+    names: list[str]
+    box: Box
+    most_states: float
+    stop: Stop
+
+    def terrain(self) -> Terrain:
+        experiment = self.experiment
+        effort = Effort(experiment.tol, checkpoint_for(self.stop.is_late, StoppedError), self.most_states)
+        return Terrain(experiment.study(self.names, self.names), experiment.design.values, self.box, effort)
+
+
+class _End(NamedTuple):
+    x: Floats
+    height: float = -math.inf
+    has_converged: bool = False
+    n_evaluations: int = 0
+    complaint: str = ""
+
+
+@interrupts_held()
+def _search_from(search: Search, start: tuple[int, Floats]) -> _End:
+    terrain, state = search.terrain(), Climb(start[1])
+    with search.stop.catching(StoppedError):
+        maximize(terrain, state, np.random.default_rng(start[0]))
+    height = state.slope.height if state.slope else -math.inf
+    return _End(state.x, height, state.has_converged, state.n_evaluations, terrain.complaint)
+
+
+def fit(experiment: Experiment, free: Free, starts: int, seed: int, client: Any, limits: Settings) -> xr.Dataset:
+    for name, value, least in (("starts", starts, 1), ("seed", seed, 0)):
+        if isinstance(value, bool) or not (isinstance(value, Integral) and value >= least):
+            raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
+    (names, box), began = read_free(experiment.design, free), time.monotonic()
+    search = Search(experiment, names, box, experiment.design.most_states(limits.max_states), Stop(limits.timeout))
+    points = [box.to_search(box.start), *box.scattered(np.random.default_rng(seed), starts - 1)]
+    found = run_all(partial(_search_from, search), list(enumerate(points)), client, limits, "starts", search.stop)
+    ends = [end or _End(x) for end, x in zip(found, points, strict=True)]
+    best, ds = max(ends, key=lambda end: end.height), None
+    if best.height > -math.inf:
+        ds = _result(search, ends, best, seed)
+    search.stop.raise_with(ds, f"the fit at the best point so far, after {time.monotonic() - began:.2g} s")
+    if ds is None:
+        raise _hopeless(search, ends[0])
+    if not ds["converged"]:
+        warn("The fit has not converged. See its summary, and try more starts or narrower bounds.", AccuracyWarning)
+    return ds
+
+
+def _hopeless(search: Search, first: _End) -> Exception:
+    """Why no point has a likelihood: as seen at the start."""
+    terrain, measured = search.terrain(), search.experiment.measured
+    with interrupts_held():
+        logs = terrain.evaluate(
+            search.box.to_search(search.box.start), Effort(1.0, deliver_interrupt, search.most_states)
+        ).logs
+    cells = np.flatnonzero(np.isneginf(np.append(logs, 0.0)[search.experiment.rows]))
+    if not len(cells):
+        return LimitError(f"No search could start. {first.complaint or 'Its worker died each time.'}")
+    return ModelError(
+        f"No point that was tried gives all cells a probability. At the start, the model cannot produce "
+        f"{measured.named(cells)}. Check those counts, the initial state and the bounds, or give a better start."
+    )
+
+
+@interrupts_held(to_the_end=True)
+def _result(search: Search, ends: list[_End], best: _End, seed: int) -> xr.Dataset:
+    """The end point is evaluated on new states and steps, so nothing that the search got used to can flatter it."""
+    experiment, box, terrain = search.experiment, search.box, search.terrain()
+    found = terrain.evaluate(best.x, Effort(experiment.tol, lambda: None, 2 * search.most_states))
+    (variables, notes), values = experiment.judge(found), box.to_values(best.x)
+    spread, n_cells = uncertainty(terrain.study.information(found), box, values), int(found.weights.sum())
+    is_confirmed = abs(found.log_likelihood - best.height) <= _DISAGREEMENT * experiment.tol
+    variables |= {
+        "estimate": ("parameter", values),
+        "standard_error": ("parameter", np.sqrt(spread.covariance.diagonal())),
+        "at_bound": ("parameter", spread.at_bound),
+        "lower_bound": ("parameter", box.lower),
+        "upper_bound": ("parameter", box.upper),
+        "covariance": (("parameter", "parameter_2"), spread.covariance),
+        "aic": 2 * len(values) - 2 * found.log_likelihood,
+        "bic": math.log(n_cells) * len(values) - 2 * found.log_likelihood,
+        "converged": best.has_converged and is_confirmed,
+        "start_estimate": (("start", "parameter"), [box.to_values(end.x) for end in ends]),
+        "start_log_likelihood": ("start", [end.height for end in ends]),
+        "start_converged": ("start", [end.has_converged for end in ends]),
+    }
+    names = np.array(search.names, np.str_)
+    ds = xr.Dataset(
+        variables | _marginals(experiment, terrain.study, found), {"parameter": names, "parameter_2": names}
+    )
+    ds = experiment.label(ds, "fit", dict(zip(search.names, values.tolist(), strict=True)), notes, seed=int(seed))
+    return ds.assign_attrs(cells=n_cells, summary=summarize(ds, experiment.measured, spread.loose, box))
+
+
+def _marginals(experiment: Experiment, study: Study, found: Evaluation) -> dict[str, xr.DataArray]:
+    """For each quantity, the share of the cells with each count and its probability, by condition and time."""
+    measured, variables = experiment.measured, {}
+    times = np.zeros(1) if measured.times is None else np.unique(measured.times)
+    for q, text in enumerate(measured.quantities):
+        name, top = (
+            text if text.isidentifier() else f"quantity_{q + 1}",
+            int(np.nanmax(measured.counts[:, q], initial=0) * 1.25) + 5,
+        )
+        tables = np.zeros((2, len(study.arms), len(times), top + 1))
+        for arm, (groups, terms) in enumerate(zip(study.groups, found.terms, strict=True)):
+            own = measured.times_of(arm)
+            for group, table, captures in zip(groups, terms.tables, terms.captures, strict=True):
+                if q in group.chosen:
+                    observed, predicted = tables[
+                        :, arm, 0 if own is None else np.searchsorted(times, own[group.output])
+                    ]
+                    i = group.chosen.index(q)
+                    np.add.at(observed, group.counts[:, i], group.weights)
+                    predicted += group.weights.sum() * _seen_marginal(table, i, captures[i], group.weights, top)
+        totals = tables[0].sum(axis=-1, keepdims=True)
+        coordinates = {
+            "condition": np.array(measured.conditions, np.str_),
+            "time": times,
+            f"count_{name}": np.arange(top + 1),
+        }
+        for side, shares in zip(("observed", "predicted"), tables / np.where(totals > 0, totals, np.nan), strict=True):
+            array = xr.DataArray(shares, coordinates, list(coordinates), attrs={"quantity": text})
+            array = array.isel(time=0, drop=True) if measured.times is None else array
+            variables[f"{side}_{name}"] = array.isel(condition=0, drop=True) if measured.conditions == [""] else array
+    return variables
+
+
+def _seen_marginal(table: Table, i: int, capture: Capture | None, weights: Floats, top: int) -> Floats:
+    levels, places = np.unique(table.levels[:, i], return_inverse=True)
+    true, captures = (
+        Table(levels[:, None], add_up(places, table.p[:, 0], len(levels))[:, None]),
+        [capture and Capture(capture.chance)],
+    )
+    if capture and np.ndim(capture.chance):
+        chances = np.repeat(capture.chance, weights.astype(np.int64))
+        captures = [Capture(float(c)) for c in np.quantile(chances, (np.arange(_MOST_CHANCES) + 0.5) / _MOST_CHANCES)]
+    seen = [as_seen(true, [own]) for own in captures]
+    tables = [add_up(own.levels[:, 0].clip(-1, top + 1) + 1, own.p[:, 0], top + 3)[1:-1] for own in seen]
+    return np.asarray(np.mean(tables, axis=0))

@@ -1,0 +1,212 @@
+"""The likelihood of measured cells, as users see it."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ..._errors import AccuracyWarning, FspError, warn
+from ..._host.interrupts import deliver_interrupt, interrupts_held
+from ..._inference.accuracy import Effort
+from ..._inference.study import Study
+from ..._kernels.jit import Floats
+from ..._model import Model, Source
+from ..arguments import Initial, Settings
+from .design import Condition, capture_settings, checked_chance, make_design
+from .experiment import Experiment, Free
+from .fit import fit
+from .measured import as_frame, condition_name, find_column, measure, observed_columns
+from .profile import profile
+
+
+class Likelihood:
+    """The likelihood of cells that were each measured once.
+
+    Args:
+        model: A `Model`, or anything that `load` takes.
+        cells: A DataFrame with a row for each cell, or a path for `read_cells`. Without a column `time`, the cells
+            are in the steady state. An empty value is missing.
+        observe: The column for each species, or for each formula whose values are whole numbers. By default, the
+            columns that are named like species. Other species are hidden.
+        initial, t0, parameters, max_states: As for `solve`.
+        conditions: For a value of the column `condition`, the parameters that differ there. Each gets a number, or
+            the name of a new parameter, which starts at the old one's value.
+        capture: For an observed name, the chance that a molecule is seen: a number, a parameter or a column.
+        tol: The error allowed in the log-likelihood.
+    """
+
+    def __init__(
+        self,
+        model: Model | Source,
+        cells: pd.DataFrame | str | os.PathLike[str],
+        observe: Mapping[str, str] | None = None,
+        *,
+        initial: Initial = None,
+        t0: float = 0.0,
+        parameters: Mapping[str, float] | None = None,
+        conditions: Mapping[Any, Mapping[str, float | str]] | None = None,
+        capture: Mapping[str, float | str] | None = None,
+        tol: float = 0.01,
+        max_states: int | None = None,
+    ) -> None:
+        settings = Settings(tol=1e-6, t0=t0, parameters=parameters, initial=initial, max_states=max_states)
+        model, frame = settings.model_from(model), as_frame(cells)
+        columns = observed_columns(frame, observe, model)
+        chances = capture_settings(capture, list(columns), model)
+        own = [find_column(frame, chance) if isinstance(chance, str) else None for chance in chances]
+        for name in (
+            name for name, column in zip(chances, own, strict=True) if column is not None and name in model.parameters
+        ):
+            raise ValueError(f"The chance of capture {name!r} is both a column and a parameter. Rename the column.")
+        measured = measure(frame, columns, own, -math.inf if isinstance(initial, xr.Dataset) else t0)
+        changes, notes = _changes(conditions, measured.conditions)
+        arms = [Condition(own_changes, measured.times_of(arm)) for arm, own_changes in enumerate(changes)]
+        shared = [
+            checked_chance(chance) if column is None else None for chance, column in zip(chances, own, strict=True)
+        ]
+        record = {
+            "observe": {name: str(column) for name, column in columns.items()},
+            "capture": dict(zip(columns, chances, strict=True)),
+            "conditions": dict(zip(measured.conditions, changes, strict=True)),
+        }
+        self._experiment = Experiment(
+            make_design(model, settings, list(columns), arms, shared), measured, tol, record, notes
+        )
+        self._studies: dict[tuple[frozenset[str], tuple[str, ...]], Study] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_studies": {}}
+
+    def __repr__(self) -> str:
+        measured = self._experiment.measured
+        when = "in the steady state" if measured.times is None else f"at {len(np.unique(measured.times))} time(s)"
+        return f"<Likelihood of {len(measured.arms):,} cells {when}, observing {measured.quantities}>"
+
+    @interrupts_held()
+    def evaluate(self, parameters: Mapping[str, float] | None = None, *, wrt: Sequence[str] = ()) -> xr.Dataset:
+        """The log-likelihood, its error estimate, each cell's part, and its gradient by the parameters under `wrt`.
+
+        A cell that the model cannot produce gives minus infinity, and is named in a warning.
+        """
+        experiment = self._experiment
+        changed, varied = experiment.design.changed(parameters), experiment.design.ids(wrt, "wrt")
+        found = self._study(changed, varied).evaluate(experiment.design.values | changed, self._effort())
+        variables, notes = experiment.judge(found)
+        variables["gradient"] = (
+            "parameter",
+            found.gradient if math.isfinite(found.log_likelihood) else np.full(len(varied), np.nan),
+        )
+        return experiment.label(
+            xr.Dataset(variables, {"parameter": np.array(varied, np.str_)}), "likelihood", changed, notes
+        )
+
+    def fit(
+        self,
+        free: Free,
+        *,
+        starts: int = 1,
+        seed: int = 0,
+        client: Any = None,
+        max_states: int | None = None,
+        timeout: float | None = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """The most likely parameters within bounds. `print(result.fsp.summary())` says how the fit went.
+
+        Args:
+            free: For each parameter, `(lower, upper)` or `(lower, start, upper)`. The search is on a log scale where
+                `lower` is positive.
+            starts: How many searches. All but the first start at points that `seed` scatters within the bounds.
+            client: A `dask.distributed.Client` for the starts. By default they share `threads` processes.
+
+        Raises:
+            LimitError: `timeout` was reached. Its `partial`, like that of a `KeyboardInterrupt`, is the fit at the
+                best point so far.
+        """
+        limits = Settings(tol=1e-6, max_states=max_states, timeout=timeout, threads=threads, progress=progress)
+        return fit(self._experiment, free, starts, seed, client, limits)
+
+    def profile(
+        self,
+        fit: xr.Dataset,
+        quantity: str,
+        *,
+        level: float = 0.95,
+        client: Any = None,
+        max_states: int | None = None,
+        timeout: float | None = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """The profile-likelihood interval of a free parameter of `fit`, or of a formula such as "ksyn/koff".
+
+        An end is infinite where the interval runs into a bound. The keywords are those of `fit`.
+        """
+        limits = Settings(tol=1e-6, max_states=max_states, timeout=timeout, threads=threads, progress=progress)
+        return profile(self._experiment, fit, quantity, level, client, limits)
+
+    def objective(self, names: Sequence[str]) -> "Objective":
+        """A picklable function from these parameters' values to the negative log-likelihood and its gradient."""
+        return Objective(self, self._experiment.design.ids(names, "names"))
+
+    def _study(self, changed: Mapping[str, float], varied: Sequence[str]) -> Study:
+        """Each keeps the states and the steps that it has needed."""
+        if (key := (frozenset(changed), tuple(varied))) not in self._studies:
+            self._experiment.design.require_values(changed)
+            self._studies = dict(list(self._studies.items())[-2:]) | {key: self._experiment.study(changed, varied)}
+        return self._studies[key]
+
+    def _effort(self) -> Effort:
+        return Effort(self._experiment.tol, deliver_interrupt, self._experiment.design.most_states(None))
+
+
+class Objective:
+    """Where the model cannot be solved, or cannot produce a cell, it gives infinity and a gradient of 0."""
+
+    def __init__(self, likelihood: Likelihood, names: list[str]) -> None:
+        self._likelihood, self.names = likelihood, names
+
+    @interrupts_held()
+    def __call__(self, values: ArrayLike) -> tuple[float, Floats]:
+        likelihood, x = self._likelihood, np.asarray(values, np.float64).ravel()
+        if len(x) != len(self.names):
+            raise ValueError(f"The objective takes {len(self.names)} values, for {self.names}, not {len(x)}.")
+        changed, experiment = dict(zip(self.names, x.tolist(), strict=True)), likelihood._experiment
+        try:
+            found = likelihood._study(changed, self.names).evaluate(
+                experiment.design.values | changed, likelihood._effort()
+            )
+        except FspError:
+            return math.inf, np.zeros(len(x))
+        if not math.isfinite(found.log_likelihood):
+            return math.inf, np.zeros(len(x))
+        if found.errors.sum() > experiment.tol:
+            warn(f"The log-likelihood is less accurate than tol = {experiment.tol:g} at some points.", AccuracyWarning)
+        return -found.log_likelihood, -found.gradient
+
+
+def _changes(conditions: Any, present: list[str]) -> tuple[list[dict[str, Any]], list[str]]:
+    """For each condition of the table, and a note on those that have none."""
+    if conditions is None:
+        notes = [
+            f"The conditions {', '.join(present)} are all given the same parameters. `conditions` says how they differ."
+        ] * (len(present) > 1)
+        for note in notes:
+            warn(note)
+        return [{} for _ in present], notes
+    if not (isinstance(conditions, Mapping) and all(isinstance(changes, Mapping) for changes in conditions.values())):
+        raise TypeError(f"conditions must be like {{'drug': {{'k': 'k_drug'}}}}, not {conditions!r}.")
+    given = {condition_name(name): dict(changes) for name, changes in conditions.items()}
+    for name in given.keys() - set(present):
+        found = f"has only {', '.join(present)}" if present != [""] else "is missing"
+        raise ValueError(f"No cell has the condition {name!r}: the table's column `condition` {found}.")
+    plain = [name for name in present if name not in given]
+    return [given.get(name, {}) for name in present], [
+        f"The model's own parameters hold in {', '.join(plain)}."
+    ] * bool(plain)

@@ -1,0 +1,120 @@
+"""Profile-likelihood intervals."""
+
+import math
+from functools import partial
+from numbers import Real
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..._errors import AccuracyWarning, warn
+from ..._host.interrupts import interrupts_held
+from ..._importer.formulas import resolve_formula
+from ..._inference.fitting import ProfilePoint, StoppedError, walk_profile
+from ..._inference.legs import InitialValues
+from ..._kernels.jit import Floats
+from ..._network.expressions import Op, names, number, parameter
+from ..._network.network import Network
+from ..._network.signs import POSITIVE, sign_of
+from ..arguments import Settings
+from ..workers import Stop, run_all
+from .experiment import Experiment, read_free
+from .fit import Search
+
+_QUANTITY = "profiled quantity"
+_BETTER = 10  # times tol: a point that is so much higher shows that the fit had not found the top
+
+
+class _Quantity:
+    """A formula of the free parameters, on a log scale where it is a product of positive ones."""
+
+    def __init__(self, search: Search, text: str) -> None:
+        design, self._box = search.experiment.design, search.box
+        values = {name: number(value) for name, value in design.values.items()}
+        network = Network("", {}, values, (), labels=design.model._network.labels)
+        formula = resolve_formula(text, network, condition=False)
+        if names([formula], Op.PARAMETER).isdisjoint(search.names) or formula.uses_time:
+            raise ValueError(f"{text!r} must be a formula of the fit's free parameters: {', '.join(search.names)}.")
+        self._values = InitialValues(Network("", {}, values | {_QUANTITY: formula}, ()), search.names, search.names)
+        signs = {
+            parameter(name): POSITIVE for name, value in design.values.items() if value > 0 and name not in search.names
+        }
+        self.is_log = (
+            sign_of(
+                formula,
+                signs
+                | {
+                    parameter(name): POSITIVE
+                    for name, is_log in zip(search.names, self._box.is_log, strict=True)
+                    if is_log
+                },
+            )
+            == POSITIVE
+        )
+
+    def __call__(self, x: Floats) -> tuple[float, Floats]:
+        values = self._box.to_values(x)
+        results, slopes = self._values(values.tolist())
+        gradient = slopes[-1] * self._box.stretch(values)
+        return (float(np.log(results[-1])), gradient / results[-1]) if self.is_log else (float(results[-1]), gradient)
+
+
+@interrupts_held()
+def _walk(search: Search, text: str, top: Floats, drop: float, side: int) -> tuple[float, list[ProfilePoint]]:
+    end, points = math.nan, list[ProfilePoint]()
+    with search.stop.catching(StoppedError):
+        end = walk_profile(search.terrain(), top, _Quantity(search, text), side, drop, points)
+    return end, points
+
+
+def profile(
+    experiment: Experiment, fit: xr.Dataset, text: str, level: float, client: Any, limits: Settings
+) -> xr.Dataset:
+    if not (isinstance(fit, xr.Dataset) and fit.attrs.get("kind") == "fit"):
+        raise TypeError("fit must be a result of Likelihood.fit.")
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    ranges = np.column_stack([fit[name].values for name in ("lower_bound", "estimate", "upper_bound")])
+    free, box = read_free(experiment.design, dict(zip(fit["parameter"].values.tolist(), ranges.tolist(), strict=True)))
+    search = Search(experiment, free, box, experiment.design.most_states(limits.max_states), Stop(limits.timeout))
+    top, drop, quantity = (
+        box.to_search(box.start),
+        NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2,
+        _Quantity(search, text),
+    )
+    sides = run_all(partial(_walk, search, text, top, drop), [-1, 1], client, limits, "sides", search.stop)
+    (lower, below), (upper, above) = (side or (math.nan, []) for side in sides)
+    points = sorted({point.value: point for point in below + above}.values(), key=lambda point: point.value)
+    heights, best, notes = np.array([point.log_likelihood for point in points]), fit["log_likelihood"].item(), []
+    if any(
+        side and abs(side[0].log_likelihood - best) > _BETTER * experiment.tol + fit["error_estimate"]
+        for side in (below, above)
+    ):
+        raise ValueError("This fit is not one of this likelihood: the log-likelihood at its estimate is another.")
+    if heights.max(initial=-math.inf) > best + _BETTER * experiment.tol:
+        notes.append(
+            f"The profile found a log-likelihood {heights.max() - best:.2g} above the fit's. Fit again from there."
+        )
+        warn(notes[-1], AccuracyWarning)
+
+    def shown(values: Any) -> Any:
+        return np.where(np.isfinite(values) & quantity.is_log, np.exp(np.minimum(values, 700)), values)
+
+    variables = {
+        "lower": shown(lower),
+        "upper": shown(upper),
+        "estimate": shown(quantity(top)[0]),
+        "threshold": best - drop,
+        "log_likelihood": ("value", heights),
+        "path": (("value", "parameter"), np.reshape([box.to_values(point.x) for point in points], (-1, len(free)))),
+    }
+    ds = xr.Dataset(
+        variables, {"value": shown([point.value for point in points]), "parameter": np.array(free, np.str_)}
+    )
+    ds = experiment.label(ds, "profile", dict(zip(free, box.start.tolist(), strict=True)), notes).assign_attrs(
+        quantity=text, level=level
+    )
+    search.stop.raise_with(ds, "the curve so far")
+    return ds

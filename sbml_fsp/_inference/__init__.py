@@ -1,0 +1,1 @@
+"""Likelihoods of measured cells, their derivatives, and the search for the best parameters. See docs/fitting.md."""

@@ -1,0 +1,276 @@
+"""The distribution at the times of measurement, with its derivatives, on a domain that grows until it is enough."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import LimitError
+from .._kernels.jit import Floats, Ints
+from .._network.events import FAILED
+from .._network.influence import has_nonlinear_feedback
+from .._network.outcomes import apply_events
+from .._network.timeline import Timeline
+from .._solver.bursts import with_relays
+from .._solver.run import Problem, jumps_in
+from .._solver.sets.faults import Faults
+from .._solver.sets.jumps import Jumps
+from .._solver.sets.keys import add_up
+from .._solver.sets.states import OUTSIDE
+from .._solver.sets.stoichiometry import index_changes
+from .domains import Domain, Ladder
+from .duals import from_variants, product, to_blocks, to_plain, variants
+from .legs import Leg, legs
+from .stages import DualLaws, Stage
+
+# At level 0, the error allowed in a step and the fewest steps up to an output. Each level halves the steps.
+_TOLERANCE, _FEWEST_STEPS, _ROUNDING = 3e-3, 2, 1e-14
+_HORIZON, _HORIZON_WITH_FEEDBACK = 1e8, 1e15  # of a steady state, in lifetimes of the slowest reaction
+_SLACK = 1e-4  # of the loss that is allowed: a state that carries less is not needed
+_MOST_GROWN = 4  # stages whose leaks are followed in one growth
+
+# From the (variants, parameters) and the tail that may be cut: the states, their (variants, states) weights, the loss.
+Start = Callable[[Floats, float], tuple[Ints, Floats, float]]
+
+
+class Point(NamedTuple):
+    """A choice of parameters."""
+
+    values: Floats  # of the network's parameters
+    slopes: Floats  # (parameters, derivatives)
+
+
+class Output(NamedTuple):
+    t: float
+    values: Floats  # of the timeline's parameters
+    slopes: Floats  # and their derivatives
+    p: Floats  # (states, 1 + derivatives)
+    lost: float  # no probability is too small by more
+
+
+@dataclass
+class Solution:
+    domain: Domain
+    visits: Floats  # for each state, about the most probability that would be lost without it
+    outputs: list[Output] = field(default_factory=list)
+    lost: float = 0.0
+    is_settled: bool = True
+    leaks: list[tuple[float, Jumps, Floats]] = field(default_factory=list)  # each stage's loss, jumps and stays
+    missing: list[tuple[Ints, Floats]] = field(default_factory=list)  # states beyond the domain, and what they missed
+
+
+class Course:
+    """Cells may rest before the problem's start, and may be measured at rest after its last time."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        start: Start,
+        affected: set[str],
+        *,
+        rests_before: bool,
+        rests_after: bool,
+        warn: Callable[[str], None],
+    ) -> None:
+        self.problem, self._start, self._warn = with_relays(problem), start, warn
+        self._rests_before, self._rests_after = rests_before, rests_after
+        timeline = self.problem.timeline
+        is_timeless = not (
+            timeline.network.changing or timeline.guards or any(rate.uses_time for rate in timeline.rates)
+        )
+        self._resting = timeline if is_timeless and not timeline.events else timeline.held
+        self.is_timed = self._resting is not timeline or not rests_after
+        self._laws = {own: DualLaws(own, affected) for own in (timeline, self._resting)}
+        self._stoichiometry = index_changes(self.problem.binding.changes)
+        has_feedback = (rests_before or rests_after) and has_nonlinear_feedback(problem.network, problem.changes)
+        self._horizon = _HORIZON_WITH_FEEDBACK if has_feedback else _HORIZON
+        self._is_drawn = any(start.uses_draws for start in problem.network.species.values())
+        self._ladder: Ladder | None = None
+        self.level, self.allowed = 0, 1e-12  # the accuracy of the steps; the loss that the last cells could bear
+
+    @property
+    def n_states(self) -> int:
+        return len(self._ladder.domain) if self._ladder else 0
+
+    def solve(self, point: Point, level: int, checkpoint: Callable[[], None], explains: bool) -> Solution:
+        """On the present domain. With `explains`, it warns of odd states as `solve` does."""
+        timeline, t0, times = self.problem.timeline, self.problem.start.t, self.problem.times
+        course = legs(timeline, *point, t0, float(times[-1])) if self.is_timed else []
+        if self._ladder is None:
+            segment = next(timeline.segments(point.values, t0, t0))
+            jumps = self._jumps(timeline, Leg(segment, point.slopes, np.empty(0), {}), t0)[0]
+            self._ladder = Ladder(Domain(jumps, self._started(point)[0]))
+        run = _Pass(self, Solution(self._ladder.domain, np.zeros(self.n_states)), point, checkpoint, explains)
+        if self._rests_before and self.is_timed:
+            run.rest(t0)
+        for before, leg in zip([None, *course], course, strict=False):
+            run.follow(before, leg, times[:0] if self._rests_after else times, level)
+        if self._rests_after:
+            at_rest = run.rest(float(times[-1]))
+            run.record(float(times[-1]), course[-1] if course else at_rest)
+        return run.solution
+
+    def enlarge(self, solution: Solution, most_states: float) -> bool:
+        """Move to a domain that should lose less than is `allowed`. False if no state would help."""
+        assert self._ladder
+        domain = solution.domain
+        if not self._ladder.climb():
+            leaks = sorted(solution.leaks, key=lambda leak: -leak[0])
+            found = [counts[p > self.allowed / (1e3 * len(p))] for counts, p in solution.missing]
+            found += [
+                domain.beyond(jumps, stays, self.allowed / len(leaks))
+                for lost, jumps, stays in leaks[:_MOST_GROWN]
+                if lost
+            ]
+            if not sum(map(len, found)):
+                return False
+            self._ladder.insert(Domain(leaks[0][1], np.concatenate([domain.counts, *found])))
+        if len(self._ladder.domain) > most_states:
+            self._ladder.descend(1)
+            raise LimitError(
+                f"The likelihood needs more than {most_states:,.0f} states. Raise max_states, or observe fewer species."
+            )
+        return True
+
+    def shrink(self, solution: Solution) -> None:
+        """Next time, start from a smaller domain if this solution has left most of its own empty."""
+        assert self._ladder
+        is_needed = solution.visits > _SLACK * self.allowed
+        if not self._ladder.descend(int(np.count_nonzero(is_needed))):
+            self._ladder.insert(Domain(solution.leaks[0][1], solution.domain.counts[is_needed]))
+
+    def _started(self, point: Point) -> tuple[Ints, Floats, float]:
+        """The states at the start, their plain dual probabilities, and the mass that is cut off."""
+        tried = variants(*point) if self._is_drawn else point.values[None]
+        counts, weights, lost = self._start(tried, self.allowed / 100)
+        p = from_variants(weights) if self._is_drawn else np.pad(weights.T, ((0, 0), (0, point.slopes.shape[1])))
+        return np.pad(counts, ((0, 0), (0, int(self.problem.unrelayed is not None)))), p, lost
+
+    def _jumps(self, timeline: Timeline, leg: Leg, t: float) -> tuple[Jumps, DualLaws]:
+        compiler, segment = self._laws[timeline], leg.segment
+        problem = self.problem if timeline is self.problem.timeline else replace(self.problem, timeline=timeline)
+        span = float(problem.times[-1]) - problem.start.t or 1.0
+        negligible = self.allowed / (100 * span * (self._horizon if timeline is self._resting else 1.0))
+        return jumps_in(
+            problem, segment, compiler.laws(t, segment.values), self._stoichiometry, t, negligible
+        ), compiler
+
+
+class _Pass:
+    """One way through a course. `y` holds the dual probabilities, in blocks."""
+
+    def __init__(
+        self, course: Course, solution: Solution, point: Point, checkpoint: Callable[[], None], explains: bool
+    ) -> None:
+        self._course, self.solution, self._point, self._checkpoint = course, solution, point, checkpoint
+        self._explains, self._domain, self._length = explains, solution.domain, math.inf
+        self._stage: Stage | None = None
+        if course._is_drawn or len(course.problem.start.p) > 1:
+            counts, p, solution.lost = course._started(point)
+            self._y = self._placed(counts, p)
+        else:  # one state, which every domain has
+            self._y = self._domain.remembered("start", lambda: self._placed(*course._started(point)[:2])).copy()
+
+    def rest(self, t: float) -> Leg:
+        """Settle with the parameters of the time `t`: before its events at the start, and after them at the end."""
+        course, (values, slopes) = self._course, self._point
+        timeline, resting = course.problem.timeline, course._resting
+        if resting is not timeline:
+            if timeline.network.changing:
+                moment = float(np.nextafter(t, math.inf)) if course._rests_after and self._stage else t
+                held = from_variants(np.array([timeline.values_held_at(v, moment) for v in variants(values, slopes)]))
+                values, slopes = held[:, 0], np.nan_to_num(held[:, 1:])
+            else:
+                values, slopes = np.append(values, t), np.pad(slopes, ((0, 1), (0, 0)))
+        (at_rest,) = legs(resting, values, slopes, t, t)
+        if resting.events and self._stage is None:
+            self._fire(resting, at_rest, t)
+        stage = self._enter(resting, at_rest, t)
+        self.solution.is_settled &= stage.settle(self._y, course._horizon)
+        self._leave(resting, stage, t)
+        return at_rest
+
+    def follow(self, before: Leg | None, leg: Leg, times: Floats, level: int) -> None:
+        course, segment, timeline = self._course, leg.segment, self._course.problem.timeline
+        t = entered = max(segment.start, course.problem.start.t)
+        end = min(segment.end, float(course.problem.times[-1]))
+        # If a switch comes later by dt, the old rates act for that much longer, and the new ones that much less.
+        delays = to_blocks(np.append(0.0, leg.delays))[:, None] if before and leg.delays.any() else None
+        if delays is not None and self._stage:
+            self._y += delays * self._stage.change(self._y[0, :, 0], t)[:, None]
+        if timeline.events and not (course.problem.resumed and before is None):
+            self._fire(timeline, leg, t)
+        self._stage = stage = self._enter(timeline, leg, t)
+        if delays is not None:
+            self._y -= delays * stage.change(self._y[0, :, 0], t)[:, None]
+        tolerance = max(_TOLERANCE / 16**level, _ROUNDING)
+        for stop, is_output in _stops(times[(t <= times) & (times < segment.end)].tolist(), end):
+            if stop > t:
+                longest = max((stop - entered) / (_FEWEST_STEPS * 2**level), 1e-12 * abs(stop))
+                self._length = stage.advance(self._y, t, stop, longest, tolerance, self._length, self._checkpoint)
+            t = stop
+            if is_output:
+                self.record(t, leg, float(stage.leaks.sum()))
+        self._leave(timeline, stage, t)
+
+    def record(self, t: float, leg: Leg, lost: float = 0.0) -> None:
+        p = to_plain(self._y, self._point.slopes.shape[1]).copy()
+        self.solution.outputs.append(Output(t, leg.segment.values, leg.slopes, p, self.solution.lost + lost))
+
+    def _enter(self, timeline: Timeline, leg: Leg, t: float) -> Stage:
+        self._checkpoint()
+        self.solution.visits += np.abs(self._y[0, :, 0])
+        jumps, compiler = self._course._jumps(timeline, leg, t)
+        return Stage(self._domain, jumps, compiler.split(compiler.laws(t, leg.segment.values)), leg.slopes)
+
+    def _leave(self, timeline: Timeline, stage: Stage, t: float) -> None:
+        jumps, lost = stage.jumps, float(stage.leaks.sum())
+        if len(jumps.varying):
+            jumps = replace(jumps, times=np.append(np.linspace(jumps.start, min(t, jumps.last), 20), stage.peak_times))
+        self.solution.lost += lost
+        self.solution.visits += stage.departures + np.abs(self._y[0, :, 0])
+        self.solution.leaks.append((lost, jumps, stage.stays))
+        trapped = np.where(np.isnan(stage.invalid_at), 0.0, stage.leaks)
+        if self._explains or trapped.any():
+            faults, states = self._faults(timeline), self._domain.states(jumps)
+            if trapped.sum() > faults.enough:
+                faults.check_rates(jumps, states.counts[trapped.argmax()], min(stage.invalid_at[trapped.argmax()], t))
+            faults.check(jumps, states, np.maximum(stage.stays / (stage.stays.sum() + 1e-300), trapped), t)
+            faults.conclude()
+
+    def _faults(self, timeline: Timeline) -> Faults:
+        return Faults(timeline, 1e-6, 1.0, self._course._warn if self._explains else lambda message: None)
+
+    def _fire(self, timeline: Timeline, leg: Leg, t: float) -> None:
+        instant = timeline.instant(leg.segment, t, self._course.problem.start.t)
+        p = to_plain(self._y, leg.slopes.shape[1])
+        held, has_draws = np.flatnonzero(p.any(axis=1)), len(instant.rules.slots) > 0
+        if has_draws:
+            tried = variants(instant.variants[0], leg.slopes)
+            times = np.full(len(tried), t)
+            for variant, arrival in leg.arrivals.items() if t == leg.segment.start else ():
+                times[variant], tried[variant] = arrival.t, arrival.values
+            instant = instant._replace(variants=tried, times=times)
+        self.solution.visits += np.abs(p[:, 0])
+        before, p = self._domain.counts[held], p[held]
+        cuts = np.minimum(self._course.allowed / (1e4 * len(p) * np.abs(p[:, 0]) + 1e-300), 1e-6)
+        landings = apply_events(instant, before, before, cuts)
+        moved = product(p[landings.origins], from_variants(landings.weights)) if has_draws else p[landings.origins]
+        self._faults(timeline).check_instant(landings, before, moved[:, 0], t)
+        is_fine = landings.reports[:, 0] & FAILED == 0
+        self.solution.lost += float(np.abs(moved[~is_fine, 0]).sum() + np.abs(p[:, 0]) @ landings.lost)
+        self._y = self._placed(landings.counts[is_fine], moved[is_fine])
+
+    def _placed(self, counts: Ints, p: Floats) -> Floats:
+        places = self._domain.find(counts)
+        if (is_missing := places == OUTSIDE).any():
+            self.solution.missing.append((counts[is_missing], np.abs(p[is_missing, 0])))
+            self.solution.lost += float(np.abs(p[is_missing, 0]).sum())
+        return to_blocks(np.column_stack([add_up(places + 1, lane, len(self._domain) + 1)[1:] for lane in p.T]))
+
+
+def _stops(outputs: Iterable[float], end: float) -> Iterator[tuple[float, bool]]:
+    yield from ((t, True) for t in outputs)
+    yield end, False

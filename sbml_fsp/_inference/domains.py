@@ -1,0 +1,123 @@
+"""Sets of states that stay fixed for a whole time course, and are kept from one choice of parameters to the next."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import LimitError
+from .._host.machine import available_memory
+from .._kernels.jit import Floats, Indices, Ints
+from .._network.binding import possible_jumps
+from .._solver.linear.dissection import band_order, dissect, graph_of
+from .._solver.linear.elimination import Pattern, find_pattern
+from .._solver.sets.growth import grow
+from .._solver.sets.jumps import Jumps
+from .._solver.sets.keys import unique_rows
+from .._solver.sets.states import OUTSIDE, StateSet, arrange, gather_states
+
+_NARROW_BAND = 12  # entries for each state, up to which a band is as good as nested dissection
+_BYTES_PER_ENTRY = 400  # of the factors, with 20 derivatives
+_RUNG, _FEW_STATES = 1.3, 100  # a domain may be so many times as large as is needed, and have so many states more
+
+
+class Links(NamedTuple):
+    states: StateSet  # its rates are those for which it was made
+    targets: Indices  # (states, rows); a jump that is blocked has its own state
+    pattern: Pattern
+
+
+class Domain:
+    def __init__(self, jumps: Jumps, counts: Ints) -> None:
+        self.counts = gather_states(jumps, counts, np.zeros(len(counts)))[0].counts
+        self._links: dict[bytes, Links] = {}
+        self._memory: dict[Any, Any] = {}
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def remembered(self, key: Any, compute: Callable[[], Any]) -> Any:
+        if key not in self._memory:
+            self._memory[key] = compute()
+        return self._memory[key]
+
+    def states(self, jumps: Jumps, variants: Floats | None = None) -> StateSet:
+        return arrange(
+            jumps, self.counts, self.counts[:0], np.arange(len(self)), np.zeros(len(self)), variants=variants
+        )[0]
+
+    def links(self, jumps: Jumps, variants: Floats | None) -> Links:
+        """Only events and draws make the targets depend on the parameters."""
+        if b"" in self._links:
+            return self._links[b""]
+        states, own = self.states(jumps, variants), np.arange(len(self), dtype=np.int32)
+        possible = possible_jumps(self.counts, jumps.stoichiometry.changes)[
+            states.channel_of(np.arange(len(states.rates)))
+        ]
+        targets = np.where(possible, states.targets, own)
+        key = targets.tobytes() if jumps.events or jumps.drawn else b""
+        if key not in self._links:
+            self._links = dict(list(self._links.items())[-3:])
+            self._links[key] = Links(states, targets.T.copy(), self._pattern(targets, targets != own))
+        return self._links[key]._replace(states=states)
+
+    def _pattern(self, targets: Indices, linked: Any) -> Pattern:
+        graph = graph_of(linked, targets)
+        pattern = find_pattern(graph, band_order(self.counts), _NARROW_BAND * len(self))
+        pattern = pattern or find_pattern(
+            graph, dissect(graph, self.counts).order, available_memory() / _BYTES_PER_ENTRY
+        )
+        if pattern is None:
+            raise LimitError(f"The factors for {len(self):,} states do not fit in memory. Observe fewer species.")
+        return pattern
+
+    def find(self, counts: Ints) -> Ints:
+        """The number of each state, or `OUTSIDE`."""
+        distinct, places = unique_rows(np.concatenate([self.counts, counts]))
+        index = np.full(len(distinct), OUTSIDE)
+        index[places[: len(self)]] = np.arange(len(self))
+        return index[places[len(self) :]]
+
+    def beyond(self, jumps: Jumps, stays: Floats, allowed: float) -> Ints:
+        """The states to add, for it to lose less than `allowed`. `stays` is the time spent in each state."""
+        states = self.states(jumps)
+        threshold = max(allowed / (1e3 * len(states.exits[1]) + 1), 1e-320)
+        return grow(jumps, states, stays, threshold=threshold, fading=0.0, room=len(self) + 300).new
+
+
+class Ladder:
+    """The domains that have been needed so far, by size."""
+
+    def __init__(self, first: Domain) -> None:
+        self._rungs, self._current = [first], 0
+        self._failed: list[Domain] = []  # for the present parameters
+
+    @property
+    def domain(self) -> Domain:
+        return self._rungs[self._current]
+
+    def climb(self) -> bool:
+        """Go to a larger domain, if there is one."""
+        self._failed.append(self.domain)
+        larger = [i for i, rung in enumerate(self._rungs) if len(rung) > _RUNG * len(self.domain)] or [
+            len(self._rungs) - 1
+        ]
+        is_possible, self._current = larger[0] > self._current, larger[0]
+        return is_possible
+
+    def insert(self, domain: Domain) -> None:
+        """Go to a new domain. It takes the place of those that are of much the same size."""
+        others = [rung for rung in self._rungs if not len(domain) / _RUNG**0.5 < len(rung) <= len(domain) * _RUNG**0.5]
+        self._rungs = sorted([*others, domain], key=len)
+        self._current = self._rungs.index(domain)
+
+    def descend(self, n_needed: int) -> bool:
+        """Go to the smallest domain that has room. False if that has far too much."""
+        current = self.domain  # one that was large enough and has failed holds the wrong states
+        self._rungs = [
+            rung for rung in self._rungs if rung is current or len(rung) < n_needed or rung not in self._failed
+        ]
+        self._current, self._failed = self._rungs.index(current), []
+        while self._current and len(self._rungs[self._current - 1]) >= n_needed:
+            self._current -= 1
+        return len(self.domain) < _RUNG * n_needed + _FEW_STATES

@@ -1,0 +1,203 @@
+"""Maximum-likelihood estimates and their uncertainty, for a study and a box."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import FspError
+from .._kernels.jit import Floats, Mask
+from .._solver.sets.keys import add_up
+from .accuracy import FINEST_LEVEL, Effort
+from .search import Box, Climb, Slope, climb
+from .study import Evaluation, Study
+
+_SMOOTH_ERROR = 3  # times tol: that the steps in time may make during a search. It moves the top far less.
+_FIRST_DAMPING = 0.01  # for each cell. With less, the first steps run far along flat directions, into poorer tops.
+_PRECISION = 0.05  # times tol: what may be left to gain
+_GROWTH, _FREE_STATES = 6, 30_000  # a trial may need so many times the best point's states, and so many more
+_RESCUES = 60  # points that are tried if the start has no likelihood
+_FLAT = 1e-9  # of the largest curvature
+_LOOSE = math.log(10)  # a standard error, in the coordinates of the search, at which a combination is not fixed
+
+
+class StoppedError(Exception):
+    """The time is up."""
+
+
+@dataclass
+class Terrain:
+    """The log-likelihood as a function of the coordinates of the search."""
+
+    study: Study
+    fixed: Mapping[str, float]
+    box: Box
+    effort: Effort
+    complaint: str = ""  # why the last point that had no value had none
+    _n_states: float = math.inf  # of the best point so far
+    _best: float = -math.inf
+
+    def evaluate(self, x: Floats, effort: Effort) -> Evaluation:
+        return self.study.evaluate(
+            {**self.fixed, **dict(zip(self.study.varied, self.box.to_values(x).tolist(), strict=True))}, effort
+        )
+
+    def slope(self, x: Floats) -> Slope | None:
+        most = min(self.effort.most_states, _GROWTH * self._n_states + _FREE_STATES)
+        try:
+            found = self.evaluate(x, replace(self.effort, most_states=most, verifies=False))
+        except FspError as error:
+            self.complaint = str(error)
+            return None
+        scores = found.scores * self.box.stretch(self.box.to_values(x))
+        if not (math.isfinite(found.log_likelihood) and np.isfinite(scores).all()):
+            self.complaint = ""
+            return None
+        if found.log_likelihood > self._best:
+            self._best, self._n_states = found.log_likelihood, max(arm.course.n_states for arm in self.study.arms)
+        return Slope(found.log_likelihood, found.weights @ scores, (scores.T * found.weights) @ scores)
+
+    def refined(self, x: Floats, slope: Slope) -> Slope | None:
+        """With steps in time that are halved until that no longer matters. None if it does not matter now.
+
+        The errors of different cells mostly cancel, so a search can do with far longer steps than `evaluate` takes.
+        """
+        courses, last = [arm.course for arm in self.study.arms if arm.course.is_timed], None
+        while courses and courses[0].level < FINEST_LEVEL:
+            for course in courses:
+                course.level += 1
+            finer = self.slope(x)
+            if finer is None or abs(finer.height - (last or slope).height) <= _SMOOTH_ERROR * self.effort.tol:
+                for course in courses:
+                    course.level -= 1
+                break
+            last = finer
+        return last
+
+
+def maximize(terrain: Terrain, state: Climb, random: np.random.Generator) -> None:
+    """Climb with long steps in time first, and go on with shorter ones if they give another height."""
+    state.slope = terrain.slope(state.x)
+    state.damping = _FIRST_DAMPING * sum(group.weights.sum() for groups in terrain.study.groups for group in groups)
+    if state.slope is None:
+        _rescue(terrain, state, random)
+    while state.slope:
+        climb(state, terrain.slope, terrain.box, _PRECISION * terrain.effort.tol)
+        has_converged, state.has_converged = state.has_converged, False
+        if (finer := terrain.refined(state.x, state.slope)) is None:
+            state.has_converged = has_converged
+            return
+        state.slope, state.damping = finer, min(state.damping, 1.0)
+
+
+def _rescue(terrain: Terrain, state: Climb, random: np.random.Generator) -> None:
+    """Look ever further from a start that has no likelihood, and take the best of the first points that have one."""
+    start, box, n_found = state.x, terrain.box, 0
+    for i, far in enumerate(box.scattered(random, _RESCUES)):
+        x = start + (far - start) * min(1.0, (i + 3) / 12)
+        if found := terrain.slope(x):
+            n_found += 1
+            if state.slope is None or found.height > state.slope.height:
+                state.x, state.slope = x, found
+        if n_found == 3:
+            return
+
+
+class Uncertainty(NamedTuple):
+    at_bound: Mask
+    covariance: Floats  # NaN for a parameter on a bound, and infinite on the diagonal for one that is free to move
+    loose: list[Floats]  # the directions, in the coordinates of the search, that the data do not fix
+
+
+def uncertainty(information: Floats, box: Box, values: Floats) -> Uncertainty:
+    """From the inverse of the information on the parameters that are not on a bound."""
+    x, stretch = box.to_search(values), box.stretch(values)
+    at_bound = (x - box.low < 1e-6) | (box.high - x < 1e-6)
+    inside, covariance, loose = np.flatnonzero(~at_bound), np.full((len(x),) * 2, np.nan), []
+    scaled = (information * np.outer(stretch, stretch))[np.ix_(inside, inside)]
+    if len(inside) and np.isfinite(scaled).all():
+        curvatures, directions = np.linalg.eigh(scaled)
+        is_flat = curvatures <= _FLAT * curvatures.max()
+        own = (
+            (directions[:, ~is_flat] / curvatures[~is_flat])
+            @ directions[:, ~is_flat].T
+            * np.outer(stretch[inside], stretch[inside])
+        )
+        is_adrift = (directions[:, is_flat] ** 2).sum(axis=1) > 1e-6
+        own[is_adrift], own[:, is_adrift] = np.nan, np.nan
+        own[is_adrift, is_adrift] = np.inf
+        covariance[np.ix_(inside, inside)] = own
+        for direction in directions.T[is_flat | (curvatures < _LOOSE**-2)]:
+            loose.append(add_up(inside, direction / direction[np.abs(direction).argmax()], len(x)))
+    return Uncertainty(at_bound, covariance, loose)
+
+
+class ProfilePoint(NamedTuple):
+    value: float
+    log_likelihood: float
+    x: Floats
+
+
+def walk_profile(
+    terrain: Terrain,
+    top: Floats,
+    quantity: Callable[[Floats], tuple[float, Floats]],
+    side: int,
+    drop: float,
+    points: list[ProfilePoint],
+) -> float:
+    """Where the profile has fallen by `drop` on one side of the top; infinite if the bounds come first.
+
+    `quantity` gives its value and its gradient at a point. A stiff spring pulls it to each target, and wherever the
+    search then ends is a point of the profile. That keeps the bounds simple for any formula.
+    """
+    best = terrain.slope(top)
+    if best is None:
+        return math.nan
+    best = terrain.refined(top, best) or best
+    centre, gradient = quantity(top)
+    variance = float(gradient @ np.linalg.solve(best.curvature + np.eye(len(top)) / 4, gradient))
+    unit, goal = math.sqrt(variance) or 1.0, math.sqrt(2 * drop)
+    points.append(ProfilePoint(centre, best.height, top))
+    inside, outside = (0.0, 0.0, top), None  # the distance from the centre, the root of twice the fall, and the point
+    for _ in range(40):
+        near, depth, start = inside
+        if outside is None:
+            target = min(near * 1.03 * goal / max(depth, 1e-9), 2 * near + unit) if near else unit * goal / 2
+            target = max(target, near + 0.03 * unit)
+        else:
+            target = near + (outside[0] - near) * min(max((goal - depth) / (outside[1] - depth), 0.1), 0.9)
+        spring = 300 / max(target - near, unit / 3) ** 2
+        x, height = _pulled(terrain, start, quantity, centre + side * target, spring)
+        value = quantity(x)[0]
+        points.append(ProfilePoint(value, height, x))
+        reached = side * (value - centre), math.sqrt(2 * max(best.height - height, 0.0)), x
+        if reached[1] < goal and outside is None and reached[0] - near < 0.02 * (target - near):
+            return side * math.inf
+        inside, outside = (reached, outside) if reached[1] < goal else (inside, reached)
+        if outside and min(goal - inside[1], outside[1] - goal) < 0.02:
+            break
+    if outside is None:
+        return side * math.inf
+    return centre + side * (inside[0] + (outside[0] - inside[0]) * (goal - inside[1]) / (outside[1] - inside[1]))
+
+
+def _pulled(
+    terrain: Terrain, start: Floats, quantity: Callable[[Floats], tuple[float, Floats]], target: float, spring: float
+) -> tuple[Floats, float]:
+    def measure(x: Floats) -> Slope | None:
+        found, (value, gradient) = terrain.slope(x), quantity(x)
+        if found is None or not math.isfinite(value):
+            return None
+        return Slope(
+            found.height - spring / 2 * (value - target) ** 2,
+            found.gradient - spring * (value - target) * gradient,
+            found.curvature + spring * np.outer(gradient, gradient),
+        )
+
+    state = Climb(start, measure(start))
+    assert state.slope
+    climb(state, measure, terrain.box, terrain.effort.tol * _PRECISION)
+    return state.x, state.slope.height + spring / 2 * (quantity(state.x)[0] - target) ** 2

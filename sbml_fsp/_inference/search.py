@@ -1,0 +1,134 @@
+"""The search for a maximum within bounds: scoring steps, damped as by Levenberg and Marquardt.
+
+The cells' scores give the curvature for free, and it is right in the flat directions that these models always have.
+A quasi-Newton method has to learn those, and takes many times as long.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.jit import Floats, Mask
+
+_LONGEST_STEP = 2.5  # in any coordinate
+_LEAST_DAMPING, _MOST_DAMPING = 1e-7, 1e13
+_MOST_STEPS = 400
+_PATIENCE = 4  # steps that together must gain something
+
+
+class Box:
+    """The coordinates of the search: logarithms where the lower bound is positive, and else arcsinh."""
+
+    def __init__(self, lower: Floats, start: Floats, upper: Floats) -> None:
+        self.lower, self.start, self.upper, self.is_log = lower, start, upper, lower > 0
+        self._units = np.where(start != 0, np.abs(start), np.minimum((upper - lower) / 10, 1.0))
+        self.low, self.high = self.to_search(lower), self.to_search(upper)
+
+    def to_search(self, values: Floats) -> Floats:
+        return np.where(self.is_log, np.log(np.where(self.is_log, values, 1.0)), np.arcsinh(values / self._units))
+
+    def to_values(self, x: Floats) -> Floats:
+        values = np.where(self.is_log, np.exp(x), self._units * np.sinh(x))
+        return np.where(x <= self.low, self.lower, np.where(x >= self.high, self.upper, values))
+
+    def stretch(self, values: Floats) -> Floats:
+        """The derivative of each value by its coordinate."""
+        return np.where(self.is_log, values, np.hypot(values, self._units))
+
+    def scattered(self, random: np.random.Generator, n: int) -> Floats:
+        """A Latin hypercube. Where a bound is infinite, it reaches a factor of about 100 from the start."""
+        centre = self.to_search(self.start)
+        low, high = (
+            np.where(np.isinf(self.low), centre - 5, self.low),
+            np.where(np.isinf(self.high), centre + 5, self.high),
+        )
+        cells = random.permuted(np.tile(np.arange(n)[:, None], len(low)), axis=0)
+        return np.asarray(low + (high - low) * (cells + random.random(cells.shape)) / max(n, 1))
+
+
+class Slope(NamedTuple):
+    """What is known at a point, in the coordinates of the search."""
+
+    height: float
+    gradient: Floats
+    curvature: Floats  # positive semi-definite
+
+
+@dataclass
+class Climb:
+    """The best point so far, which is there to be read whenever the search is stopped."""
+
+    x: Floats
+    slope: Slope | None = None
+    has_converged: bool = False
+    n_evaluations: int = 0
+    damping: float = 1.0
+
+
+def climb(state: Climb, measure: Callable[[Floats], Slope | None], box: Box, precision: float) -> None:
+    """Go on until less than `precision` is to be gained. `measure` gives None where it has no value."""
+    assert state.slope
+    gains: list[float] = []
+    curvature, state.has_converged = state.slope.curvature, False
+    for _ in range(_MOST_STEPS):
+        height, gradient, _ = state.slope
+        x, expected = _step(state.x, gradient, curvature, state.damping, box, _LONGEST_STEP)
+        if expected < precision and _step(state.x, gradient, curvature, _LEAST_DAMPING, box, math.inf)[1] < precision:
+            state.has_converged = True
+            return
+        found, state.n_evaluations = measure(x), state.n_evaluations + 1
+        gain = found.height - height if found else -math.inf
+        if found and gain > 0:
+            curvature = (
+                _corrected(found.curvature, x - state.x, gradient - found.gradient) if gain < 1 else found.curvature
+            )
+            state.x, state.slope = x, found
+            gains.append(gain)
+        ratio = gain / expected if expected > 0 else -1.0
+        change = 1 / 5 if ratio > 0.5 else 1 / 2 if ratio > 0.25 else 1.0 if ratio > 0.1 else 4.0
+        state.damping = max(state.damping * change, _LEAST_DAMPING)
+        if gain <= 0:  # the damping has to reach the curvature along the step before it shortens it
+            step = x - state.x
+            state.damping = max(state.damping, float(step @ curvature @ step / (step @ step + 1e-300)))
+        is_creeping = len(gains) >= _PATIENCE and sum(gains[-_PATIENCE:]) < precision and state.damping < 1
+        if is_creeping or (gain <= 0 and found and expected < precision / 10) or state.damping > _MOST_DAMPING:
+            state.has_converged = found is not None and state.damping <= _MOST_DAMPING
+            return
+
+
+def _step(
+    x: Floats, gradient: Floats, curvature: Floats, damping: float, box: Box, longest: float
+) -> tuple[Floats, float]:
+    """Where the damped quadratic model is highest within the bounds, and what it expects to gain there."""
+    step, low, high = np.zeros(len(x)), box.low - x, box.high - x
+    is_free: Mask = ~(((low >= 0) & (gradient < 0)) | ((high <= 0) & (gradient > 0)))
+    damped = curvature + np.diag(damping + 1e-13 * curvature.diagonal())
+    while is_free.any():
+        direction = np.zeros(len(x))
+        direction[is_free] = np.linalg.solve(damped[is_free][:, is_free], (gradient - damped @ step)[is_free])
+        limits = np.where(direction > 0, high, low)
+        rooms = np.divide(limits - step, direction, out=np.full(len(x), np.inf), where=direction != 0)
+        if rooms.min() >= 1:
+            step += direction
+            break
+        step += rooms.min() * direction  # up to the first bound, on which that coordinate then stays
+        step[rooms.argmin()], is_free[rooms.argmin()] = limits[rooms.argmin()], False
+    if (size := np.abs(step).max()) > longest:
+        return _step(x, gradient, curvature, max(3 * damping, 1e-5 * size), box, longest)
+    moved = np.where(step <= low, box.low, np.where(step >= high, box.high, x + step))
+    return moved, float(step @ (gradient - curvature @ step / 2))
+
+
+def _corrected(curvature: Floats, step: Floats, fall: Floats) -> Floats:
+    """The BFGS update, which makes it agree with how the gradient fell along the last step.
+
+    Near the top that matters, since the scores give the true curvature only if the model is true.
+    """
+    image, seen = curvature @ step, float(step @ fall)
+    assumed = float(step @ image)
+    if not (assumed > 0 and seen > 0.05 * assumed):
+        return curvature
+    return np.asarray(curvature + np.outer(fall, fall) / seen - np.outer(image, image) / assumed)

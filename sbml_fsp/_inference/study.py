@@ -1,0 +1,184 @@
+"""The log-likelihood of all cells, over the conditions in which they were measured."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from .._errors import ModelError
+from .._kernels.jit import Floats
+from .._network.derivatives import derivative
+from .._network.expressions import Expr, Op, names, parameter
+from .._network.network import Network
+from .._network.program import compile_program, evaluate_once
+from .accuracy import Effort, read_accurately
+from .course import Course, Point, Solution
+from .legs import InitialValues
+from .observation import Capture, Group, Observer, Table, as_seen, information
+
+# What a model's parameter, or a chance of capture, is set to: a number, or the name of a parameter of the study.
+Setting = float | str
+# Makes the course for some values of the model's parameters, and for the parameters that may have derivatives.
+CourseMaker = Callable[[Mapping[str, float], set[str]], Course]
+
+
+class Arm:
+    """One condition: how the model's parameters follow from the study's, and the course that they give."""
+
+    def __init__(
+        self,
+        network: Network,
+        settings: Mapping[str, Setting],
+        varied: Sequence[str],
+        quantities: dict[str, Expr],
+        make_course: CourseMaker,
+    ) -> None:
+        self._settings, self._make_course, self._quantities = dict(settings), make_course, quantities
+        own = [name for name, setting in settings.items() if setting in varied]
+        self._initial = InitialValues(network, list(settings), own)
+        self._links = np.array([[float(settings[name] == other) for other in varied] for name in own]).reshape(
+            len(own), len(varied)
+        )
+        # These decide whole numbers, so the course is made again when they change, and nothing is smooth in them.
+        steps = [step for c in network.channels for name, step in c.change.items() if name not in c.random_change]
+        self._discrete = {f"The initial count of {s}": n for s, n in network.species.items() if not n.uses_draws}
+        self._discrete |= {
+            f"The stoichiometry of {c.id}": step
+            for c in network.channels
+            for step in c.change.values()
+            if step in steps
+        }
+        decisive = names([*self._discrete.values(), *network.requirements], Op.PARAMETER)
+        self._decisive, self._network = [i for i, name in enumerate(network.parameters) if name in decisive], network
+        self._made_for: list[float] | None = None
+
+    def point(self, values: Mapping[str, float], scales: Floats) -> Point:
+        """Derivatives are by each varied parameter in the unit of its scale. Brings `course` up to date."""
+        given = [values[setting] if isinstance(setting, str) else setting for setting in self._settings.values()]
+        own, slopes = self._initial(given)
+        point = Point(own, slopes @ self._links * scales)
+        if (decisive := own[self._decisive].tolist()) != self._made_for:
+            self.course = self._make_course(dict(zip(self._settings, given, strict=True)), self._initial.affected)
+            self.observer = Observer(
+                self.course.problem.timeline, self._quantities, self.course.problem.unrelayed is not None
+            )
+            self._refuse_steps(point)
+            self._made_for = decisive
+        return point
+
+    def _refuse_steps(self, point: Point) -> None:
+        parameters = list(self._network.parameters)
+        for owner, formula in self._discrete.items():
+            for name in names([formula], Op.PARAMETER) & self._initial.affected:
+                program = compile_program([derivative(formula, parameter(name))], (), parameters)
+                if evaluate_once(program, 0.0, point.values)[0] and point.slopes[parameters.index(name)].any():
+                    raise ValueError(
+                        f"{owner} is a whole number that follows {name}, so it has no derivative. Make it a draw, as "
+                        f"in poisson({name}), or try its values one by one."
+                    )
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The distinct measurements of one arm."""
+
+    weights: Floats  # the number of cells with each
+    p: Floats  # (rows, 1 + derivatives)
+    lost: Floats
+    tables: list[Table]  # for each group
+    captures: list[list[Capture | None]]
+
+    def truncation(self) -> Floats:
+        return np.asarray(
+            self.weights * np.log1p(np.minimum(self.lost, 1e300 * self._sizes) / self._sizes * (self.lost > 1e-305))
+        )
+
+    def bearable_loss(self, tol: float) -> float:
+        return tol / float((self.weights / self._sizes).sum()) if self.p[:, 0].all() else 0.0
+
+    def is_negative(self) -> bool:
+        return bool(self.p[:, 0].min() < 0)
+
+    def distance(self, other: Self) -> Floats:
+        return np.asarray(
+            self.weights * np.abs(self.p[:, 0] - other.p[:, 0]) / np.minimum(self._sizes, other._sizes).clip(1e-300)
+        )
+
+    @property
+    def _sizes(self) -> Floats:
+        return np.asarray(np.abs(self.p[:, 0]) + 1e-303)
+
+
+class Evaluation(NamedTuple):
+    log_likelihood: float
+    logs: Floats  # for each distinct measurement, in the order of the arms and their groups
+    errors: Floats  # of the sum over its cells
+    weights: Floats
+    scores: Floats  # (rows, derivatives), by the parameters themselves
+    terms: list[Terms]
+    scales: Floats
+
+    @property
+    def gradient(self) -> Floats:
+        return np.asarray(self.weights @ self.scores)
+
+
+@dataclass(frozen=True)
+class Study:
+    arms: list[Arm]
+    groups: list[list[Group]]  # for each arm
+    captures: list[list[Setting | None]]  # for each arm and quantity; None also where the table gives it
+    varied: list[str]
+
+    def evaluate(self, values: Mapping[str, float], effort: Effort) -> Evaluation:
+        scales, terms, errors = np.array([abs(values[name]) or 1.0 for name in self.varied]), [], []
+        effort = replace(effort, tol=effort.tol / len(self.arms)) if len(self.arms) > 1 else effort
+        for arm, groups, settings in zip(self.arms, self.groups, self.captures, strict=True):
+            point, shared = arm.point(values, scales), [capture_of(s, values, self.varied, scales) for s in settings]
+            found, error = read_accurately(arm.course, point, lambda s: _read(s, arm, groups, shared), effort)  # noqa: B023
+            terms.append(found)
+            errors.append(error)
+        weights, p = (np.concatenate(part) for part in zip(*((t.weights, t.p) for t in terms), strict=True))
+        with np.errstate(all="ignore"):
+            logs = np.log(np.maximum(p[:, 0], 0.0))
+            scores = p[:, 1:] / p[:, :1] / scales
+        return Evaluation(float(weights @ logs), logs, np.concatenate(errors), weights, scores, terms, scales)
+
+    def information(self, found: Evaluation) -> Floats:
+        """Fisher's, of all cells. Where each has its own chance of capture, their scores stand in for it."""
+        total = np.zeros((len(self.varied),) * 2)
+        for groups, terms in zip(self.groups, found.terms, strict=True):
+            first = 0
+            for group, table, captures in zip(groups, terms.tables, terms.captures, strict=True):
+                p, first = terms.p[first : first + len(group.weights)], first + len(group.weights)
+                if any(capture and np.ndim(capture.chance) for capture in captures):
+                    total += np.einsum("n,na,nb->ab", group.weights, p[:, 1:] / p[:, :1], p[:, 1:] / p[:, :1])
+                else:
+                    total += group.weights.sum() * information(as_seen(table, captures))
+        return np.asarray(total / np.outer(found.scales, found.scales))
+
+
+def capture_of(
+    setting: Setting | None, values: Mapping[str, float], varied: Sequence[str], scales: Floats
+) -> Capture | None:
+    if setting is None:
+        return None
+    chance = values[setting] if isinstance(setting, str) else setting
+    if not 0 <= chance <= 1 or math.isnan(chance):
+        raise ModelError(f"A chance of capture must lie from 0 to 1, but {setting!r} is {chance:g}.")
+    return Capture(chance, scales * [name == setting for name in varied])
+
+
+def _read(solution: Solution, arm: Arm, groups: list[Group], shared: list[Capture | None]) -> Terms:
+    tables, captures, p, lost = [], [], [], []
+    for group in groups:
+        output = solution.outputs[group.output]
+        tables.append(arm.observer.table(solution.domain, output, group.chosen))
+        captures.append([own or shared[q] for q, own in zip(group.chosen, group.own_captures, strict=True)])
+        p.append(group.probabilities(tables[-1], captures[-1]))
+        lost.append(np.full(len(group.weights), output.lost))
+    return Terms(
+        np.concatenate([group.weights for group in groups]), np.concatenate(p), np.concatenate(lost), tables, captures
+    )
