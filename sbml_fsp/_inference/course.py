@@ -116,22 +116,21 @@ class Course:
         """Move to a domain that should lose less than is `allowed`. False if no state would help."""
         assert self._ladder
         domain = solution.domain
-        if not self._ladder.climb():
-            leaks = sorted(solution.leaks, key=lambda leak: -leak[0])
-            found = [counts[p > self.allowed / (1e3 * len(p))] for counts, p in solution.missing]
-            found += [
-                domain.beyond(jumps, stays, self.allowed / len(leaks))
-                for lost, jumps, stays in leaks[:_MOST_GROWN]
-                if lost
-            ]
-            if not sum(map(len, found)):
-                return False
-            self._ladder.insert(Domain(leaks[0][1], np.concatenate([domain.counts, *found])))
-        if len(self._ladder.domain) > most_states:
-            self._ladder.descend(1)
+        if self._ladder.climb(most_states):
+            return True
+        leaks = sorted(solution.leaks, key=lambda leak: -leak[0])
+        found = [counts[p > self.allowed / (1e3 * len(p))] for counts, p in solution.missing]
+        allowed = self.allowed / len(leaks)
+        found += [domain.beyond(jumps, stays, allowed) for lost, jumps, stays in leaks[:_MOST_GROWN] if lost]
+        if not sum(map(len, found)):
+            return False
+        larger = Domain(leaks[0][1], np.concatenate([domain.counts, *found]))
+        if len(larger) > most_states:
+            self._ladder.restart()
             raise LimitError(
                 f"The likelihood needs more than {most_states:,.0f} states. Raise max_states, or observe fewer species."
             )
+        self._ladder.insert(larger)
         return True
 
     def shrink(self, solution: Solution) -> None:

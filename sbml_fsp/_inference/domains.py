@@ -96,14 +96,17 @@ class Ladder:
     def domain(self) -> Domain:
         return self._rungs[self._current]
 
-    def climb(self) -> bool:
-        """Go to a larger domain, if there is one."""
+    def climb(self, most_states: float) -> bool:
+        """Go to a clearly larger domain, or else to the largest. False if there is no larger one."""
         self._failed.append(self.domain)
-        larger = [i for i, rung in enumerate(self._rungs) if len(rung) > _RUNG * len(self.domain)] or [
-            len(self._rungs) - 1
-        ]
-        is_possible, self._current = larger[0] > self._current, larger[0]
-        return is_possible
+        larger = [i for i, rung in enumerate(self._rungs) if i > self._current and len(rung) <= most_states]
+        if larger:
+            self._current = next((i for i in larger if len(self._rungs[i]) > _RUNG * len(self.domain)), larger[-1])
+        return bool(larger)
+
+    def restart(self) -> None:
+        """After parameters for which no domain was enough, the next ones begin at the smallest."""
+        self._current, self._failed = 0, []
 
     def insert(self, domain: Domain) -> None:
         """Go to a new domain. It takes the place of those that are of much the same size."""

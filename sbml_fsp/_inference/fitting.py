@@ -35,7 +35,7 @@ class Terrain:
     fixed: Mapping[str, float]
     box: Box
     effort: Effort
-    complaint: str = ""  # why the last point that had no value had none
+    complaint: str = ""  # the first error that a point has raised
     _n_states: float = math.inf  # of the best point so far
     _best: float = -math.inf
 
@@ -49,11 +49,10 @@ class Terrain:
         try:
             found = self.evaluate(x, replace(self.effort, most_states=most, verifies=False))
         except FspError as error:
-            self.complaint = str(error)
+            self.complaint = self.complaint or str(error)
             return None
         scores = found.scores * self.box.stretch(self.box.to_values(x))
         if not (math.isfinite(found.log_likelihood) and np.isfinite(scores).all()):
-            self.complaint = ""
             return None
         if found.log_likelihood > self._best:
             self._best, self._n_states = found.log_likelihood, max(arm.course.n_states for arm in self.study.arms)

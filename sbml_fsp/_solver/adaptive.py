@@ -101,6 +101,8 @@ class Reshaper:
             return None
         else:  # the set may have become too large
             self._is_settled = True
+            if self._added > _NOTABLE_GROWTH:  # and it was made for a time that is too dear to reach in one epoch
+                self._shorten(self._age)
         if run.remaining <= 0:
             return None
         latest = run.p if step.probe < 1.15 * step.length else np.maximum(run.p, step.at(step.probe))
@@ -110,7 +112,8 @@ class Reshaper:
         """After a leak. `shortfall` is the work that the epoch should have taken, over the work that it took."""
         self._patience, self._is_settled = _PATIENCE, False
         if not self._was_complete:  # the forecast was for a time that the set could not have reached
-            self._lookahead = min(self._lookahead * 0.7, max(lasted / self._endurance, self._lookahead / 4))
+            self._lookahead *= 0.7
+            self._shorten(lasted)
             return
         self._endurance = math.sqrt(self._endurance * min(max(lasted / self._lookahead, 0.1), 10.0))
         # Looking less far ahead saves nothing while few states are added.
@@ -123,6 +126,10 @@ class Reshaper:
             if self._added > _NOTABLE_GROWTH and self._is_large
             else factor
         )
+
+    def _shorten(self, lasted: float) -> None:
+        """Look no further ahead than it takes for an epoch as long as the last, but change by 4 times at most."""
+        self._lookahead = min(self._lookahead, max(lasted / self._endurance, self._lookahead / 4))
 
     @property
     def _is_large(self) -> bool:
@@ -150,7 +157,7 @@ class Reshaper:
         self._budget.open_epoch(run.t, run.ledger)
         if self._is_settled:  # if trimming has gained little, wait longer before the next
             self._patience = _PATIENCE if len(run.p) < (1 - _NOTABLE_GROWTH) * n_old else 2 * self._patience
-        else:
+        if not self._is_settled or len(keep) > (1 + _NOTABLE_GROWTH) * n_old:
             self._added = len(keep) / n_old - 1
         self._work = self._age = 0.0
 

@@ -1,19 +1,14 @@
 """The experiments of Dendukuri and Petzold: python tests/benchmarks/paper.py. Writes docs/figures, prints times."""
 
-import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 from problems import MODELS
-from run import heading, row, timed
+from report import heading, row, timed
 
 import sbml_fsp
 from sbml_fsp import FixedStep
-
-sys.path.append(str(Path(__file__).parents[1]))
-from gillespie import simulate
 
 FIGURES = MODELS.parent / "docs" / "figures"
 RUNS = 1000
@@ -27,14 +22,13 @@ EXPERIMENTS = {
 def compare_means(ds, ensemble, ax):
     """Draws both, and returns their largest difference in standard errors of the ensemble."""
     ds.fsp.plot(ax=ax)
-    ax.plot(ds["time"][::2], ensemble.mean(axis=1)[::2], "k.", markersize=3)
-    standard_error = np.sqrt(ensemble.var(axis=1) / RUNS) + 1 / RUNS
-    return float((np.abs(ds["means"].values - ensemble.mean(axis=1)) / standard_error).max())
+    ax.plot(ds["time"][::2], ensemble["means"][::2], "k.", markersize=3)
+    return float((abs(ds["means"] - ensemble["means"]) / (ensemble["standard_errors"] + 1 / RUNS)).max())
 
 
 def reproduce(name, t_end, fixed):
     model, times = sbml_fsp.load(MODELS / f"{name}.xml"), np.linspace(0, t_end, 61 if t_end == 30 else 51)
-    ensemble = simulate(model, times, RUNS) if name != "toggle_switch" else None
+    ensemble = sbml_fsp.ensemble(model, times, runs=RUNS, seed=0) if name != "toggle_switch" else None
     figure = Figure((10, 6.6), layout="constrained")
     for column, (label, method) in zip(
         figure.subplots(2, 2).T, {"FixedStep": fixed, "default": None}.items(), strict=True
@@ -49,18 +43,10 @@ def reproduce(name, t_end, fixed):
             check = f"P(V > U) = {ds.fsp.probability('V > U').sel(time=28).item():.2g}"
         else:
             check = f"means within {compare_means(ds, ensemble, column[0]):.1f} standard errors"
-            column[0].set_title(f"{label}; dots: {RUNS:,} Gillespie runs")
+            column[0].set_title(f"{label}; dots: {RUNS:,} sampled runs")
         ds.fsp.plot_diagnostics(ax=column[1])
         published = ds["a_priori_bound"][-1].item() if method else ""
-        row(
-            name,
-            label,
-            seconds,
-            f"{ds.attrs['peak_states']:,}",
-            ds["error_bound"][-1].item(),
-            published,
-            check,
-        )
+        row(name, label, seconds, ds.attrs["peak_states"], ds["error_bound"][-1].item(), published, check)
     figure.savefig(FIGURES / f"{name}.png", dpi=80)
     return ds
 

@@ -1,7 +1,13 @@
 """The benchmark's models, with the boxes that a fixed-box solver needs for them."""
 
+import argparse
+import json
+import os
+import runpy
 from dataclasses import dataclass
 from pathlib import Path
+
+import numpy as np
 
 import sbml_fsp
 
@@ -13,7 +19,7 @@ class Problem:
     source: str | Path
     t_end: float
     tol: float
-    box: tuple  # the largest count of each species, chosen with hindsight
+    box: tuple = ()  # the largest count of each species, chosen with hindsight
     peers: tuple = ("uniformization",)  # those worth waiting for
 
     def load(self):
@@ -63,3 +69,62 @@ PROBLEMS = {
     "driven_gene": Problem(DRIVEN_GENE, 20, 1e-6, (1, 1, 48, 250), ("rk45",)),
     "fast_enzyme": Problem(FAST_ENZYME, 20, 1e-6, (20, 300, 20, 300), ("bdf",)),
 }
+
+
+def epidemic(n):
+    return f"S + I => 2 I; {3 / n}*S*I; I => ; I; S = {n}; I = 2"
+
+
+def knots(n):
+    """An input that is given as a table, and interpolated."""
+    u = np.random.default_rng(0).uniform(5, 25, n + 1).round(3)
+    pieces = (f"{u[i]} + ({10 * (u[i + 1] - u[i]):.2f})*(time - {i / 10}), time < {(i + 1) / 10}" for i in range(n))
+    return f"=> X; u; X => ; X; X = 0; u := piecewise({', '.join(pieces)}, 10)"
+
+
+HARD = {
+    "epidemic of 1,000": Problem(epidemic(1000), 12, 1e-6),
+    "input with 500 knots": Problem(knots(500), 50, 1e-6),
+    "stiff, with a rate abs(cos(3 t))": Problem(
+        "=> A; 3.3; A => B; 1100*A; B => A; 33000*abs(cos(3*time))*B; B => ; 4.5*B; A = 0; B = 0", 2, 1e-8
+    ),
+}
+
+# No constant of the solver has been tuned on these. Keep it so.
+HELD_BACK = {
+    "SEIR epidemic": Problem("S + I => E + I; S*I/60; E => I; E; I => ; I/2; S = 120; E = 0; I = 3", 15, 1e-5),
+    "seasonal SIS epidemic": Problem("S + I => 2 I; (2 + sin(time))*S*I/5000; I => S; I; S = 4990; I = 10", 20, 1e-6),
+    "self-repressing gene": Problem(
+        "G + P -> B; 2*G*P - 90*B; => M; 25*G; M => ; M; => P; 6*M; P => ; P/2; G = 1; B = 0; M = 0; P = 0", 12, 1e-6
+    ),
+    "antithetic controller": Problem(
+        "=> A; 6; => B; X; A + B => ; 40*A*B; => X; 2*A; X => ; X; A = 0; B = 0; X = 0", 25, 1e-6
+    ),
+    "futile cycle": Problem(
+        "S + K -> C; 4*S*K - 60*C; C => P + K; 2*C; P + F -> D; 4*P*F - 60*D; D => S + F; 2*D; "
+        "S = 200; P = 0; K = 12; F = 12; C = 0; D = 0",
+        30,
+        1e-6,
+    ),
+    "pulsed gene in a growing cell": Problem(
+        "Off => On; 8*exp(-(time - 4)^2)*Off; On => Off; On; => M; 60*On; M => ; M/2; M => P; M/exp(time/30); "
+        "P => ; P/5; Off = 1; On = 0; M = 0; P = 0",
+        12,
+        1e-6,
+    ),
+}
+
+
+def public(name):
+    """A file or a folder of the public ones, which are not in the repository."""
+    return Path(os.environ["SBML_FSP_CORPUS"], name)
+
+
+def published():
+    settings = json.loads(public("field/problems.json").read_text())
+    return {name: Problem(public(f"field/{name}.ant"), own["t_end"], own["tol"]) for name, own in settings.items()}
+
+
+def baseline():
+    """The functions of a SciPy solver that is written for one gene, and comes with the single-cell counts."""
+    return argparse.Namespace(**runpy.run_path(str(public("inference/baseline.py"))))

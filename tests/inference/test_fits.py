@@ -183,8 +183,8 @@ def test_each_gene_gets_its_own_fit(monkeypatch):
     assert ds["failure"].values.tolist() == ["", "", "", "", "It has no counts."]
     monkeypatch.setattr(genes, "_CHUNK", 2)
     with Client(processes=False, n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
-        other = fit_genes(BURSTY, table, "X", {"k": WIDE, "b": WIDE}, client=client, max_states=1000)
-    assert "1,000 states" in other["failure"].sel(gene="Actb").item()
+        other = fit_genes(BURSTY, table, "X", {"k": WIDE, "b": WIDE}, client=client, max_states=2000)
+    assert "2,000 states" in other["failure"].sel(gene="Actb").item()
     np.testing.assert_allclose(other["log_likelihood"][1:], ds["log_likelihood"][1:], atol=0.01)
 
 

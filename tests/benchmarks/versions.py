@@ -1,0 +1,70 @@
+"""This checkout against release 1.0.0. Each runs in a process of its own, and they take turns."""
+
+import math
+import os
+import pickle
+import subprocess
+import sys
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+from report import timed
+
+CHECKOUT = Path(__file__).parents[2]
+TIMEOUT = 120  # seconds for one run
+# Between them, these load every kernel that a timed run needs.
+WARM_UPS = [f"=> A; {birth}; A -> B; {k}*(A - B); A = 0; B = 0" for birth in ("9", "9 + sin(time)") for k in (1, 1e5)]
+
+
+def environments():
+    """For this checkout, and for the one of the release if SBML_FSP_RELEASE names it."""
+    folders = filter(None, [CHECKOUT, os.environ.get("SBML_FSP_RELEASE")])
+    return [os.environ | {"PYTHONPATH": str(folder)} for folder in folders]
+
+
+@contextmanager
+def contest():
+    """Gives a function that times one call. It returns our seconds and the release's, or infinity after a limit."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    servers = [subprocess.Popen([sys.executable, __file__], env=own, **pipes) for own in environments()]
+
+    def ask(server, call):
+        pickle.dump(call, server.stdin)
+        server.stdin.flush()
+        return pickle.load(server.stdout)
+
+    def race(function, source, *arguments, **options):
+        durations = [[] for _ in servers]
+        while len(durations[0]) < 15 and sum(map(sum, durations)) < 8:
+            for server, own in zip(servers, durations, strict=True):
+                own.append(ask(server, (function, source, arguments, options)))
+        return [*map(min, durations), math.nan][:2]
+
+    try:
+        for source in WARM_UPS:
+            for server in servers:
+                ask(server, ("solve", source, (2,), {}))
+        yield race
+    finally:
+        for server in servers:
+            server.kill()
+
+
+def serve():
+    import sbml_fsp
+
+    warnings.simplefilter("ignore")
+    while True:
+        function, source, arguments, options = pickle.load(sys.stdin.buffer)
+        options = {"threads": 1, "progress": False, "timeout": TIMEOUT} | options
+        try:
+            seconds = timed(getattr(sbml_fsp, function), sbml_fsp.load(source), *arguments, **options)[0]
+        except sbml_fsp.LimitError:
+            seconds = math.inf
+        pickle.dump(seconds, sys.stdout.buffer)
+        sys.stdout.flush()
+
+
+if __name__ == "__main__":
+    serve()
