@@ -85,6 +85,7 @@ class Collocation:
     def __init__(self, generators: Generators, tools: Tools) -> None:
         self._generators, self._states, self._checkpoint = generators, generators.states, tools.checkpoint
         self._affordable: list[_Plan] = []
+        self._last_ideal = 0.0  # the length at which the last step would just have met its target
         self._patterns: dict[float, Pattern] = {}  # by the plan's slow rate
 
     def cost(self, length: float, rival: float = math.inf) -> Cost:
@@ -151,7 +152,7 @@ class Collocation:
         error = system.drop_transient(series) + system.bound(series)
         fit_error = fit.error * min(float(np.einsum("n,nc->", exposure, np.abs(series[0]))), 1.0)
         work = self._step_work(plan, iterations)
-        hint = fit.length * min(max(0.87 * (0.7 * target / (error + 1e-300)) ** (1 / (_STAGES + 1)), 0.2), 2.5)
+        hint = self._next_length(fit.length, error / (0.7 * target))
         # A fit that was limited by rounding may have made more than its share, and a shorter step would not help.
         if not (error <= 0.75 * target and fit_error <= max(target / 2, fit.error / scale)):
             return Step.failed(p, work, hint if error > 0.7 * target else fit.length / 3)
@@ -170,6 +171,12 @@ class Collocation:
         if varying:
             varying.check(fit, p, lambda: at(length))
         return Step(length, at, error + fit_error + STEP_ROUNDING, limit, probe, work, min(hint, fit.longest))
+
+    def _next_length(self, length: float, excess: float) -> float:
+        """Gustafsson's predictive control: the length that would just meet the target is taken to keep its trend."""
+        ideal = length * min(max((excess + 1e-300) ** (-1 / (_STAGES + 1)), 0.25), 3.0)
+        trend, self._last_ideal = min(max(ideal / (self._last_ideal or ideal), 0.7), 1.1), ideal
+        return 0.9 * ideal * trend
 
 
 class _Points(NamedTuple):
