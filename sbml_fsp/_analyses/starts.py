@@ -41,10 +41,8 @@ class OwnStart(NamedTuple):
     def weighted(self, variants: Floats, tail: float) -> tuple[Ints, Floats, float]:
         """The states, their probabilities under each of the (variants, parameters), and the mass that is cut off."""
         network = self.timeline.network
-        species, tables = (
-            list(network.species),
-            {name: as_table(name, v, self.slack, tail / 10) for name, v in self.given.items()},
-        )
+        species = list(network.species)
+        tables = {name: as_table(name, v, self.slack, tail / 10) for name, v in self.given.items()}
         counts, weights, lost = self.counts[None], np.ones((len(variants), 1)), 0.0
         if drawn := [name for name in species if network.species[name].uses_draws and name not in self.given]:
             values, weights, lost = _drawn_counts(network, drawn, variants, tail, self.warn)
@@ -56,10 +54,8 @@ class OwnStart(NamedTuple):
                     raise LimitError(
                         f"The initial distribution has over {_MOST_STATES:,} states. Narrow it, or use ensemble."
                     )
-                counts, weights = (
-                    counts.repeat(len(levels), axis=0),
-                    (weights[:, :, None] * p).reshape(len(weights), -1),
-                )
+                counts = counts.repeat(len(levels), axis=0)
+                weights = (weights[:, :, None] * p).reshape(len(weights), -1)
                 counts[:, species.index(name)] = np.resize(levels, len(counts))
                 lost += missing
         return self._after_earlier_events(variants, tail, counts, weights, lost)
@@ -75,10 +71,8 @@ class OwnStart(NamedTuple):
             lost, weights = lost + float(weights[0] @ landings.lost), weights[:, landings.origins] * landings.weights
             Faults(self.timeline, 1e-6, 1.0, self.warn).check_instant(landings, later, weights[0], instant.t)
             pairs, places = unique_rows(np.hstack([counts[landings.origins], landings.counts]))
-            (counts, later), weights = (
-                np.hsplit(pairs, 2),
-                np.array([add_up(places, own, len(pairs)) for own in weights]),
-            )
+            counts, later = np.hsplit(pairs, 2)
+            weights = np.array([add_up(places, own, len(pairs)) for own in weights])
             later = later.copy()
         return np.where(is_mode, later, counts), weights, lost
 

@@ -150,10 +150,8 @@ def _check_axes(model: Model, over: Mapping[str, ArrayLike], settings: Settings)
         raise ValueError("over names no parameter. Give at least one, such as {'k': [1, 2, 4]}.")
     network = model._network
     over = by_id(over, {*network.parameters, *network.species}, network.labels)
-    axes, fixed = (
-        {name: np.asarray(values) for name, values in over.items()},
-        {*(settings.parameters or {}), *settings.given},
-    )
+    axes = {name: np.asarray(values) for name, values in over.items()}
+    fixed = {*(settings.parameters or {}), *settings.given}
     for name, values in axes.items():
         if values.dtype.kind not in "iuf" or values.ndim != 1:
             raise TypeError(f"over[{name!r}] must be a flat sequence of numbers, not {over[name]!r}.")

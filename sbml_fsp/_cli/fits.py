@@ -18,10 +18,8 @@ def fit_command(arguments: Namespace) -> None:
     cells = _selected(read_by_line(arguments.table, arguments.layout), once_each(arguments.where, "--where"))
     observe, capture = once_each(arguments.observe, "--observe") or None, once_each(arguments.capture, "--capture")
     options |= {} if arguments.t0 is None else {"t0": arguments.t0}
-    likelihood, free = (
-        Likelihood(model, cells, observe, capture=capture, **options),
-        once_each(arguments.free, "--free"),
-    )
+    likelihood = Likelihood(model, cells, observe, capture=capture, **options)
+    free = once_each(arguments.free, "--free")
     with connect(arguments.scheduler) as client:
         run(
             arguments,

@@ -89,9 +89,7 @@ def evaluate_duals(duals: DualFormulas, registers: Floats, counts: Ints, seeds: 
             for e in range(len(rows)):
                 seed = load(seeds, (block * seeds.shape[1] + rows[e]) * WIDTH)
                 for lane in range(lanes):
-                    at, value = (
-                        ((block * n + start + lane) * n_formulas + formulas[e]) * WIDTH,
-                        registers[program.outputs[e], lane],
-                    )
+                    at = ((block * n + start + lane) * n_formulas + formulas[e]) * WIDTH
+                    value = registers[program.outputs[e], lane]
                     if rows[e] == 0 or math.isfinite(value):
                         store(out, at, times_plus(splat(value), seed, load(out, at) if rows[e] else splat(0.0)))

@@ -41,10 +41,8 @@ class Box:
     def scattered(self, random: np.random.Generator, n: int) -> Floats:
         """A Latin hypercube. Where a bound is infinite, it reaches a factor of about 100 from the start."""
         centre = self.to_search(self.start)
-        low, high = (
-            np.where(np.isinf(self.low), centre - 5, self.low),
-            np.where(np.isinf(self.high), centre + 5, self.high),
-        )
+        low = np.where(np.isinf(self.low), centre - 5, self.low)
+        high = np.where(np.isinf(self.high), centre + 5, self.high)
         cells = random.permuted(np.tile(np.arange(n)[:, None], len(low)), axis=0)
         return np.asarray(low + (high - low) * (cells + random.random(cells.shape)) / max(n, 1))
 

@@ -29,10 +29,8 @@ def repaired(network: Network, signs: dict[Expr, float]) -> Network:
         # What changes with time is repaired apart from the rest, so that the solver can still take it out as a factor.
         still, varying = _factors(channel.rate, moving)
         (still_up, still_down), (up, down) = _sides(still, signs), _sides(varying, signs)
-        forward, backward = (
-            _sum_of_products((still_up, up), (still_down, down)),
-            _sum_of_products((still_up, down), (still_down, up)),
-        )
+        forward = _sum_of_products((still_up, up), (still_down, down))
+        backward = _sum_of_products((still_up, down), (still_down, up))
         if (still_up, up) == (still, varying):
             channels.append(channel)
             continue

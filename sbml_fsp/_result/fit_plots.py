@@ -110,11 +110,9 @@ def plot_profile(ds: xr.Dataset, ax: Axes | None) -> Axes:
 
 
 def plot_genes(ds: xr.Dataset, ax: Axes | None) -> Axes:
-    ax, steps, estimates = (
-        axes_or_new(ax),
-        [],
-        ds["estimate"].transpose(..., "parameter").values.reshape(-1, ds.sizes["parameter"]),
-    )
+    ax = axes_or_new(ax)
+    steps = []
+    estimates = ds["estimate"].transpose(..., "parameter").values.reshape(-1, ds.sizes["parameter"])
     is_log = bool((ds["lower_bound"] > 0).all())
     shown = np.log10(estimates) if is_log else estimates
     edges = np.histogram_bin_edges(shown[np.isfinite(shown)], 40)

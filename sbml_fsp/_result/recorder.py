@@ -60,10 +60,8 @@ class Recorder:
             amounts = evaluate(self._derived_program, snapshot.counts[:1], snapshot.t, values)[:, 0]
             return amounts, np.zeros(len(amounts))
         likely = snapshot.p > 0
-        amounts, p = (
-            evaluate(self._derived_program, snapshot.counts[likely], snapshot.t, values),
-            snapshot.p[likely],
-        )
+        amounts = evaluate(self._derived_program, snapshot.counts[likely], snapshot.t, values)
+        p = snapshot.p[likely]
         with np.errstate(invalid="ignore", over="ignore"):  # a rule may be undefined in some states
             means = np.einsum("sn,n->s", amounts, p)
             return means, np.einsum("sn,n->s", (amounts - means[:, None]) ** 2, p)

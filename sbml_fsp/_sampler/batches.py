@@ -76,10 +76,8 @@ class Sampler:
     def _plan(self) -> Iterator[_Stage]:
         timeline, changes, times = self._timeline, self._binding.changes, self._times
         channels, species = np.nonzero(changes)
-        first, steps = (
-            np.searchsorted(channels, np.arange(len(changes) + 1)),
-            changes[channels, species].astype(np.float64),
-        )
+        first = np.searchsorted(channels, np.arange(len(changes) + 1))
+        steps = changes[channels, species].astype(np.float64)
         conditions = [*(event.trigger for event in timeline.state_events), *timeline.repairs]
         compiled: dict[Laws, tuple[Program, Program | None]] = {}
         for segment in timeline.segments(self._binding.values, self._t0, float(times[-1])):
@@ -102,10 +100,8 @@ class Sampler:
     def run(self, counts: Ints, random: Generator, should_stop: Callable[[], bool]) -> Batch:
         """Follow at most `BATCH` runs from these counts. `should_stop` is asked after each bit of work."""
         (n, n_species), timeline, counts = counts.shape, self._timeline, counts.copy()
-        samples, repaired = (
-            np.empty((len(self._times), n, n_species), np.int64),
-            np.zeros((n, len(timeline.repairs)), np.int64),
-        )
+        samples = np.empty((len(self._times), n, n_species), np.int64)
+        repaired = np.zeros((n, len(timeline.repairs)), np.int64)
         incidents: list[Incident] = []
         table, reached = np.full((5, 3 + n_species), np.nan), 0
         for stage in self._stages:

@@ -194,10 +194,8 @@ def _jump_at_random(random: Generator, drawing: Drawing, runs: Runs, lane: int, 
     steps, is_blocked = program.outputs[REQUEST_SIZE * n_draws + n_species * places[k] :], False
     for s in range(n_species):
         step = registers[steps[s], 0]
-        is_fine, is_blocked = (
-            is_fine and abs(step - np.floor(step + 0.5)) < 1e-6,
-            is_blocked or state[0, s] + step < -0.5,
-        )
+        is_fine = is_fine and abs(step - np.floor(step + 0.5)) < 1e-6
+        is_blocked = is_blocked or state[0, s] + step < -0.5
     if not is_fine:
         _note(runs, FAILED_JUMP, lane, signed(0), -1 - k)
     for s in range(0 if is_blocked else n_species):

@@ -114,10 +114,8 @@ class Stepper:
         allowance, rounding = request.allowance, _IMPLICIT_ROUNDING * min(1 + self.stiffness.failures, 30)
         error = max(allowance.error, _IMPLICIT_SHARE * allowance.unspent / (_FEW + self._n_implicit), rounding)
         step = implicit.step(request._replace(allowance=allowance._replace(error=error), hint=self._implicit_hint))
-        self._implicit_hint, self._n_implicit, self._was_explicit = (
-            step.hint,
-            self._n_implicit + (step.length > 0),
-            False,
-        )
+        self._implicit_hint = step.hint
+        self._n_implicit = self._n_implicit + (step.length > 0)
+        self._was_explicit = False
         self.stiffness.after_implicit(len(request.p), step.length, step.work)
         return step

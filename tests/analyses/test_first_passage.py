@@ -76,8 +76,7 @@ def test_from_an_earlier_result():
 
 
 @pytest.mark.parametrize(
-    ("condition", "message"),
-    [("X > time", "continuously"), ("Y > 1", "Unknown id"), ("X", "not a condition")],
+    ("condition", "message"), [("X > time", "continuously"), ("Y > 1", "Unknown id"), ("X", "not a condition")]
 )
 def test_a_wrong_condition(condition, message):
     with pytest.raises(ValueError, match=message):

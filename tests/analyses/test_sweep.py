@@ -59,16 +59,7 @@ def test_on_a_cluster(client):
 
 def test_the_command_takes_a_scheduler(client, tmp_path):
     (model := tmp_path / "model.ant").write_text(IMMIGRATION_DEATH)
-    arguments = [
-        "sweep",
-        str(model),
-        "--over",
-        "k=1,2",
-        "--t-end",
-        "1",
-        "--scheduler",
-        client.scheduler.address,
-    ]
+    arguments = ["sweep", str(model), "--over", "k=1,2", "--t-end", "1", "--scheduler", client.scheduler.address]
     assert main([*arguments, "-o", str(tmp_path / "out.nc")]) == 0
     means = open_result(tmp_path / "out.nc")["means"][:, -1, 0]
     np.testing.assert_allclose(means, -math.expm1(-1) * np.array([1, 2]), rtol=1e-5)

@@ -29,10 +29,7 @@ def boxed_generator(model, states, index, t=0.0):
     sources, channels = np.nonzero(rates)
     reached = states[sources] + model.stoichiometry.T[channels]
     inside = (reached < index.shape).all(axis=1)
-    entries = (
-        rates[sources, channels][inside],
-        (index[tuple(reached[inside].T)], sources[inside].astype(np.int32)),
-    )
+    entries = (rates[sources, channels][inside], (index[tuple(reached[inside].T)], sources[inside].astype(np.int32)))
     return sparse.csr_array(entries, (len(states),) * 2) - sparse.diags_array(rates.sum(axis=1), format="csr")
 
 
@@ -44,10 +41,8 @@ def uniformization(model, problem):
     states, index = boxed_states(model, problem.box)
     generator, p = boxed_generator(model, states, index), start_of(model, states)
     pace = abs(generator.diagonal()).max()
-    chain, jumps = (
-        sparse.eye_array(len(p), format="csr") + generator / pace,
-        stats.poisson(pace * problem.t_end),
-    )
+    chain = sparse.eye_array(len(p), format="csr") + generator / pace
+    jumps = stats.poisson(pace * problem.t_end)
     total, weights = np.zeros(len(p)), jumps.pmf(np.arange(jumps.isf(problem.tol / 100) + 1))
     for n, weight in enumerate(weights):
         if weight > 1e-18:

@@ -69,10 +69,7 @@ def test_a_models_text_stays_text_in_a_notebook():
     [
         ("ln(X) + log10(X) + log(3, X)", math.log(9) + math.log10(9) + 2),
         ("root(3, X - 17) + sqrt(X)", 1),
-        (
-            "tan(X) + sec(X) + csc(X) + cot(X)",
-            math.tan(9) + 1 / math.cos(9) + 1 / math.sin(9) + 1 / math.tan(9),
-        ),
+        ("tan(X) + sec(X) + csc(X) + cot(X)", math.tan(9) + 1 / math.cos(9) + 1 / math.sin(9) + 1 / math.tan(9)),
         (
             "cosh(X/9) + sech(X/9) + csch(X/9) + coth(X/9)",
             math.cosh(1) + 1 / math.cosh(1) + 1 / math.sinh(1) + 1 / math.tanh(1),
@@ -89,10 +86,7 @@ def test_a_models_text_stays_text_in_a_notebook():
         ("10*quotient(-X, 2) + rem(-X, 2)", -41),
         ("min(X, 3, 4) + 10*max(1, X, 2)", 93),
         ("piecewise(1, X < 3, 2, X == 9, 3, X > 5, 4)", 2),
-        (
-            "xor(X > 1, X > 2, X > 3) + 2*implies(X > 1, X > 10) + 4*(1 < X < 10) + 8*(X != 9) + 16*!(X <= 8)",
-            21,
-        ),
+        ("xor(X > 1, X > 2, X > 3) + 2*implies(X > 1, X > 10) + 4*(1 < X < 10) + 8*(X != 9) + 16*!(X <= 8)", 21),
         ("pi*exponentiale + avogadro/1e23", math.pi * math.e + 6.02214179),
         ("2^-X + X^0.5 + (-2)^3", 2**-9 + 3 - 8),
         ("rateOf(k); k' = 2*k; k = 4", 8),
@@ -130,11 +124,7 @@ def test_every_level(level, version):
     document = libsbml.readSBMLFromString(sbml("compartment c = 2; species X in c = 4; 2 X => ; c*log10(100)*X"))
     assert document.setLevelAndVersion(level, version, False)
     model = load(libsbml.writeSBMLToString(document))
-    assert (model.initial_state.item(), model.stoichiometry.item(), rates(document, 8)) == (
-        8,
-        -2,
-        [pytest.approx(16)],
-    )
+    assert (model.initial_state.item(), model.stoichiometry.item(), rates(document, 8)) == (8, -2, [pytest.approx(16)])
 
 
 def test_submodels_are_flattened():
@@ -168,12 +158,7 @@ def test_a_named_stoichiometry_can_be_set():
         ("compartment c = 3; substanceOnly species X in c = 2; X => ; X", {}, 2, 2),
         ("compartment c = 100; species X in c = 0.57; X => ; X", {}, 57, 0.57),
         ("X => ; X^2; X = 0.5", {"system_size": 20}, 10, 5),
-        (
-            "unit substance = 1e-6 mole; compartment c = 1e-15; species X in c = 0; => X; 2*c",
-            {},
-            0,
-            1204.428152,
-        ),
+        ("unit substance = 1e-6 mole; compartment c = 1e-15; species X in c = 0; => X; 2*c", {}, 0, 1204.428152),
         ("unit substance = 1e-3 mole; species X = 7; X => ; X", {"system_size": 1}, 7, 7),
         ("unit substance = item; species X = 7; X => ; X", {}, 7, 7),
     ],
@@ -430,10 +415,7 @@ def test_rate_of_before_it_had_a_symbol(name, inside):
 
 @pytest.mark.parametrize(
     "inside",
-    [
-        symbol("Integral"),
-        '<drawFromDistribution xmlns="http://www.sbml.org/sbml/level3/version1/distrib/version1"/>',
-    ],
+    [symbol("Integral"), '<drawFromDistribution xmlns="http://www.sbml.org/sbml/level3/version1/distrib/version1"/>'],
 )
 def test_a_body_that_only_stands_in_is_refused(inside):
     with pytest.raises(UnsupportedModelError, match="calls odd"):

@@ -70,9 +70,7 @@ def test_a_file_is_enough_to_repeat_its_run():
     first = solve("=> X; k; k = 1; X = 0", [1.0, 2.0], parameters={"k": 3}, initial={"X": 4}, tol=1e-4)
     settings = json.loads(first.attrs["settings"])
     again = solve(
-        first.attrs["sbml"],
-        first["time"],
-        **{key: settings[key] for key in ("tol", "t0", "parameters", "initial")},
+        first.attrs["sbml"], first["time"], **{key: settings[key] for key in ("tol", "t0", "parameters", "initial")}
     )
     xr.testing.assert_equal(again, first)
 
@@ -90,11 +88,7 @@ def test_other_files_get_a_clear_message(pair, tmp_path):
     pair.assign_attrs(format_version=2).to_netcdf(tmp_path / "newer.nc")
     xr.Dataset({"temperature": ("x", [1.0])}).to_netcdf(tmp_path / "foreign.nc")
     (tmp_path / "text.nc").write_text("hello")
-    for name, message in [
-        ("newer", "Upgrade sbml-fsp"),
-        ("foreign", "not a result"),
-        ("text", "not a NetCDF file"),
-    ]:
+    for name, message in [("newer", "Upgrade sbml-fsp"), ("foreign", "not a result"), ("text", "not a NetCDF file")]:
         with pytest.raises(ValueError, match=message):
             open_result(tmp_path / f"{name}.nc")
     with pytest.raises(FileNotFoundError):

@@ -35,10 +35,8 @@ def random_network(seed):
     for _ in range(random.integers(3, 8)):
         inputs = random.choice(3, random.integers(1, 3), replace=False)
         outputs = random.choice(3, len(inputs) - (random.random() < 0.15))
-        k, saturation = (
-            float(f"{10 ** random.uniform(-1.5, 1 + 2 * (seed % 3 == 0)):.3g}"),
-            random.integers(2),
-        )
+        k = float(f"{10 ** random.uniform(-1.5, 1 + 2 * (seed % 3 == 0)):.3g}")
+        saturation = random.integers(2)
         reactions.append((inputs, np.bincount(outputs, minlength=3) - np.bincount(inputs, minlength=3), k, saturation))
         left, right = ([" ABC"[i + 1] for i in side] for side in (inputs, outputs))
         lines.append(f"{' + '.join(left)} => {' + '.join(right)}; {k}*{'*'.join(left)}/(1 + {saturation}*C^2)")

@@ -136,10 +136,8 @@ def make_design(
                     f"{setting!r} cannot stand in for {name} in a condition: the model uses that id already."
                 )
             new.setdefault(setting, name)
-    given, new = (
-        dict(settings.parameters or {}),
-        {name: old for name, old in new.items() if name not in network.parameters},
-    )
+    given = dict(settings.parameters or {})
+    new = {name: old for name, old in new.items() if name not in network.parameters}
     own = {name: value for name, value in given.items() if name not in new}
     design = Design(model, replace(settings, parameters=own, species=quantities), quantities, conditions, capture, {})
     posed = design.posed({}, conditions[0].times)

@@ -133,10 +133,8 @@ def _marginals(experiment: Experiment, study: Study, found: Evaluation) -> dict[
     measured, variables = experiment.measured, {}
     times = np.zeros(1) if measured.times is None else np.unique(measured.times)
     for q, text in enumerate(measured.quantities):
-        name, top = (
-            text if text.isidentifier() else f"quantity_{q + 1}",
-            int(np.nanmax(measured.counts[:, q], initial=0) * 1.25) + 5,
-        )
+        name = text if text.isidentifier() else f"quantity_{q + 1}"
+        top = int(np.nanmax(measured.counts[:, q], initial=0) * 1.25) + 5
         tables = np.zeros((2, len(study.arms), len(times), top + 1))
         for arm, (groups, terms) in enumerate(zip(study.groups, found.terms, strict=True)):
             own = measured.times_of(arm)
@@ -163,10 +161,8 @@ def _marginals(experiment: Experiment, study: Study, found: Evaluation) -> dict[
 
 def _seen_marginal(table: Table, i: int, capture: Capture | None, weights: Floats, top: int) -> Floats:
     levels, places = np.unique(table.levels[:, i], return_inverse=True)
-    true, captures = (
-        Table(levels[:, None], add_up(places, table.p[:, 0], len(levels))[:, None]),
-        [capture and Capture(capture.chance)],
-    )
+    true = Table(levels[:, None], add_up(places, table.p[:, 0], len(levels))[:, None])
+    captures = [capture and Capture(capture.chance)]
     if capture and np.ndim(capture.chance):
         chances = np.repeat(capture.chance, weights.astype(np.int64))
         captures = [Capture(float(c)) for c in np.quantile(chances, (np.arange(_MOST_CHANCES) + 0.5) / _MOST_CHANCES)]

@@ -42,10 +42,8 @@ class Measured:
         kinds, kind_of = np.unique(np.column_stack([self.arms, times, is_seen]), axis=0, return_inverse=True)
         for kind, (arm, t, *seen) in enumerate(kinds.tolist()):
             if chosen := tuple(np.flatnonzero(seen).tolist()):
-                cells, output = (
-                    np.flatnonzero(kind_of.ravel() == kind),
-                    np.searchsorted(np.unique(times[self.arms == arm]), t),
-                )
+                cells = np.flatnonzero(kind_of.ravel() == kind)
+                output = np.searchsorted(np.unique(times[self.arms == arm]), t)
                 group, own = group_of(
                     int(output), chosen, self.counts[cells][:, chosen], self.chances[cells][:, chosen]
                 )

@@ -79,11 +79,9 @@ def profile(
     ranges = np.column_stack([fit[name].values for name in ("lower_bound", "estimate", "upper_bound")])
     free, box = read_free(experiment.design, dict(zip(fit["parameter"].values.tolist(), ranges.tolist(), strict=True)))
     search = Search(experiment, free, box, experiment.design.most_states(limits.max_states), Stop(limits.timeout))
-    top, drop, quantity = (
-        box.to_search(box.start),
-        NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2,
-        _Quantity(search, text),
-    )
+    top = box.to_search(box.start)
+    drop = NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2
+    quantity = _Quantity(search, text)
     sides = run_all(partial(_walk, search, text, top, drop), [-1, 1], client, limits, "sides", search.stop)
     (lower, below), (upper, above) = (side or (math.nan, []) for side in sides)
     points = sorted({point.value: point for point in below + above}.values(), key=lambda point: point.value)

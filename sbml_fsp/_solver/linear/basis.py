@@ -92,11 +92,9 @@ def _extend(
                     value = times_plus(splat(-diagonal * scale), load(vectors, last + WIDTH * block), value)
                     value = times_plus(splat(-above * scale_before), load(vectors, previous + WIDTH * block), value)
                     store(vectors, new + WIDTH * block, value)
-                    squares, mass, size = (
-                        times_plus(value, value, squares),
-                        add(mass, value),
-                        add(size, absolute(value)),
-                    )
+                    squares = times_plus(value, value, squares)
+                    mass = add(mass, value)
+                    size = add(size, absolute(value))
                 sums[j, tile, 2], sums[j, tile, 3], sums[j, tile, 4] = total(squares), total(mass), total(size)
         table[NORM, j + 1] = math.sqrt(_over_tiles(sums, j, 2))
         table[SUM, j + 1], table[SIZE, j + 1] = _over_tiles(sums, j, 3), _over_tiles(sums, j, 4)

@@ -274,10 +274,8 @@ class _System:
 
     def bound(self, series: Floats) -> float:
         """A Chebyshev series is nowhere larger than its terms' norms together."""
-        points, (values, g) = (
-            _points(self._blocks),
-            self._scratch[: 2 * self._blocks].reshape(2, self._blocks, -1, WIDTH),
-        )
+        points = _points(self._blocks)
+        values, g = self._scratch[: 2 * self._blocks].reshape(2, self._blocks, -1, WIDTH)
         _transform(series, points.values, values, self._unfrozen)
         _transform(series, points.slopes, g, self._unfrozen)
         for block, factors in enumerate(self._factors @ points.powers[:, : len(self._fit.sizes)]):

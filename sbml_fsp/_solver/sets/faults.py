@@ -34,10 +34,8 @@ class Faults:
         self._explained = 0  # the flags that a warning has been issued for
         self.notes: list[str] = []
         ids = [channel.id for channel in self._network.channels]
-        self._repairs, self._repaired = (
-            timeline.layout.compile(timeline.repairs),
-            np.flatnonzero([name in self._network.repairs for name in ids]),
-        )
+        self._repairs = timeline.layout.compile(timeline.repairs)
+        self._repaired = np.flatnonzero([name in self._network.repairs for name in ids])
         self._is_reversed = np.roll([name.endswith(":reversed") for name in ids], -1)[:, None]
         self._are_met, self._most_met = np.zeros(len(self._repaired), np.bool_), 0.0
 

@@ -298,12 +298,10 @@ def _take_offers(firing: Firing | None, changes: Ints, search: _Search) -> None:
     size, tail = progress[_SIZE], progress[_TAIL]
     for block in range((n_queued + LANES - 1) // LANES):
         for offer in range(n_offers[block]):
-            i, k, j, code = (
-                offers[block, offer, 0],
-                offers[block, offer, 1],
-                offers[block, offer, 2],
-                offers[block, offer, 3],
-            )
+            i = offers[block, offer, 0]
+            k = offers[block, offer, 1]
+            j = offers[block, offer, 2]
+            code = offers[block, offer, 3]
             if j == OUTSIDE:
                 slot = _slot(table, codes, code)
                 if table[slot] == OUTSIDE:
