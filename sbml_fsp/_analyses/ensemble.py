@@ -28,7 +28,7 @@ from .arguments import Initial, Settings, Species
 from .posing import Posed, pose
 from .progress import progress_bar
 from .resting import with_resting_start
-from .sampling import Experiment, explain
+from .sampling import Sampling, explain
 from .workers import on_cluster, unpickled, workers_per_machine
 
 _RISK = 0.05  # that a cumulative distribution is off by more than `cdf_error`
@@ -88,13 +88,11 @@ def ensemble(
     )
     posed = pose(settings.model_from(model), times, settings, is_sampled=True)
     seed = int(np.random.default_rng().integers(2**53) if seed is None else seed)
-    experiment = Experiment(posed, with_resting_start(posed.problem, settings).start, int(runs), seed)
+    sampling = Sampling(posed, with_resting_start(posed.problem, settings).start, int(runs), seed)
     _require_memory(3 * 8.0 * runs * len(posed.problem.times) * len(posed.model.species), "fewer runs or output times")
     deadline, batches = working_clock() + (timeout or math.inf), {}
     stop: LimitError | KeyboardInterrupt | None = None
-    finished = (
-        _on_threads(experiment, threads, deadline) if client is None else _on_cluster(experiment, client, timeout)
-    )
+    finished = _on_threads(sampling, threads, deadline) if client is None else _on_cluster(sampling, client, timeout)
     try:
         with progress_bar(progress, runs) as report:
             for number, batch in finished:
@@ -111,7 +109,7 @@ def ensemble(
     fair = [batches[number] for number in range(n_fair)]
     notes = explain(posed, fair, [batch for _, batch in sorted(batches.items())])
     ds = _summarize(posed, np.concatenate([b.samples for b in fair], axis=1), keep, notes, seed) if fair else None
-    if stop is None and n_fair < experiment.n_batches:
+    if stop is None and n_fair < sampling.n_batches:
         cause = f"the timeout of {timeout:g} s" if timeout else "a worker that kept dying"
         stop = LimitError(
             f"Stopped by {cause}, after {BATCH * n_fair:,} of {runs:,} runs. Try fewer runs, "
@@ -129,15 +127,15 @@ def _require_memory(size: float, remedy: str) -> None:
         raise LimitError(f"The ensemble would take {size / 1e9:.2g} GB, which is more than is free. Try {remedy}.")
 
 
-def _on_threads(experiment: Experiment, threads: int | None, deadline: float) -> Finished:
-    stopped, n_threads, waiting = threading.Event(), threads or usable_cores(), iter(range(experiment.n_batches))
+def _on_threads(sampling: Sampling, threads: int | None, deadline: float) -> Finished:
+    stopped, n_threads, waiting = threading.Event(), threads or usable_cores(), iter(range(sampling.n_batches))
     running: dict[Future[Batch | None], int] = {}
     pool = ThreadPoolExecutor(n_threads)
     try:
         with interrupts_held():
             while working_clock() < deadline:
                 while len(running) < 2 * n_threads and (number := next(waiting, None)) is not None:
-                    running[pool.submit(experiment.batch, number, stopped.is_set)] = number
+                    running[pool.submit(sampling.batch, number, stopped.is_set)] = number
                 if not running:
                     return
                 for future in wait(running, timeout=0.05, return_when=FIRST_COMPLETED).done:
@@ -149,18 +147,18 @@ def _on_threads(experiment: Experiment, threads: int | None, deadline: float) ->
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _on_cluster(experiment: Experiment, client: Any, timeout: float | None) -> Finished:
+def _on_cluster(sampling: Sampling, client: Any, timeout: float | None) -> Finished:
     workers_per_machine(client)
-    size = -(-experiment.n_batches // (_TASKS_PER_WORKER * max(sum(client.nthreads().values()), 1)))
-    groups = [range(first, min(first + size, experiment.n_batches)) for first in range(0, experiment.n_batches, size)]
+    size = -(-sampling.n_batches // (_TASKS_PER_WORKER * max(sum(client.nthreads().values()), 1)))
+    groups = [range(first, min(first + size, sampling.n_batches)) for first in range(0, sampling.n_batches, size)]
     task: Callable[[range], list[tuple[int, Batch]]]
-    task = partial(_run_group, pickle.dumps(experiment), time.time() + (timeout or math.inf))
+    task = partial(_run_group, pickle.dumps(sampling), time.time() + (timeout or math.inf))
     for _, batches in on_cluster(client, task, groups):
         yield from batches or ()
 
 
-def _run_group(experiment: bytes, deadline: float, numbers: range) -> list[tuple[int, Batch]]:
-    batches = ((number, unpickled(experiment).batch(number, lambda: time.time() > deadline)) for number in numbers)
+def _run_group(sampling: bytes, deadline: float, numbers: range) -> list[tuple[int, Batch]]:
+    batches = ((number, unpickled(sampling).batch(number, lambda: time.time() > deadline)) for number in numbers)
     return [(number, batch) for number, batch in batches if batch]
 
 

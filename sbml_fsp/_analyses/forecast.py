@@ -23,13 +23,13 @@ ENSEMBLE_ADVICE = "ensemble(model, times) samples a model of any size, without a
 
 
 @dataclass(frozen=True)
-class Forecast:
+class SizeForecast:
     is_too_large: bool
     is_hopeless: bool
     text: str
 
 
-def forecast(problem: Problem, most_states: int, system_size: float) -> Forecast | None:
+def forecast(problem: Problem, most_states: int, system_size: float) -> SizeForecast | None:
     """None if the pilot runs fail, or get nowhere."""
     start, tol = problem.start, problem.tol
     times = np.unique(start.t + (problem.times[-1] - start.t) * _FRACTIONS)
@@ -48,7 +48,7 @@ def forecast(problem: Problem, most_states: int, system_size: float) -> Forecast
     extent = "about" if len(samples) == len(times) else f"by t = {reached:.3g} already about"
     text = f"Pilot runs suggest that it needs {extent} {n_states:.1g} states, where {most_states:.1g} fit."
     if n_states < most_states:
-        return Forecast(False, False, text)
+        return SizeForecast(False, False, text)
     direct, remedies = causes(problem.network, problem.changes), []
     parts = {frozenset(upstream(direct, [name])): name for name in species if " " not in name}
     fitting = [
@@ -62,7 +62,7 @@ def forecast(problem: Problem, most_states: int, system_size: float) -> Forecast
         if size(everything, scale) < most_states:
             remedies.append(f"system_size={system_size * scale:.1g} would fit, with more noise")
             break
-    return Forecast(
+    return SizeForecast(
         True, n_states > _HOPELESS * most_states, f"{text} Instead, {'; '.join([*remedies, ENSEMBLE_ADVICE])}."
     )
 

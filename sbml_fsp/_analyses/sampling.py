@@ -25,7 +25,7 @@ from .starts import as_table, failed_start
 
 
 @dataclass(frozen=True)
-class Experiment:
+class Sampling:
     """A batch's random numbers depend on the seed and on its number alone."""
 
     posed: Posed

@@ -19,7 +19,7 @@ from .._solver.monitor import Monitor
 from .._solver.run import Problem, Run, Snapshot
 from .._solver.sets.jumps import Jumps
 from .arguments import Initial, Settings, Species
-from .forecast import ENSEMBLE_ADVICE, Forecast, forecast
+from .forecast import ENSEMBLE_ADVICE, SizeForecast, forecast
 from .posing import Posed, pose
 from .progress import progress_bar
 from .resting import with_resting_start
@@ -104,9 +104,9 @@ def run_problem(posed: Posed, problem: Problem, collector: Collector) -> xr.Data
     """`problem` is the posed one, or one that is made from it."""
     settings = posed.settings
     start, span, method = problem.start.t, float(problem.times[-1]) - problem.start.t, settings.method
-    forecasts: list[Forecast | None] = []
+    forecasts: list[SizeForecast | None] = []
 
-    def outlook() -> Forecast | None:
+    def outlook() -> SizeForecast | None:
         if not forecasts:
             forecasts.append(forecast(problem, monitor.most_states(), posed.model._options["system_size"]))
         return forecasts[0]

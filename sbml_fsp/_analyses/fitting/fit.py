@@ -13,7 +13,7 @@ import xarray as xr
 from ..._errors import AccuracyWarning, LimitError, ModelError, warn
 from ..._host.interrupts import deliver_interrupt, interrupts_held
 from ..._inference.accuracy import Effort
-from ..._inference.fitting import StoppedError, Terrain, maximize, uncertainty
+from ..._inference.estimates import StoppedError, Terrain, maximize, uncertainty
 from ..._inference.observation import Capture, Table, as_seen
 from ..._inference.search import Box, Climb
 from ..._inference.study import Evaluation, Study

@@ -14,7 +14,7 @@ import xarray as xr
 from ..._errors import FspError
 from ..._host.interrupts import interrupts_held
 from ..._inference.accuracy import Effort
-from ..._inference.fitting import StoppedError, Terrain, maximize, uncertainty
+from ..._inference.estimates import StoppedError, Terrain, maximize, uncertainty
 from ..._inference.search import Box, Climb
 from ..._inference.study import Study
 from ..._kernels.jit import Floats

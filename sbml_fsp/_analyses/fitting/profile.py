@@ -12,8 +12,9 @@ import xarray as xr
 from ..._errors import AccuracyWarning, warn
 from ..._host.interrupts import interrupts_held
 from ..._importer.formulas import resolve_formula
-from ..._inference.fitting import ProfilePoint, StoppedError, walk_profile
+from ..._inference.estimates import StoppedError
 from ..._inference.legs import InitialValues
+from ..._inference.profiles import ProfilePoint, walk_profile
 from ..._kernels.jit import Floats
 from ..._network.expressions import Op, names, number, parameter
 from ..._network.network import Network

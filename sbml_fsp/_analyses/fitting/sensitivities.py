@@ -13,7 +13,7 @@ from ..._host.interrupts import interrupts_held
 from ..._inference.accuracy import Effort, read_accurately
 from ..._inference.course import Output, Solution
 from ..._inference.duals import STEP
-from ..._inference.fitting import StoppedError
+from ..._inference.estimates import StoppedError
 from ..._inference.observation import as_seen, information
 from ..._inference.study import Arm, capture_of
 from ..._kernels.jit import Floats

@@ -1,7 +1,7 @@
 """Maximum-likelihood estimates and their uncertainty, for a study and a box."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from .study import Evaluation, Study
 
 _SMOOTH_ERROR = 3  # times tol: that the steps in time may make during a search. It moves the top far less.
 _FIRST_DAMPING = 0.01  # for each cell. With less, the first steps run far along flat directions, into poorer tops.
-_PRECISION = 0.05  # times tol: what may be left to gain
+PRECISION = 0.05  # times tol: what may be left to gain
 _GROWTH, _FREE_STATES = 6, 30_000  # a trial may need so many times the best point's states, and so many more
 _RESCUES = 60  # points that are tried if the start has no likelihood
 _FLAT = 1e-9  # of the largest curvature
@@ -83,7 +83,7 @@ def maximize(terrain: Terrain, state: Climb, random: np.random.Generator) -> Non
     if state.slope is None:
         _rescue(terrain, state, random)
     while state.slope:
-        climb(state, terrain.slope, terrain.box, _PRECISION * terrain.effort.tol)
+        climb(state, terrain.slope, terrain.box, PRECISION * terrain.effort.tol)
         has_converged, state.has_converged = state.has_converged, False
         if (finer := terrain.refined(state.x, state.slope)) is None:
             state.has_converged = has_converged
@@ -131,72 +131,3 @@ def uncertainty(information: Floats, box: Box, values: Floats) -> Uncertainty:
         for direction in directions.T[is_flat | (curvatures < _LOOSE**-2)]:
             loose.append(add_up(inside, direction / direction[np.abs(direction).argmax()], len(x)))
     return Uncertainty(at_bound, covariance, loose)
-
-
-class ProfilePoint(NamedTuple):
-    value: float
-    log_likelihood: float
-    x: Floats
-
-
-def walk_profile(
-    terrain: Terrain,
-    top: Floats,
-    quantity: Callable[[Floats], tuple[float, Floats]],
-    side: int,
-    drop: float,
-    points: list[ProfilePoint],
-) -> float:
-    """Where the profile has fallen by `drop` on one side of the top; infinite if the bounds come first.
-
-    `quantity` gives its value and its gradient at a point. A stiff spring pulls it to each target, and wherever the
-    search then ends is a point of the profile. That keeps the bounds simple for any formula.
-    """
-    best = terrain.slope(top)
-    if best is None:
-        return math.nan
-    best = terrain.refined(top, best) or best
-    centre, gradient = quantity(top)
-    variance = float(gradient @ np.linalg.solve(best.curvature + np.eye(len(top)) / 4, gradient))
-    unit, goal = math.sqrt(variance) or 1.0, math.sqrt(2 * drop)
-    points.append(ProfilePoint(centre, best.height, top))
-    inside, outside = (0.0, 0.0, top), None  # the distance from the centre, the root of twice the fall, and the point
-    for _ in range(40):
-        near, depth, start = inside
-        if outside is None:
-            target = min(near * 1.03 * goal / max(depth, 1e-9), 2 * near + unit) if near else unit * goal / 2
-            target = max(target, near + 0.03 * unit)
-        else:
-            target = near + (outside[0] - near) * min(max((goal - depth) / (outside[1] - depth), 0.1), 0.9)
-        spring = 300 / max(target - near, unit / 3) ** 2
-        x, height = _pulled(terrain, start, quantity, centre + side * target, spring)
-        value = quantity(x)[0]
-        points.append(ProfilePoint(value, height, x))
-        reached = side * (value - centre), math.sqrt(2 * max(best.height - height, 0.0)), x
-        if reached[1] < goal and outside is None and reached[0] - near < 0.02 * (target - near):
-            return side * math.inf
-        inside, outside = (reached, outside) if reached[1] < goal else (inside, reached)
-        if outside and min(goal - inside[1], outside[1] - goal) < 0.02:
-            break
-    if outside is None:
-        return side * math.inf
-    return centre + side * (inside[0] + (outside[0] - inside[0]) * (goal - inside[1]) / (outside[1] - inside[1]))
-
-
-def _pulled(
-    terrain: Terrain, start: Floats, quantity: Callable[[Floats], tuple[float, Floats]], target: float, spring: float
-) -> tuple[Floats, float]:
-    def measure(x: Floats) -> Slope | None:
-        found, (value, gradient) = terrain.slope(x), quantity(x)
-        if found is None or not math.isfinite(value):
-            return None
-        return Slope(
-            found.height - spring / 2 * (value - target) ** 2,
-            found.gradient - spring * (value - target) * gradient,
-            found.curvature + spring * np.outer(gradient, gradient),
-        )
-
-    state = Climb(start, measure(start))
-    assert state.slope
-    climb(state, measure, terrain.box, terrain.effort.tol * _PRECISION)
-    return state.x, state.slope.height + spring / 2 * (quantity(state.x)[0] - target) ** 2
