@@ -13,9 +13,8 @@ from .._sampler.batches import BATCH, Sampler
 from .._solver.run import Problem
 
 _BATCHES, _CALLS = 2, 6  # the second limits the work for each batch, to about half a second
-_FRACTIONS = np.union1d(
-    np.geomspace(1e-6, 1, 13), np.linspace(0.1, 1, 10)
-)  # of the run, at which the pilot is looked at
+# The fractions of the run at which the pilot is looked at.
+_FRACTIONS = np.union1d(np.geomspace(1e-6, 1, 13), np.linspace(0.1, 1, 10))
 _OVERHEAD = 2  # of a working set over the fewest states
 _HOPELESS = 10  # times what fits; a forecast can be off by that much
 _BIN = 0.25  # of the logarithm of a probability
@@ -45,8 +44,8 @@ def forecast(problem: Problem, most_states: int, system_size: float) -> SizeFore
 
     species, everything = list(problem.network.species), np.arange(samples.shape[2])
     n_states, reached = size(everything), times[len(samples) - 1]
-    extent = "about" if len(samples) == len(times) else f"by t = {reached:.3g} already about"
-    text = f"Pilot runs suggest that it needs {extent} {n_states:.1g} states, where {most_states:.1g} fit."
+    when = "" if len(samples) == len(times) else f" by t = {reached:.3g} already"
+    text = f"Pilot runs suggest that it needs about {n_states:.1g} states{when}, where {most_states:.1g} fit."
     if n_states < most_states:
         return SizeForecast(False, False, text)
     direct, remedies = causes(problem.network, problem.changes), []

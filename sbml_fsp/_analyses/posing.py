@@ -72,12 +72,10 @@ def pose(model: Model, times: ArrayLike, settings: Settings, is_sampled: bool = 
         model, t0, warn = model._with_origin(origin), float(settings.t0), partial(_warn_if_new, model.notes, settings)
         counts = fixed_counts(network, binding.amounts, settings.given, warn)
         own = OwnStart(model._timeline, counts, settings.given, t0, settings.tol / 10, warn)
-        is_deferred = is_sampled and not settings.brings_distribution
-        start = (
-            Snapshot(t0, counts[None], np.ones(1), Ledger())
-            if is_deferred
-            else own.snapshot(binding.values, settings.tol)
-        )
+        if is_sampled and not settings.brings_distribution:
+            start = Snapshot(t0, counts[None], np.ones(1), Ledger())
+        else:
+            start = own.snapshot(binding.values, settings.tol)
     problem = Problem(model._timeline, binding, start, resumed, check_times(times, start.t), settings.tol)
     return Posed(model, problem, settings, own)
 

@@ -108,7 +108,7 @@ def run_problem(posed: Posed, problem: Problem, collector: Collector) -> xr.Data
 
     def outlook() -> SizeForecast | None:
         if not forecasts:
-            forecasts.append(forecast(problem, monitor.most_states(), posed.model._options["system_size"]))
+            forecasts.append(forecast(problem, monitor.capacity(), posed.model._options["system_size"]))
         return forecasts[0]
 
     def watch(t: float, n_states: int, error: float) -> None:

@@ -72,13 +72,11 @@ def run_all(
 ) -> list[R | None]:
     """On a cluster or on this machine. An input has None if its worker kept dying, or if Ctrl-C came first."""
     results: list[R | None] = [None] * len(inputs)
-    if client is not None:
-        workers_per_machine(client)
-    finished = (
-        on_this_machine(local_workers(limits.threads, len(inputs)), task, inputs)
-        if client is None
-        else on_cluster(client, task, inputs)
-    )
+    if client is None:
+        finished = on_this_machine(local_workers(limits.threads, len(inputs)), task, inputs)
+    else:
+        workers_per_machine(client)  # which refuses anything but a client
+        finished = on_cluster(client, task, inputs)
     with stop.catching(), closing(finished), progress_bar(limits.progress, len(inputs)) as report:
         for done, (index, result) in enumerate(finished, 1):
             results[index] = result

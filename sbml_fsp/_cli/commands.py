@@ -98,7 +98,7 @@ def _check(arguments: Namespace) -> None:
     print(model)
     if arguments.t_end is not None:
         problem = pose(model, arguments.t_end, Settings(tol=arguments.tol, species=arguments.species)).problem
-        found = forecast(problem, Monitor(problem.network, None, None).most_states(), model._options["system_size"])
+        found = forecast(problem, Monitor(problem.network, None, None).capacity(), model._options["system_size"])
         failed = "The pilot runs failed or got nowhere. `sbml-fsp ensemble` says why."
         print(f"\nForecast to t = {arguments.t_end:g}\n  {printable(found.text) if found else failed}")
 

@@ -12,7 +12,7 @@ Parts = tuple[Expr, Expr]
 
 
 def is_readable(law: Expr) -> bool:
-    """Whether the law is small enough for the functions here."""
+    """Whether the law is small enough for the functions here, which visit a shared part each time that it is used."""
     return fold(law, lambda _, sizes: 1 + sum(sizes)) <= _LARGEST_LAW
 
 
@@ -60,7 +60,7 @@ def _sum(terms: list[Expr]) -> Expr:
 
 
 def _orders(root: Expr, species: frozenset[Expr]) -> tuple[float, float]:
-    """The power of `species` that the expression goes with when they are all small, and when all are large."""
+    """The kinetic order in `species`, when they are all small and when all are large: (1, 0) for S/(K + S)."""
 
     def visit(node: Expr, args: list[tuple[float, float]]) -> tuple[float, float]:
         if node in species:
@@ -107,6 +107,11 @@ def split_any_difference(law: Expr) -> Parts | None:
 def _split(
     law: Expr, is_backward: Callable[[Expr, Expr], bool], consumed: frozenset[Expr], opaque: frozenset[Expr], depth: int
 ) -> Parts | None:
+    """Search for the difference in the branches of a choice, in one factor of a product, or in the terms of a sum.
+
+    `is_backward(forward, term)` judges a subtracted term. Nodes in `opaque` stand for species, and are not looked into.
+    """
+
     def split(part: Expr) -> Parts | None:
         return _split(part, is_backward, consumed, opaque, depth + 1)
 

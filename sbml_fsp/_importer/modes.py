@@ -14,7 +14,11 @@ from .report import Report
 
 
 def count_random_parameters(network: Network, is_constant: Callable[[Expr], bool], report: Report) -> Network:
-    """Make a part of the state out of each parameter that events can set differently in different states."""
+    """Make a part of the state out of each parameter that events can set differently in different states.
+
+    One that takes a fixed list of values gets a count `<id>_mode`, the index into that list. Any other must be a
+    whole number, and is counted itself.
+    """
     random = random_parameters(network.events, [name for name, start in network.parameters.items() if start.uses_draws])
     if not random:
         return network
@@ -61,6 +65,7 @@ def _options(value: Expr) -> list[Expr]:
 
 
 def _code(value: Expr, modes: dict[Expr, Expr]) -> Expr:
+    """The index of the mode that assigning `value` leads to."""
     codes = [modes[option] for option in _options(value)]
     return apply(Op.SELECT, draws_in([value])[0], *codes[::-1]) if len(codes) == 2 else codes[0]
 

@@ -1,4 +1,4 @@
-"""The values of resolved formulas while the network is still being put together."""
+"""Evaluates formulas in sample states while the network is still being put together, to learn their signs."""
 
 from collections.abc import Mapping, Sequence
 
@@ -35,10 +35,9 @@ class Probe:
         program = compile_program(formulas, species, parameters)
         values = np.array([self._values[name] for name in parameters], np.float64)
         random, shape = (np.random.default_rng(0), (len(times), _STATES_PER_TIME if species else 1, len(species)))
-        states = (
-            10 ** (random.random(shape) * random.choice([0.7, 0.7, 2, 6, 15] if any_parameters else [0.7, 2, 6], shape))
-            - 1
-        ).astype(np.int64)
+        # Counts are log-uniform, up to a number of decades that is drawn too, so small ones are common.
+        exponents, decades = random.random(shape), [0.7, 0.7, 2, 6, 15] if any_parameters else [0.7, 2, 6]
+        states = (10 ** (exponents * random.choice(decades, shape)) - 1).astype(np.int64)
         spread = np.copysign(10 ** random.uniform(-2, 2, (len(times), len(values))), values)
         settings = spread if any_parameters else [values] * len(times)
         return np.hstack([evaluate(program, *sample) for sample in zip(states, times, settings, strict=True)])

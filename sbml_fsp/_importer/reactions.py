@@ -19,6 +19,8 @@ READINGS = ("split", "net", "forward")
 
 @dataclass
 class ChannelMaker:
+    """A channel is one direction of a reaction: a change of the counts, and its propensity."""
+
     elements: Elements
     symbols: Symbols
     probe: Probe

@@ -17,6 +17,8 @@ def counted_species(elements: Elements) -> list[str]:
 
 
 class Symbols:
+    """Resolves formulas. `now` gives one in counts and parameters, and `initially` its value at the start."""
+
     def __init__(self, elements: Elements, system_size: float, report: Report) -> None:
         self._elements, self._size, self._report = elements, system_size, report
         self.counted = dict.fromkeys(counted_species(elements))  # ordered, and quick to search

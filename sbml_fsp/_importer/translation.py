@@ -1,4 +1,8 @@
-"""The importer from end to end."""
+"""The importer from end to end.
+
+A source becomes an SBML document, and that the `Elements`, whose formulas still use SBML's ids. `Symbols` resolves the
+ids to counts and parameters. Reactions then become jump channels, and events become jumps or switches in time.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

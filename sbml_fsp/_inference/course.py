@@ -62,7 +62,11 @@ class Solution:
 
 
 class Course:
-    """Cells may rest before the problem's start, and may be measured at rest after its last time."""
+    """One condition's time course. It keeps its domains, its step level and its allowed loss between solves.
+
+    With `rests_before`, the cells are in the steady state at the start. With `rests_after`, they are measured in the
+    steady state that follows the last time. `affected` are the parameters whose derivatives may not be 0.
+    """
 
     def __init__(
         self,
@@ -158,7 +162,7 @@ class Course:
 
 
 class _Pass:
-    """One way through a course. `y` holds the dual probabilities, in blocks."""
+    """One solve of a course, for one choice of parameters. `_y` is the (blocks, states, WIDTH) dual probabilities."""
 
     def __init__(
         self, course: Course, solution: Solution, point: Point, checkpoint: Callable[[], None], explains: bool
@@ -192,6 +196,7 @@ class _Pass:
         return at_rest
 
     def follow(self, before: Leg | None, leg: Leg, times: Floats, level: int) -> None:
+        """Fire a leg's events, integrate to its end, and record the `times` that lie in it."""
         course, segment, timeline = self._course, leg.segment, self._course.problem.timeline
         t = entered = max(segment.start, course.problem.start.t)
         end = min(segment.end, float(course.problem.times[-1]))

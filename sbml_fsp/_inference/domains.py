@@ -51,9 +51,8 @@ class Domain:
         if b"" in self._links:
             return self._links[b""]
         states, own = self.states(jumps, variants), np.arange(len(self), dtype=np.int32)
-        possible = possible_jumps(self.counts, jumps.stoichiometry.changes)[
-            states.channel_of(np.arange(len(states.rates)))
-        ]
+        channels = states.channel_of(np.arange(len(states.rates)))
+        possible = possible_jumps(self.counts, jumps.stoichiometry.changes)[channels]
         targets = np.where(possible, states.targets, own)
         key = targets.tobytes() if jumps.events or jumps.drawn else b""
         if key not in self._links:
@@ -86,7 +85,7 @@ class Domain:
 
 
 class Ladder:
-    """The domains that have been needed so far, by size."""
+    """The domains that have been needed so far, by size, so that a search which comes back finds its states ready."""
 
     def __init__(self, first: Domain) -> None:
         self._rungs, self._current = [first], 0

@@ -119,11 +119,8 @@ def uncertainty(information: Floats, box: Box, values: Floats) -> Uncertainty:
     if len(inside) and np.isfinite(scaled).all():
         curvatures, directions = np.linalg.eigh(scaled)
         is_flat = curvatures <= _FLAT * curvatures.max()
-        own = (
-            (directions[:, ~is_flat] / curvatures[~is_flat])
-            @ directions[:, ~is_flat].T
-            * np.outer(stretch[inside], stretch[inside])
-        )
+        inverse = (directions[:, ~is_flat] / curvatures[~is_flat]) @ directions[:, ~is_flat].T
+        own = inverse * np.outer(stretch[inside], stretch[inside])
         is_adrift = (directions[:, is_flat] ** 2).sum(axis=1) > 1e-6
         own[is_adrift], own[:, is_adrift] = np.nan, np.nan
         own[is_adrift, is_adrift] = np.inf

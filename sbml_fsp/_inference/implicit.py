@@ -59,9 +59,8 @@ class System(NamedTuple):
     case_of: Ints
     shares: Floats  # (blocks, entries * WIDTH), as in elimination.py
     inflows: Floats
-    pivots: (
-        Floats  # (blocks + 3, states * WIDTH): their reciprocals for each block; then the losses, a row and a vector
-    )
+    # (blocks + 3, states * WIDTH): their reciprocals for each block; then the losses, a row and a vector.
+    pivots: Floats
     # (6, states): the rate of leaving the set; the largest total rate; the time spent in each state; what has left
     # the set from there; a time at which it had an invalid rate; and scratch.
     accounts: Floats
@@ -84,6 +83,7 @@ class Clock(NamedTuple):
 
 @kernel
 def _factorize(system: System, shift: float, t: float) -> None:
+    """Of shift - A, with the present `factors`. A state with an invalid rate loses all that it gets."""
     pattern, targets, bases, factors, factor_of, case_of, shares, inflows, pivots, accounts, negligible = system
     (n, n_rows), n_blocks = targets.shape, len(bases)
     losses, row, unit = pivots[n_blocks], pivots[n_blocks + 1], dual_unit()
@@ -112,17 +112,8 @@ def _factorize(system: System, shift: float, t: float) -> None:
                     at, total = WIDTH * pattern.place[unsigned(target)], total + value
                     store(row, at, add(load(row, at), rate))
             accounts[_EXIT_RATES, i], accounts[TOTAL_RATES, i] = exit_rate, max(accounts[TOTAL_RATES, i], total)
-            eliminate(
-                pattern,
-                place,
-                times_plus(splat(shift), unit, loss),
-                own_shares,
-                own_inflows,
-                reciprocals,
-                losses,
-                row,
-                DUAL,
-            )
+            loss = times_plus(splat(shift), unit, loss)
+            eliminate(pattern, place, loss, own_shares, own_inflows, reciprocals, losses, row, DUAL)
 
 
 @kernel
@@ -174,11 +165,8 @@ def integrate(
             _combine(y, stages, stage, stages[stage], new)
             _resolve(system, 1 / (_GAMMA * h), new)
             for at in range(0, size, WIDTH):
-                store(
-                    stages,
-                    stage * size + at,
-                    times(splat(1 / _GAMMA), subtract(load(new, at), load(stages, stage * size + at))),
-                )
+                increment = subtract(load(new, at), load(stages, stage * size + at))
+                store(stages, stage * size + at, times(splat(1 / _GAMMA), increment))
             for i in range(n):
                 accounts[_PEAKS, i] = max(accounts[_PEAKS, i], abs(new[0, i, 0]) * accounts[_EXIT_RATES, i])
         _combine(y, stages, signed(_STAGES), error, error)
@@ -199,6 +187,7 @@ def integrate(
 
 @inner_kernel
 def _combine(y: Floats, stages: Floats, row: int, out: Floats, copy: Floats) -> None:
+    """One row of the tableau applied to the stages, plus `y` unless it is the row of the error."""
     for at in range(0, y.size, WIDTH):
         value = load(y, at) if row < _STAGES else splat(0.0)
         for stage in range(row):

@@ -1,7 +1,8 @@
 """The search for a maximum within bounds: scoring steps, damped as by Levenberg and Marquardt.
 
-The cells' scores give the curvature for free, and it is right in the flat directions that these models always have.
-A quasi-Newton method has to learn those, and takes many times as long.
+The curvature is the outer product of the cells' scores, as in Berndt, Hall, Hall and Hausman (1974). It costs nothing,
+and it is right in the flat directions that these models always have. L-BFGS-B has to learn those, and takes many times
+as long.
 """
 
 import math

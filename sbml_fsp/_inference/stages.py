@@ -26,6 +26,8 @@ _PROBES = np.linspace(0, 1, 6)  # of a step, at which a rate is looked at
 
 
 class _Split(NamedTuple):
+    """Each rate as a base without time, times a factor."""
+
     bases: DualFormulas  # one for each channel
     factors: DualFormulas
     factor_of: Ints  # (channels,): -1 where the rate is constant
@@ -53,6 +55,8 @@ class DualLaws:
 
 
 class Stage:
+    """`slopes` is (parameters, derivatives). `stays` and `leaks` add up, for each state, over the steps taken."""
+
     def __init__(self, domain: Domain, jumps: Jumps, split: _Split, slopes: Floats) -> None:
         self.jumps, self._split, self._counts = jumps, split, domain.counts
         n, t, values, seeds = len(domain), jumps.start, jumps.values, seeds_of(slopes)
@@ -63,13 +67,9 @@ class Stage:
             shares = to_blocks(from_variants(self.states.shares).transpose(1, 0, 2))
             with np.errstate(invalid="ignore"):
                 bases = np.ascontiguousarray(product(bases[:, :, self.states.channels], shares))
-            # The further outcomes of a draw are marked, since they are no slow reactions of their own.
-            factor_of = np.append(
-                factor_of,
-                np.where(factor_of < 0, -2, factor_of)[
-                    self.states.channel_of(np.arange(len(factor_of), len(targets.T)))
-                ],
-            )
+            # The further outcomes of a draw get -2 for -1, since they are no slow reactions of their own.
+            further = self.states.channel_of(np.arange(len(factor_of), len(targets.T)))
+            factor_of = np.append(factor_of, np.where(factor_of < 0, -2, factor_of)[further])
         if jumps.events or jumps.drawn:
             bases[:, self.states.traps] = np.nan
         cases, case_of = domain.remembered(split.species, lambda: _cases(domain.counts, list(split.species)))
@@ -82,9 +82,7 @@ class Stage:
             pattern, targets, bases, factors, factor_of, case_of, shares, inflows, pivots, accounts, negligible
         )
         self._seeds, self._cases = seeds, cases
-        self.peak_times: list[
-            float
-        ] = []  # at which the varying rates should be looked at, for a pulse not to be missed
+        self.peak_times: list[float] = []  # at which a growth looks at the varying rates, so that it misses no pulse
         self.stays, self.leaks, self.invalid_at = accounts[STAYS], accounts[LEAKS], accounts[INVALID_AT]
 
     @property
@@ -120,12 +118,11 @@ class Stage:
         return length
 
     def change(self, p: Floats, t: float) -> Floats:
-        """A p."""
+        """The rate of change A p of the probabilities `p` at the time `t`."""
         system, clock = self._system, self._clock(min(t, self.jumps.last))
         evaluate_duals(clock.duals, clock.registers, clock.cases, clock.seeds, system.factors)
-        factors = np.pad(system.factors[0, :, :, 0], ((0, 0), (0, 2)), constant_values=1.0)[system.case_of][
-            :, system.factor_of
-        ]
+        padded = np.pad(system.factors[0, :, :, 0], ((0, 0), (0, 2)), constant_values=1.0)  # for -1 and -2
+        factors = padded[system.case_of][:, system.factor_of]
         with np.errstate(invalid="ignore"):
             flows = np.nan_to_num(system.bases[0, :, :, 0] * factors * p[:, None], posinf=0.0, neginf=0.0)
         flows[system.targets == np.arange(len(p))[:, None]] = 0.0

@@ -82,11 +82,11 @@ class Arm:
 
 @dataclass(frozen=True)
 class Terms:
-    """The distinct measurements of one arm."""
+    """The probabilities of one arm's distinct measurements. It is a `Reading`, as accuracy.py defines that."""
 
     weights: Floats  # the number of cells with each
     p: Floats  # (rows, 1 + derivatives)
-    lost: Floats
+    lost: Floats  # (rows,): the most by which each may be too small
     tables: list[Table]  # for each group
     captures: list[list[Capture | None]]
 

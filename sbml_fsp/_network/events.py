@@ -133,12 +133,11 @@ def _compute_values(firing: Firing, e: int, n_drawn: int) -> int:
     """Returns how much of the tape has then been used, or -1 if it has run out."""
     rules, registers, outputs = firing.rules, firing.registers, firing.rules.program.outputs
     first_value = 2 * len(firing.were_true)
+    first_request = first_value + len(rules.targets)
     for draw in range(rules.first_draw[e], rules.first_draw[e + 1]):
         if math.isnan(firing.tape[n_drawn]):
             for part in range(REQUEST_SIZE):
-                firing.request[part] = registers[
-                    outputs[first_value + len(rules.targets) + REQUEST_SIZE * draw + part], 0
-                ]
+                firing.request[part] = registers[outputs[first_request + REQUEST_SIZE * draw + part], 0]
             return -1
         registers[rules.slots[draw], 0], n_drawn = firing.tape[n_drawn], n_drawn + 1
         execute(rules.program, registers, firing.state, signed(0), signed(1))

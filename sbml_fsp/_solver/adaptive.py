@@ -1,6 +1,8 @@
-"""The adaptive method: propagate until the set leaks, then grow it, prune it and go on.
+"""The adaptive finite state projection: propagate until the set leaks too much, then grow it, prune it and go on.
 
-The time from one such reshaping to the next is an epoch.
+Growing and pruning is a reshaping, and the time from one to the next is an epoch. A set is made to hold the
+distribution for a time, the lookahead. A long one needs many states, and a short one many reshapings. All choices here
+affect the speed only: by the theorem of Munsky and Khammash (2006), the error of any set is the mass that it loses.
 """
 
 import math
@@ -19,26 +21,30 @@ from .sets.jumps import describe
 from .sets.pruning import bottom_quantile
 from .stepper import Stepper
 
-# Room is made for a rising probability to gain so much in its logarithm: little where an epoch has few jumps, and
-# more where it has many. A larger margin makes longer epochs on larger sets.
+# Where a state's probability is rising, the forecast extrapolates it by a factor of at most exp(margin). The margin
+# grows with the number of jumps in an epoch. A larger one gives longer epochs on larger sets.
 _LEAST_MARGIN, _MARGIN, _IMPLICIT_MARGIN = 3.5, 7.5, 18.0
-_EXIT_SHARE = 3.0  # times its even share of the permitted leak that one exit may carry; most carry far less
+# An exit is a jump out of the set. One may carry this many times its even share of the permitted leak, since most carry
+# far less. More gives smaller sets that leak sooner.
+_EXIT_SHARE = 3.0
 
-_FIRST_JUMPS = 60  # that the first forecast looks ahead
+_FIRST_JUMPS = 60  # the first lookahead is the time for so many jumps
 _NOTABLE_GROWTH, _MOST_GROWTH = 0.1, 0.9  # in one reshaping, as shares of the set
 # The work that an epoch should take, so that the reshaping before it is worth its own: for each jump, for any set,
 # and for any set with implicit steps. More makes fewer epochs, on sets that are larger than they need be.
 _EPOCH_WORK, _FIXED_EPOCH_WORK, _FIXED_IMPLICIT_EPOCH_WORK = 50, 800_000, 10_000_000
 _IMPLICIT_STEPS = 4  # the same for implicit steps, in typical ones: each new set needs a new factorization
-_PATIENCE = 4  # times that, after which the set is trimmed even if it does not leak
-_END_MARGIN = 1.1
-_POOR_ENDURANCE = 0.4
-_MOST_TRIES = 12
+_PATIENCE = 4  # after so many times that work, the set is trimmed even if it does not leak
+_END_MARGIN = 1.1  # the last set is made for so many times the time that remains, to spare a last reshaping
+_POOR_ENDURANCE = 0.4  # a set that lasts for less of its lookahead has grown in the wrong places
+_MOST_TRIES = 12  # halvings of the lookahead, for a set to fit within max_states
 _FREE_STATES = 2000  # so few new states always cost less than one more reshaping
 
 
 @dataclass(frozen=True)
 class Forecast:
+    """The probabilities at two times near the present, from which their growth is extrapolated."""
+
     p: Floats  # at the time that is `ahead` of the run's
     earlier: Floats  # at the time that is `interval` before that
     interval: float
@@ -90,11 +96,10 @@ class Reshaper:
         """A forecast to reshape by, if the step met a leak or the set has not been trimmed for long."""
         run, policy = self._run, self._stepper.stiffness
         self._work, self._age = self._work + step.work, self._age + step.length
-        aim = (
-            _IMPLICIT_STEPS * policy.implicit_work(len(run.p)) + _FIXED_IMPLICIT_EPOCH_WORK
-            if policy.stiff
-            else _EPOCH_WORK * run.states.rates.size + _FIXED_EPOCH_WORK
-        )
+        if policy.stiff:
+            aim = _IMPLICIT_STEPS * policy.implicit_work(len(run.p)) + _FIXED_IMPLICIT_EPOCH_WORK
+        else:
+            aim = _EPOCH_WORK * run.states.rates.size + _FIXED_EPOCH_WORK
         if step.limit == LEAK:
             self._adapt(self._age - step.overrun, aim / self._work)
         elif step.length == 0 or self._work < self._patience * aim:
@@ -121,11 +126,9 @@ class Reshaper:
         most = min(2.0, math.sqrt(_MOST_GROWTH / max(self._added, 0.01))) if self._is_large else 2.0
         factor = min(max(math.sqrt(shortfall), least), most)
         # A set that fails long before its time has grown in the wrong places, and would do so more by looking further.
-        self._lookahead *= (
-            min(factor, max(self._endurance / _POOR_ENDURANCE, 0.8))
-            if self._added > _NOTABLE_GROWTH and self._is_large
-            else factor
-        )
+        if self._added > _NOTABLE_GROWTH and self._is_large:
+            factor = min(factor, max(self._endurance / _POOR_ENDURANCE, 0.8))
+        self._lookahead *= factor
 
     def _shorten(self, lasted: float) -> None:
         """Look no further ahead than it takes for an epoch as long as the last, but change by 4 times at most."""

@@ -1,4 +1,4 @@
-"""The account of a run's error."""
+"""The error that a run has made, and how the rest of `tol` is shared out. docs/method.md derives the bound."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ _USABLE = 0.98  # of the tolerance; the rest is for rounding
 # Shares of what is unspent, which are spread over the time that is left. The loss decides the size of the set, and so
 # gets the most. What neither takes stays for later, as a reserve.
 _INTEGRATION, _LOSS = 0.06, 0.8
-_OVERDRAFT = 0.06
+_OVERDRAFT = 0.06  # see `Allowance`
 # So much of the loss is spread evenly. The rest goes to later times, since most sets grow and a loss then saves more.
 _EVEN = 0.3
 # A step may also take a small and slowly falling fraction, however short it is. A transient that is over
@@ -89,6 +89,7 @@ class Budget:
         return max(_USABLE * self._tol - (spent.bound - self._carried.bound), self._tol / 1000)
 
     def _density(self, t: float) -> float:
+        """How the loss is spread over the run. It rises linearly, and its mean is 1."""
         return _EVEN + 2 * (1 - _EVEN) * (t - self._start) / max(self._end - self._start, 1e-300)
 
     def _weight(self, start: float, end: float) -> float:

@@ -17,7 +17,7 @@ from .sets.states import StateSet
 T = TypeVar("T")
 
 _SLOW_BYTES = 300e6  # from here on, one call of a kernel can take most of a second
-_FEW_BYTES = 500e3
+_FEW_BYTES = 500e3  # a run of this size is taken to have room for a hundred times as much
 _USABLE = 0.8  # of the memory that is available at the start
 _MOST_STATES = 2**30  # indices have 32 bits
 
@@ -60,9 +60,12 @@ class Monitor:
     @property
     def _memory(self) -> float:
         """Asking the system takes as long as a small run does, so that is put off until the set has some size."""
-        if not self._measured_memory and self.bytes_per_state * self.peak_states + self._result_size() > _FEW_BYTES:
-            self._measured_memory = _USABLE * self._memory_share * available_memory() + 1
+        if self.bytes_per_state * self.peak_states + self._result_size() > _FEW_BYTES:
+            self._measure_memory()
         return self._measured_memory or 100 * _FEW_BYTES
+
+    def _measure_memory(self) -> None:
+        self._measured_memory = self._measured_memory or _USABLE * self._memory_share * available_memory() + 1
 
     @property
     def is_late(self) -> bool:
@@ -95,26 +98,34 @@ class Monitor:
         return outcome.result()
 
     def spare_memory(self) -> float:
+        """The bytes that are left for a Krylov basis or a factorization."""
         return self._memory - self._result_size() - self.bytes_per_state * len(self._states or ())
+
+    def capacity(self) -> int:
+        """`most_states`, as it is for a run of any size."""
+        self._measure_memory()
+        return self.most_states()
 
     def most_states(self) -> int:
         fitting = int((self._memory - self._result_size()) / self.bytes_per_state)
         return min(fitting if self._max_states is None else self._max_states, _MOST_STATES)
 
     def require(self, n_states: int) -> None:
-        if n_states <= self.most_states():
+        if n_states <= self.most_states() or n_states <= self.capacity():
             return
         if self._max_states is not None:
             raise self.limit_error(f"max_states = {self._max_states:,}", "max_states")
         raise self.out_of_memory()
 
     def out_of_memory(self) -> LimitError:
+        self._measure_memory()
         result = self._result_size()
         taken = f", of which the result takes {result / 1e9:.2g} GB" if result > self._memory / 10 else ""
         limit = f"the default max_states, which is all that fits in {self._memory / 1e9:.2g} GB{taken}"
         return self.limit_error(limit, "machine", *(["fewer output times", "joint=False"] if taken else []))
 
     def limit_error(self, limit: str, larger: str, *remedies: str) -> LimitError:
+        """`limit` is what stopped the run, and `larger` the thing of which more would help."""
         self.last_limit = limit
         advice = ", ".join(
             [*remedies, "fewer `species`", "an earlier end time", "a larger tol", "a smaller system_size"]

@@ -100,7 +100,12 @@ class _Search:
         self._examined, self._most_work = _SUSPICIOUS_STATES // 4, math.inf
 
     def settle(self, horizon: float, most_work: float) -> Stationary:
-        """Raises `LimitError` if one solve would take more than `most_work`."""
+        """Grow the set until it is large enough for this horizon.
+
+        Each round makes a guide: the solution with an open edge, at a random time of about the horizon. Only when
+        that stays inside is the limit itself solved for, first roughly and then to the tolerance. Raises `LimitError`
+        if one solve would take more than `most_work`.
+        """
         run, tol, self._most_work = self._run, self._tol, most_work
         rounds, failed_limits, way = 0, 0, 0.0
         while True:
@@ -153,6 +158,7 @@ class _Search:
             raise LimitError("A further horizon is too dear.")
 
     def _limit(self, states: StateSet, accuracy: float) -> _Limit:
+        """The limit on the present set, with each jump out of a final class returned to that class."""
         classes, forever = communicating_classes(states), _FOREVER * states.lifetime
         is_dead = dead_ends(states, classes, self._guide >= _NEGLIGIBLE * self._tol * self._guide.max())
         core = replace(states, targets=np.where(is_dead[states.targets], OUTSIDE, states.targets))

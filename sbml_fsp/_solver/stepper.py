@@ -21,7 +21,7 @@ from .sets.states import StateSet
 _EXPLICIT: tuple[type[Propagator], ...] = (Krylov, Uniformization)
 _IMPLICIT: tuple[type[Propagator], ...] = (RationalKrylov, Collocation)
 
-_HOPELESS_WORK = 2e14  # days
+_HOPELESS_WORK = 2e14  # days of explicit steps; then a factorization that does not fit in memory stops the run
 # Implicit step n may make an error of _IMPLICIT_SHARE / (_FEW + n) of all that is unspent.
 _IMPLICIT_SHARE, _FEW = 0.6, 40
 # An implicit step is expected to end when the distribution has changed by so much in L1, or else when the set has
@@ -110,7 +110,8 @@ class Stepper:
         return min(costs, key=lambda pair: (pair[1].work == math.inf, pair[1].memory > spare, pair[1].work))
 
     def _implicit_step(self, implicit: Propagator, request: Request) -> Step:
-        # An implicit step pays at once for the noise that explicit ones left, but there are few such steps.
+        # Its error includes the fast modes that explicit steps have left excited, however short it is. So it gets a
+        # share of the budget that does not depend on its length.
         allowance, rounding = request.allowance, _IMPLICIT_ROUNDING * min(1 + self.stiffness.failures, 30)
         error = max(allowance.error, _IMPLICIT_SHARE * allowance.unspent / (_FEW + self._n_implicit), rounding)
         step = implicit.step(request._replace(allowance=allowance._replace(error=error), hint=self._implicit_hint))

@@ -29,11 +29,9 @@ def decimal_mark(texts: Iterable[str], separator: str) -> str:
 
 
 def _shows(mark: str, text: str) -> bool:
-    return (
-        text.count(mark) == 1
-        and text.rfind(mark) > text.rfind(".,".replace(mark, ""))
-        and not re.fullmatch(_GROUPED % re.escape(mark), text)
-    )
+    """Whether a number can only be read with this decimal mark."""
+    is_last = text.count(mark) == 1 and text.rfind(mark) > text.rfind(".,".replace(mark, ""))
+    return is_last and not re.fullmatch(_GROUPED % re.escape(mark), text)
 
 
 def to_numbers(
@@ -51,12 +49,9 @@ def to_numbers(
                 "without separators of thousands, and counts without decimals."
             )
         own = own or ("," if text.count(".") > 1 else ".")
-        values[i] = (
-            float(re.sub(rf"[^-+\deE{own}]", "", text.replace("\u2212", "-")).replace(",", "."))
-            if text.count(own) < 2
-            else np.nan
-        )
         are_data[i] = text.count(own) < 2
+        if are_data[i]:
+            values[i] = float(re.sub(rf"[^-+\deE{own}]", "", text.replace("\u2212", "-")).replace(",", "."))
     return values, are_data
 
 

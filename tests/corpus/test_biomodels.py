@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from gillespie import simulate
+from manual import NEEDS_BIOMODELS, run_examples
 
 from sbml_fsp import load, solve
 
@@ -52,3 +53,9 @@ def test_means_agree_with_gillespie(unpacked, number):
     assert np.max(ds["variances"] + (ds["means"] - model.initial_state) ** 2) > 1, "nothing happens"
     standard_error = np.sqrt(ds["variances"] / RUNS) + 1 / RUNS
     assert np.all(abs(simulate(model, [t], RUNS)[0].mean(axis=0) - ds["means"]) <= 4.5 * standard_error)
+
+
+def test_the_page_of_the_manual(unpacked, tmp_path, monkeypatch):
+    monkeypatch.setenv("SBML_FSP_CACHE", str(unpacked("biomodels")))
+    monkeypatch.chdir(tmp_path)
+    run_examples(NEEDS_BIOMODELS)

@@ -26,7 +26,7 @@ def sbml(text):
         antimony.clearPreviousLoads()
 
 
-@pytest.mark.parametrize("name", ["lotka_volterra", "michaelis_menten", "toggle_switch", "telegraph"])
+@pytest.mark.parametrize("name", sorted(path.stem for path in MODELS.glob("*.ant")))
 def test_the_two_forms_of_each_shipped_model_agree(name):
     text, xml = load(MODELS / f"{name}.ant"), load(MODELS / f"{name}.xml")
     assert (text.species, text.reactions, text.parameters) == (xml.species, xml.reactions, xml.parameters)

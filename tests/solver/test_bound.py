@@ -9,6 +9,7 @@ from scipy import stats
 from truth import IMMIGRATION_DEATH, MODELS, ROUNDING, Chain, assert_certified, marginal_error
 
 from sbml_fsp import AccuracyWarning, FixedStep, solve
+from sbml_fsp._kernels import team
 
 TOLERANCES = [1e-2, 1e-4, 1e-6, 1e-8, 1e-10]
 CLOSED_FORMS = {
@@ -159,3 +160,16 @@ def test_any_number_of_threads_gives_the_same_answer():
     xr.testing.assert_identical(two, again)
     aligned = xr.align(one.fsp.marginal("U"), two.fsp.marginal("U"), join="outer", fill_value=0)
     assert abs(aligned[0] - aligned[1]).sum() <= one["error_bound"].item() + two["error_bound"].item()
+
+
+@pytest.mark.parametrize("birth", ["25", "25 + sin(time)"])
+def test_threads_change_nothing(birth, monkeypatch):
+    monkeypatch.setattr(team, "_LEAST_WORK", 1000)
+    text = f"=> A; {birth}; A => B; A; B => C; B; C => ; C; A = 0; B = 0; C = 0"
+    xr.testing.assert_equal(*(solve(text, [0.5, 1.5], threads=n) for n in (1, 3)))
+
+
+def test_a_set_that_does_not_leak_is_not_grown_without_need(work_done):
+    """The annihilation is fastest in the corners, where a long lookahead would put states that are never reached."""
+    ds = solve("=> A; 6; => B; X; A + B => ; 40*A*B; => X; 2*A; X => ; X; A = 0; B = 0; X = 0", 1.2)
+    assert ds.attrs["peak_states"] < 20_000

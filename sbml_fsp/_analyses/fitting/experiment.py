@@ -103,13 +103,8 @@ def read_free(design: Design, free: Free) -> tuple[list[str], Box]:
                 f"free[{name!r}] must be (lower, upper) or (lower, start, upper), with lower < upper, not {given!r}."
             )
         lower, upper, own = float(numbers[0]), float(numbers[-1]), design.values[name]
-        start = (
-            float(numbers[1])
-            if len(numbers) == 3
-            else (lower + upper) / 2
-            if math.isnan(own)
-            else min(max(own, lower), upper)
-        )
+        default = (lower + upper) / 2 if math.isnan(own) else min(max(own, lower), upper)
+        start = float(numbers[1]) if len(numbers) == 3 else default
         if not (lower <= start <= upper and math.isfinite(start)):
             raise ValueError(
                 f"The start of {name}, {start:g}, must be finite and within its bounds {lower:g} and {upper:g}."

@@ -31,7 +31,7 @@ _MOST_CHANCES = 20  # of capture, over which a predicted marginal is averaged
 
 @dataclass(frozen=True)
 class Search:
-    """What each start, and each side of a profile, needs."""
+    """What a worker is sent, to search from one start or to follow one side of a profile."""
 
     experiment: Experiment
     names: list[str]
@@ -83,7 +83,7 @@ def fit(experiment: Experiment, free: Free, starts: int, seed: int, client: Any,
 
 
 def _hopeless(search: Search, first: _End) -> Exception:
-    """Why no point has a likelihood: as seen at the start."""
+    """The error for a fit in which no point had a likelihood. It explains what goes wrong at the start."""
     terrain, measured = search.terrain(), search.experiment.measured
     with interrupts_held():
         logs = terrain.evaluate(
@@ -100,7 +100,7 @@ def _hopeless(search: Search, first: _End) -> Exception:
 
 @interrupts_held(to_the_end=True)
 def _result(search: Search, ends: list[_End], best: _End, seed: int) -> xr.Dataset:
-    """The end point is evaluated on new states and steps, so nothing that the search got used to can flatter it."""
+    """The end point is evaluated afresh, so that the states and steps which the search reused cannot bias it."""
     experiment, box, terrain = search.experiment, search.box, search.terrain()
     found = terrain.evaluate(best.x, Effort(experiment.tol, lambda: None, 2 * search.most_states))
     (variables, notes), values = experiment.judge(found), box.to_values(best.x)
@@ -140,9 +140,8 @@ def _marginals(experiment: Experiment, study: Study, found: Evaluation) -> dict[
             own = measured.times_of(arm)
             for group, table, captures in zip(groups, terms.tables, terms.captures, strict=True):
                 if q in group.chosen:
-                    observed, predicted = tables[
-                        :, arm, 0 if own is None else np.searchsorted(times, own[group.output])
-                    ]
+                    moment = 0 if own is None else np.searchsorted(times, own[group.output])
+                    observed, predicted = tables[:, arm, moment]
                     i = group.chosen.index(q)
                     np.add.at(observed, group.counts[:, i], group.weights)
                     predicted += group.weights.sum() * _seen_marginal(table, i, captures[i], group.weights, top)

@@ -95,50 +95,44 @@ def fit_genes(
     genes, counts, chances, shared = _read(table, layout, capture_settings(capture, [species], model)[0])
     design = make_design(model, settings, [species], [Condition({}, None)], [shared])
     names, box = read_free(design, free)
-    design.study(names, names, []).arms[0].point(
-        design.values | dict(zip(names, box.start, strict=True)), np.ones(len(names))
-    )
+    (arm,) = design.study(names, names, []).arms
+    # A model that cannot be fitted fails here, and not once for each gene.
+    arm.point(design.values | dict(zip(names, box.start, strict=True)), np.ones(len(names)))
     job = _Job(design, names, box, chances, tol, design.most_states(None), Stop(None))
-    fits = [_Gene(failure="The run was interrupted before this gene.")] * len(genes)
+    ds = _dataset(genes, _fit_all(job, counts, client), job)
+    seen = "for each cell" if np.isfinite(chances).any() else shared
+    ds = label_inference(design, ds, "gene_fits", {}, [], tol=tol, observe=species, capture=seen)
+    job.stop.raise_with(ds, "the finished genes")
+    return ds
+
+
+def _fit_all(job: _Job, counts: Floats, client: Any) -> list[_Gene]:
+    """In chunks. The genes of a chunk whose worker dies are tried again, one by one."""
+    fits = [_Gene(failure="The run was interrupted before this gene.")] * counts.shape[1]
     order = np.argsort(np.nan_to_num(counts).max(axis=0), kind="stable")  # like genes need like states
     chunks = [order[first : first + _CHUNK] for first in range(0, len(order), _CHUNK)]
     while chunks:
-        found = run_all(
-            partial(_fit_chunk, job),
-            [counts[:, chunk] for chunk in chunks],
-            client,
-            settings,
-            "groups of genes",
-            job.stop,
-        )
-        lost = [] if job.stop.interrupt else [chunk for chunk, own in zip(chunks, found, strict=True) if own is None]
+        tables = [counts[:, chunk] for chunk in chunks]
+        found = run_all(partial(_fit_chunk, job), tables, client, job.design.settings, "groups of genes", job.stop)
         for chunk, own in zip(chunks, found, strict=True):
             for gene, result in zip(chunk, own or [], strict=False):
                 fits[gene] = result
+        lost = [] if job.stop.interrupt else [chunk for chunk, own in zip(chunks, found, strict=True) if own is None]
         for gene in (gene for chunk in lost for gene in chunk):
             fits[gene] = _Gene(failure="The worker died each time that it was given this gene.")
         chunks = [single for chunk in lost if len(chunk) > 1 for single in np.split(chunk, len(chunk))]
-    variables: dict[str, Any] = {
-        name: (("gene", "parameter"), np.array([np.broadcast_to(getattr(own, name), len(names)) for own in fits]))
-        for name in ("estimate", "standard_error", "at_bound")
-    }
-    variables |= {
-        name: ("gene", np.array([getattr(own, name) for own in fits])) for name in ("log_likelihood", "failure")
-    }
-    variables |= {"lower_bound": ("parameter", box.lower), "upper_bound": ("parameter", box.upper)}
-    ds = xr.Dataset(variables, {"gene": np.array(genes, np.str_), "parameter": np.array(names, np.str_)})
-    ds = label_inference(
-        design,
-        ds,
-        "gene_fits",
-        {},
-        [],
-        tol=tol,
-        observe=species,
-        capture=shared or ("for each cell" if np.isfinite(chances).any() else None),
-    )
-    job.stop.raise_with(ds, "the finished genes")
-    return ds
+    return fits
+
+
+def _dataset(genes: list[str], fits: list[_Gene], job: _Job) -> xr.Dataset:
+    variables: dict[str, Any] = {}
+    for name in ("estimate", "standard_error", "at_bound"):
+        rows = [np.broadcast_to(getattr(own, name), len(job.names)) for own in fits]
+        variables[name] = ("gene", "parameter"), np.array(rows)
+    for name in ("log_likelihood", "failure"):
+        variables[name] = "gene", np.array([getattr(own, name) for own in fits])
+    variables |= {"lower_bound": ("parameter", job.box.lower), "upper_bound": ("parameter", job.box.upper)}
+    return xr.Dataset(variables, {"gene": np.array(genes, np.str_), "parameter": np.array(job.names, np.str_)})
 
 
 def _read(table: Any, layout: GeneLayout, capture: Any) -> tuple[list[str], Floats, Floats, float | str | None]:
@@ -153,19 +147,14 @@ def _read(table: Any, layout: GeneLayout, capture: Any) -> tuple[list[str], Floa
         raise TypeError(f"table must be a pandas DataFrame of cells by genes, or a path, not {type(table).__name__}.")
     if isinstance(capture, str) and capture in frame.columns:
         capture, frame = numbers_in(frame, capture), frame.drop(columns=capture)
-    if frame.empty or frame.columns.has_duplicates:
-        twice = (
-            f"names the gene {frame.columns[frame.columns.duplicated()][0]!r} twice"
-            if frame.columns.has_duplicates
-            else "is empty"
-        )
-        raise ValueError(f"The table {twice}. It needs cells, and each gene once.")
-    is_numeric = all(dtype.kind in "iuf" for dtype in frame.dtypes)
-    counts = (
-        frame.to_numpy(np.float64, na_value=np.nan)
-        if is_numeric
-        else np.column_stack([numbers_in(frame, gene) for gene in frame])
-    )
+    if frame.empty:
+        raise ValueError("The table is empty. It needs a row for each cell, and a column for each gene.")
+    for gene in frame.columns[frame.columns.duplicated()]:
+        raise ValueError(f"The table names the gene {gene!r} twice. Keep one, or add them up.")
+    if all(dtype.kind in "iuf" for dtype in frame.dtypes):
+        counts = frame.to_numpy(np.float64, na_value=np.nan)
+    else:
+        counts = np.column_stack([numbers_in(frame, gene) for gene in frame])
     check_counts(counts, lambda flat: place_in(frame, flat // frame.shape[1], frame.columns[flat % frame.shape[1]]))
     if np.ndim(capture) == 0:
         return list(map(str, frame.columns)), counts, np.full((len(frame), 1), np.nan), checked_chance(capture)
@@ -205,7 +194,6 @@ def _fit_gene(job: _Job, study: Study, counts: Floats) -> _Gene:
     values = box.to_values(state.x)
     spread = uncertainty(study.information(found), box, values)
     failure = "" if state.has_converged else "The search did not converge."
-    failure = (
-        failure if found.errors.sum() <= job.tol else f"The error estimate is {found.errors.sum():.2g}, above tol."
-    )
+    if not found.errors.sum() <= job.tol:
+        failure = f"The error estimate is {found.errors.sum():.2g}, above tol."
     return _Gene(values, np.sqrt(spread.covariance.diagonal()), spread.at_bound, found.log_likelihood, failure)

@@ -59,9 +59,7 @@ class Likelihood:
         columns = observed_columns(frame, observe, model)
         chances = capture_settings(capture, list(columns), model)
         own = [find_column(frame, chance) if isinstance(chance, str) else None for chance in chances]
-        for name in (
-            name for name, column in zip(chances, own, strict=True) if column is not None and name in model.parameters
-        ):
+        for name in {c for c, column in zip(chances, own, strict=True) if column is not None} & set(model.parameters):
             raise ValueError(f"The chance of capture {name!r} is both a column and a parameter. Rename the column.")
         measured = measure(frame, columns, own, -math.inf if isinstance(initial, xr.Dataset) else t0)
         changes, notes = _changes(conditions, measured.conditions)
@@ -97,13 +95,9 @@ class Likelihood:
         changed, varied = experiment.design.changed(parameters), experiment.design.ids(wrt, "wrt")
         found = self._study(changed, varied).evaluate(experiment.design.values | changed, self._effort())
         variables, notes = experiment.judge(found)
-        variables["gradient"] = (
-            "parameter",
-            found.gradient if math.isfinite(found.log_likelihood) else np.full(len(varied), np.nan),
-        )
-        return experiment.label(
-            xr.Dataset(variables, {"parameter": np.array(varied, np.str_)}), "likelihood", changed, notes
-        )
+        gradient = found.gradient if math.isfinite(found.log_likelihood) else np.full(len(varied), np.nan)
+        ds = xr.Dataset(variables | {"gradient": ("parameter", gradient)}, {"parameter": np.array(varied, np.str_)})
+        return experiment.label(ds, "likelihood", changed, notes)
 
     def fit(
         self,
@@ -193,13 +187,12 @@ class Objective:
 
 def _changes(conditions: Any, present: list[str]) -> tuple[list[dict[str, Any]], list[str]]:
     """For each condition of the table, and a note on those that have none."""
+    if conditions is None and len(present) == 1:
+        return [{}], []
     if conditions is None:
-        notes = [
-            f"The conditions {', '.join(present)} are all given the same parameters. `conditions` says how they differ."
-        ] * (len(present) > 1)
-        for note in notes:
-            warn(note)
-        return [{} for _ in present], notes
+        note = f"The conditions {', '.join(present)} are all given the same parameters. `conditions` tells them apart."
+        warn(note)
+        return [{} for _ in present], [note]
     if not (isinstance(conditions, Mapping) and all(isinstance(changes, Mapping) for changes in conditions.values())):
         raise TypeError(f"conditions must be like {{'drug': {{'k': 'k_drug'}}}}, not {conditions!r}.")
     given = {condition_name(name): dict(changes) for name, changes in conditions.items()}
@@ -207,6 +200,5 @@ def _changes(conditions: Any, present: list[str]) -> tuple[list[dict[str, Any]],
         found = f"has only {', '.join(present)}" if present != [""] else "is missing"
         raise ValueError(f"No cell has the condition {name!r}: the table's column `condition` {found}.")
     plain = [name for name in present if name not in given]
-    return [given.get(name, {}) for name in present], [
-        f"The model's own parameters hold in {', '.join(plain)}."
-    ] * bool(plain)
+    notes = [f"The model's own parameters hold in {', '.join(plain)}."] if plain else []
+    return [given.get(name, {}) for name in present], notes

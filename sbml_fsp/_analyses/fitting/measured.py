@@ -88,9 +88,8 @@ def as_frame(cells: Any) -> pd.DataFrame:
 def find_column(frame: pd.DataFrame, name: Any) -> Any:
     """As it is written, or else in another letter case. None if there is none."""
     columns = list(frame.columns)
-    found = [c for c in columns if c == name] or [
-        c for c in columns if standard_name(str(c)).strip().lower() == str(name).lower()
-    ]
+    found = [c for c in columns if c == name]
+    found = found or [c for c in columns if standard_name(str(c)).strip().lower() == str(name).lower()]
     if len(found) > 1:
         raise ValueError(f"The table has several columns that may be {name!r}: {found}. Rename all but one.")
     return found[0] if found else None
@@ -102,9 +101,8 @@ def observed_columns(frame: pd.DataFrame, observe: Any, model: Model) -> dict[st
     if observe is None:
         exact = {find_id(str(column), network.amounts, network.labels): column for column in frame.columns}
         found = {name: exact[name] for name in network.amounts if name in exact}
-        rest = frame[
-            [c for c in frame.columns if c not in found.values() and standard_name(str(c)) not in ("time", "condition")]
-        ]
+        reserved = [c for c in frame.columns if standard_name(str(c)) in ("time", "condition")]
+        rest = frame.drop(columns=[*found.values(), *reserved])
         loose = {name: find_column(rest, name) for name in network.amounts if name not in found}
         found |= {name: column for name, column in loose.items() if column is not None}
         if not found or len(set(found.values())) < len(found):
@@ -113,11 +111,8 @@ def observed_columns(frame: pd.DataFrame, observe: Any, model: Model) -> dict[st
                 f"is which, as in observe={{{[*network.species, 'mRNA'][-2]!r}: {columns[-1]!r}}}."
             )
         return found
-    pairs = (
-        observe
-        if isinstance(observe, Mapping)
-        else {name: name for name in ([observe] if isinstance(observe, str) else observe)}
-    )
+    observe = [observe] if isinstance(observe, str) else observe
+    pairs = observe if isinstance(observe, Mapping) else {name: name for name in observe}
     if not pairs:
         raise ValueError("observe names nothing. Map at least one species to its column.")
     for column in (column for column in pairs.values() if find_column(frame, column) is None):
@@ -128,14 +123,10 @@ def observed_columns(frame: pd.DataFrame, observe: Any, model: Model) -> dict[st
 
 
 def numbers_in(frame: pd.DataFrame, column: Any) -> Floats:
-    values = (
-        pd.to_numeric(frame[column], errors="coerce")
-        if frame[column].dtype.kind not in "mM"
-        else frame[column].isna() * np.nan
-    )
-    is_blank = frame[column].isna() | (
-        frame[column].astype(str).str.strip() == "" if frame[column].dtype.kind == "O" else False
-    )
+    given = frame[column]
+    # Dates and durations would turn into nanoseconds.
+    values = pd.to_numeric(given.astype(str) if given.dtype.kind in "mM" else given, errors="coerce")
+    is_blank = given.isna() | (given.astype(str).str.strip() == "" if given.dtype.kind == "O" else False)
     require(frame, column, (values.notna() | is_blank).to_numpy(), "is no number. Leave a missing value empty")
     return np.asarray(values.to_numpy(np.float64, na_value=np.nan))
 

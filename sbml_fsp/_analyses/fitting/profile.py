@@ -39,21 +39,9 @@ class _Quantity:
         if names([formula], Op.PARAMETER).isdisjoint(search.names) or formula.uses_time:
             raise ValueError(f"{text!r} must be a formula of the fit's free parameters: {', '.join(search.names)}.")
         self._values = InitialValues(Network("", {}, values | {_QUANTITY: formula}, ()), search.names, search.names)
-        signs = {
-            parameter(name): POSITIVE for name, value in design.values.items() if value > 0 and name not in search.names
-        }
-        self.is_log = (
-            sign_of(
-                formula,
-                signs
-                | {
-                    parameter(name): POSITIVE
-                    for name, is_log in zip(search.names, self._box.is_log, strict=True)
-                    if is_log
-                },
-            )
-            == POSITIVE
-        )
+        positive = {name for name, value in design.values.items() if value > 0} - set(search.names)
+        positive |= {name for name, is_log in zip(search.names, self._box.is_log, strict=True) if is_log}
+        self.is_log = sign_of(formula, dict.fromkeys(map(parameter, positive), POSITIVE)) == POSITIVE
 
     def __call__(self, x: Floats) -> tuple[float, Floats]:
         values = self._box.to_values(x)

@@ -140,13 +140,8 @@ def fisher_information(
     settings = Settings(tol=tol, t0=t0, parameters=parameters, initial=initial, max_states=max_states, timeout=timeout)
     model, grid = settings.model_from(model), None if times is None else check_times(times, -np.inf)
     network = model._network
-    asked = (
-        [name for name in network.species if name in network.amounts]
-        if observe is None
-        else [observe]
-        if isinstance(observe, str)
-        else observe
-    )
+    observe = [name for name in network.species if name in network.amounts] if observe is None else observe
+    asked = [observe] if isinstance(observe, str) else observe
     quantities = [find_id(name, network.amounts, network.labels) for name in asked]
     chances = list(map(checked_chance, capture_settings(capture, quantities, model)))
     design = make_design(model, settings, quantities, [Condition({}, grid)], chances)

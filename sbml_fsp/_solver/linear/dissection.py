@@ -1,4 +1,8 @@
-"""An elimination order for a state set, by nested dissection along the counts, and the fill that it causes."""
+"""An elimination order for a state set, by George's (1973) nested dissection, and the fill that it causes.
+
+States are points of a lattice, so a plane at one count of one species makes a good separator. The two sides are
+ordered first, in the same way, and the states on the cut last. Then eliminating one side never touches the other.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +13,7 @@ from ..sets.keys import count_ranges
 from ..sets.states import OUTSIDE
 
 _SAMPLED = 5000  # states, from which the size of a cut is estimated
-_LEAF = 8  # states that are not divided further
+_LEAF = 8  # states that are not divided further; more gives fewer fronts, and more fill
 _MOST_PIVOTS = 64  # a longer cut becomes a chain of fronts, which fit the cache and can be interrupted
 
 
@@ -80,7 +84,7 @@ def _neighbours(linked: Mask, targets: Indices) -> tuple[Ints, Indices]:
 
 @allocating_kernel
 def _order(counts: Ints, first_neighbour: Ints, neighbours: Indices) -> tuple[Ints, Ints]:
-    """Cut each part across its widest species. The states along the cut go after both halves."""
+    """The order, and the places in it where fronts begin. Each part is cut across its widest species."""
     n = len(counts)
     order, scratch = np.arange(n), np.empty(n, np.int64)
     side, on_cut = np.full(n, -2, np.int64), np.zeros(n, np.bool_)
@@ -134,6 +138,7 @@ def _widest_species(counts: Ints, part: Ints) -> tuple[int, float]:
 
 @allocating_kernel
 def _find_borders(order: Ints, first: Ints, first_neighbour: Ints, neighbours: Indices) -> Fronts:
+    """The symbolic factorization: a front's border is its pivots' later neighbours, and its children's borders."""
     n, n_fronts = len(order), len(first) - 1
     position, front_of = np.empty(n, np.int64), np.empty(n, np.int64)
     for f in range(n_fronts):

@@ -1,6 +1,9 @@
-"""Solves (shift - A) x = b by multifrontal elimination in which nothing is ever subtracted.
+"""Solves (shift - A) x = b by multifrontal elimination (Duff and Reid 1983), in which nothing is ever subtracted.
 
-A pivot is formed as the sum of the rates out of its state, as Grassmann, Taksar and Heyman do, and not
+A front is a dense matrix of the rates among some states that are eliminated, the pivots, and the later states that
+they touch, the border. Eliminating leaves new rates among the border, the update, which is added into a later front.
+
+A pivot is formed as the sum of the rates out of its state, as Grassmann, Taksar and Heyman (1985) do, and not
 by updating the diagonal. Each entry then keeps its relative accuracy however far apart the rates are.
 A general sparse LU would lose the slow rates in the rounding of the fast ones.
 """
@@ -14,7 +17,8 @@ from ..._kernels.jit import Floats, Indices, Ints, allocating_kernel, unsigned, 
 from ..sets.states import OUTSIDE, StateSet
 from .dissection import Fronts
 
-_LARGE_FRONT, _CACHED_COLUMNS = 192, 256
+_LARGE_FRONT = 192  # rows, from which the border is updated by one matrix product, and not pivot by pivot
+_CACHED_COLUMNS = 256  # of that product, which are worked on together
 _OPERATIONS_PER_CALL = 5e8  # a fraction of a second
 
 
@@ -56,7 +60,7 @@ class Resolvent:
 
 @allocating_kernel
 def _plan_updates(fronts: Fronts) -> tuple[Ints, int]:
-    """Where each front leaves its result for its parent. Memory is reused once all above it is read."""
+    """Where on a stack each front leaves its update for its parent, and the largest height of that stack."""
     n_fronts = len(fronts.sibling)
     start, end, is_read = (np.zeros(n_fronts, np.int64), np.zeros(n_fronts, np.int64), np.zeros(n_fronts, np.bool_))
     stack, depth, peak = np.empty(n_fronts, np.int64), 0, 0
@@ -112,6 +116,7 @@ def _factorize(
     start: int,
     stop: int,
 ) -> None:
+    """Assemble and eliminate the fronts from `start` to `stop`. `local` has each state's row in the present one."""
     first, first_border, borders = fronts.first, fronts.first_border, fronts.borders
     local = np.empty(len(fronts.order) + 1, np.int64)
     for f in range(start, stop):
@@ -201,6 +206,7 @@ def _update_border(front: Floats, pivots: int) -> None:
 
 @vector_kernel
 def _solve(fronts: Fronts, first_factor: Ints, shares: Floats, inflows: Floats, shift: float, b: Floats) -> Floats:
+    """Forward substitution passes `b` on to later states. Backward substitution then finds each state's value."""
     order, first, first_border, borders = fronts.order, fronts.first, fronts.first_border, fronts.borders
     x, local = np.empty(len(b)), np.empty(len(b))
     for place in range(len(b)):

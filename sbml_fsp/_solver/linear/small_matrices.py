@@ -11,7 +11,7 @@ _TERMS = 17  # of the Taylor series of a matrix with a norm of 1/2
 
 @allocating_kernel
 def exponential_change(rates: Floats, length: float) -> Floats:
-    """exp(length rates) - 1. Squaring the exponential itself would round the slow modes away."""
+    """exp(length rates) - 1, by scaling and squaring. Squaring the exponential itself would round slow modes away."""
     squarings = math.ceil(math.log2(max(2 * frobenius(rates) * length, 1.0)))
     change = short_change(rates, np.eye(len(rates)), length / 2.0**squarings)
     for _ in range(squarings):
@@ -21,12 +21,13 @@ def exponential_change(rates: Floats, length: float) -> Floats:
 
 @allocating_kernel
 def doubled(change: Floats) -> Floats:
+    """exp(2 M) - 1 from exp(M) - 1."""
     return 2 * change + product(change, change)
 
 
 @allocating_kernel
 def short_change(rates: Floats, rows: Floats, length: float) -> Floats:
-    """rows (exp(length rates) - 1), for a short length."""
+    """rows (exp(length rates) - 1), by Horner's rule on the Taylor series. |length rates| is at most 1/2."""
     total = rows
     for k in range(_TERMS, 0, -1):
         total = product(total, rates)

@@ -68,6 +68,7 @@ class Krylov:
 def _follow(
     table: Floats, m: int, horizon: float, allowance: Allowance
 ) -> tuple[Floats, tuple[float, float, int, float, int]]:
+    """The weights of the m stored vectors at the end of the step, and what `_march` returns."""
     scratch = np.zeros((8, max(m + 2 + WIDTH, _TERMS)))
     outcome = _march(table, m, horizon, allowance, scratch)
     return scratch[_Y, :m] / table[NORM, :m], outcome

@@ -152,12 +152,9 @@ class VaryingRates:
         dropped = [*norms[:0:-1].cumsum()[::-1].tolist(), 0.0]  # by stopping at each degree
         allowed = float(tolerance + _NOISE * norms[0])
         # Both errors fall as a high power of the length, if the rates are analytic.
-        rooms = allowed / (error + 1e-300), allowed / (dropped[DEGREE] + 1e-300)
-        longest = (
-            0.9
-            * length
-            * min(rooms[0] ** (1 / (_INTERPOLATED + 6)), max(rooms[1] ** (1 / DEGREE), 2.0 * (rooms[1] > 3)))
-        )
+        by_interpolation = (allowed / (error + 1e-300)) ** (1 / (_INTERPOLATED + 6))
+        room = allowed / (dropped[DEGREE] + 1e-300)
+        longest = 0.9 * length * min(by_interpolation, max(room ** (1 / DEGREE), 2.0 * (room > 3)))
         if not error + dropped[DEGREE] <= allowed:
             return longest if longest > 0 else 0.0
         degree = next(d for d, rest in enumerate(dropped) if error + rest <= allowed)

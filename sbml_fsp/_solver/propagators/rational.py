@@ -1,7 +1,8 @@
-"""The propagator for stiff problems: a Krylov exponential in the resolvent B = (1 - A/shift)^-1.
+"""An implicit propagator for constant rates: the shift-and-invert Krylov method of van den Eshof and Hochbruck (2006).
 
-With B V = V H + h v e_m', the coefficients follow y' = shift (1 - H^-1) y, and the defect is
-f(s) (shift - A) v, where f = h e_m' H^-1 y. Integrating by parts removes A from the error's bound:
+Arnoldi's process on the resolvent B = (1 - A/shift)^-1 gives B V = V H + h v e_m', where V has m orthonormal columns.
+The solution is V y, with y' = shift (1 - H^-1) y. Its defect is f(s) (shift - A) v, with the number f = h e_m' H^-1 y.
+Integrating by parts removes A from the bound on the error, and leaves
 |v| (|f(0)| + |f(s)| + the integral of |shift f - f'|). So fast rates enter neither the work nor the bound.
 """
 
@@ -20,12 +21,13 @@ from .contract import EPSILON, ERROR, HORIZON, LEAK, STEP_ROUNDING, Allowance, C
 from .generators import Generators
 
 _BASIS_SIZES = (2, 7, 14, 22, 30)  # at which the reach of the basis is looked at
-_SHIFTS_PER_STEP = 30.0  # the best shift is about this many over the length of the step
-_STRIDES_PER_DOUBLING = 8
+# The shift is this over the expected length of the step. A larger one resolves the start of a step, a smaller its end.
+_SHIFTS_PER_STEP = 30.0
+_STRIDES_PER_DOUBLING = 8  # more places the end of a step more finely, and takes longer
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _PIECE = 1024  # entries of each vector that are orthogonalized together
 _SMALL_WORK = 1_400_000  # for the small matrices of a step
-_TYPICAL_SOLVES = 20
+_TYPICAL_SOLVES = 20  # in one step
 
 
 class RationalKrylov:
@@ -81,7 +83,11 @@ class RationalKrylov:
         horizon: float,
         allowance: Allowance,
     ) -> Step | None:
-        """The longest step that this basis allows."""
+        """The longest step that this basis allows.
+
+        `hessenberg` is the (m + 1, m) matrix of H and h. `norm` is the L2 norm of the start, `sums` are those of the
+        m + 1 vectors' entries, and `size` is the L1 norm of v.
+        """
         m = hessenberg.shape[1]
         try:
             inverse = np.linalg.inv(hessenberg[:m])
@@ -114,7 +120,7 @@ def _orthonormalize(vectors: Floats, hessenberg: Floats, m: int) -> tuple[float,
 
 @kernel
 def _project(vectors: Floats, overlaps: Floats, m: int) -> tuple[float, float, float]:
-    """Take the overlaps out twice, because the new part can be as small as a rounding.
+    """Classical Gram-Schmidt, done twice because the new part can be as small as a rounding.
 
     Each of three passes subtracts the last overlaps and measures the next, on pieces that stay in cache.
     Returns the sums of the squares, of the entries and of their sizes.
@@ -146,7 +152,9 @@ def _march(
 ) -> tuple[float, float, int, float]:
     """Follow y' = rates y in strides that keep doubling. Returns the step's length, error, limit and probe.
 
-    Over a stride, |root y| is the L2 norm of the integrand, which bounds its L1 norm by Cauchy-Schwarz.
+    `rates` is (m, m). Times y, `defect` gives |v| f, `integrand` gives |v| (shift f - f'), and `sums` gives the mass.
+    `root` is a triangular factor of the integrand's Gramian over one stride. So |root y| is its L2 norm there, which
+    bounds its L1 norm by Cauchy-Schwarz.
     """
     m, norm = len(y), frobenius(rates)
     doublings = max(0, math.ceil(math.log2(max(2 * norm * horizon / (2 * _STRIDES_PER_DOUBLING), 1.0))))

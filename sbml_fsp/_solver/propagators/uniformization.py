@@ -62,11 +62,8 @@ class Uniformization:
         series, fit, hint = self._choose_series(request)
         h, error = series.length, max((allowance.error + series.length * allowance.error_rate) / 4, 1e-17)
         sums = _Sums(series, p, error, request.outputs[request.outputs < h], self._tools)
-        work = (
-            _CALL_WORK
-            + _FIT_WORK * bool(varying)
-            + sums.n_terms * self._product_work(series.matrix, series.factors.size)
-        )
+        products = sums.n_terms * self._product_work(series.matrix, series.factors.size)
+        work = _CALL_WORK + _FIT_WORK * bool(varying) + products
         # The loss, and what is allowed, at the two offsets at which the step can end.
         slack = error / 2 + EPSILON * (20 + 2 * series.exponent)
         allowed = [allowance.leak + offset * allowance.leak_rate + slack for offset in (EARLIER * h, h)]

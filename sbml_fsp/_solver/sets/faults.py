@@ -129,10 +129,8 @@ class Faults:
         counts, changes = states.counts[likely], jumps.stoichiometry.changes
         is_met = evaluate(self._repairs, counts, min(t, jumps.last), jumps.values) != 0
         # A jump that is blocked, and is not reversed, needs no rate.
-        can_fire = (
-            possible_jumps(counts, changes)
-            | np.roll(states.rates[: len(changes), likely] > 0, -1, axis=0) & self._is_reversed
-        )
+        runs_back = np.roll(states.rates[: len(changes), likely] > 0, -1, axis=0) & self._is_reversed
+        can_fire = possible_jumps(counts, changes) | runs_back
         weights = np.where(is_met & can_fire[self._repaired], p[likely] / p[likely].sum(), 0.0)
         self._are_met |= weights.sum(axis=1) > self.enough
         self._most_met = max(self._most_met, float(weights.max(axis=0).sum()))

@@ -1,16 +1,16 @@
-"""The bottom quantile of probability mass."""
+"""The bottom quantile of probability mass, which the method of Dendukuri and Petzold prunes."""
 
 import numpy as np
 
 from ..._kernels.jit import Floats, Mask
 
-_SORTED_BELOW = 512
+_SORTED_BELOW = 512  # so few entries are sorted, which is quicker than more rounds
 
 
 def bottom_quantile(p: Floats, mass: float) -> Mask:
     """The least likely entries, as many as hold at most `mass` together. Of equal ones, the first go.
 
-    Each round partitions what is still undecided around its median, so the work is linear.
+    As in Hoare's quickselect, each round partitions what is undecided around its median, so the work is linear.
     """
     undecided = p[p <= mass]
     n_taken, cut = 0, -np.inf
