@@ -15,7 +15,7 @@ from .running import connect, once_each, prepare, run
 def fit_command(arguments: Namespace) -> None:
     model, options = prepare(arguments)
     limits = {name: options.pop(name, None) for name in ("timeout", "threads")}
-    cells = _selected(read_by_line(arguments.table, arguments.layout), once_each(arguments.where, "--where"))
+    cells = _selected(read_by_line(arguments.table, arguments.layout), arguments.where)
     observe, capture = once_each(arguments.observe, "--observe") or None, once_each(arguments.capture, "--capture")
     options |= {} if arguments.t0 is None else {"t0": arguments.t0}
     likelihood = Likelihood(model, cells, observe, capture=capture, **options)
@@ -36,12 +36,13 @@ def fit_genes_command(arguments: Namespace) -> None:
         raise LimitError(f"{failures} of {ds.sizes['gene']} genes have no proper fit. The variable `failure` says why.")
 
 
-def _selected(cells: pd.DataFrame, wanted: dict[str, str]) -> pd.DataFrame:
-    for name, value in wanted.items():
+def _selected(cells: pd.DataFrame, wanted: list[tuple[str, str]]) -> pd.DataFrame:
+    """A column that is named several times may have any of its values."""
+    for name in dict(wanted):
         if (column := find_column(cells, name)) is None:
             raise ValueError(unknown_name("column", name, map(str, cells.columns), owner="table"))
-        values = cells[column].map(condition_name)
-        if not (is_wanted := values == condition_name(value)).any():
+        values, allowed = cells[column].map(condition_name), [condition_name(v) for own, v in wanted if own == name]
+        for value in set(allowed) - set(values):
             raise ValueError(f"No cell has {name} = {value}. It has the values {', '.join(values.unique()[:12])}.")
-        cells = cells[is_wanted]
+        cells = cells[values.isin(allowed)]
     return cells

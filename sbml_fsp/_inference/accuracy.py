@@ -40,19 +40,21 @@ class Effort:
     checkpoint: Callable[[], None]
     most_states: float
     verifies: bool = True  # else the steps are trusted to be as fine as they last had to be
+    loss_share: float = 1.0  # less where states that next to nothing reaches have large derivatives
 
 
 def read_accurately(course: Course, point: Point, read: Callable[[Solution], R], effort: Effort) -> tuple[R, Floats]:
     """The reading, and an estimate of the error of each of its numbers."""
     coarser: R | None = None
+    truncation_tol = effort.loss_share * effort.tol / 4
     checks_steps, trusted = effort.verifies and course.is_timed, course.level
     level = max(trusted - checks_steps, 0)
     while True:
         solution = course.solve(point, level, effort.checkpoint, explains=effort.verifies)
         reading = read(solution)
         errors = reading.truncation() + (0.0 if solution.is_settled else math.inf)
-        if not errors.sum() <= effort.tol / 4 and solution.lost > _SMALLEST_LOSS:
-            cut_off, bearable = course.allowed, reading.bearable_loss(effort.tol / 4)
+        if not errors.sum() <= truncation_tol and solution.lost > _SMALLEST_LOSS:
+            cut_off, bearable = course.allowed, reading.bearable_loss(truncation_tol)
             # While a cell has no probability at all, there is no telling how far out it lies.
             course.allowed = max(bearable or min(solution.lost, 1.0) * 1e-40, _SMALLEST_LOSS)
             is_worthwhile = bearable > 0 or len(solution.domain) < _MOST_STATES_FOR_A_ZERO
@@ -65,7 +67,7 @@ def read_accurately(course: Course, point: Point, read: Callable[[Solution], R],
             errors, is_fine = errors + stepping, stepping.sum() <= effort.tol / 2
             course.level = level - (level > 1 and stepping.sum() < effort.tol / 200)
         if is_fine or level >= (FINEST_LEVEL if checks_steps else trusted + _MOST_RETRIES):
-            course.allowed = max(reading.bearable_loss(effort.tol / 4), _SMALLEST_LOSS)
+            course.allowed = max(reading.bearable_loss(truncation_tol), _SMALLEST_LOSS)
             course.shrink(solution)
             return reading, np.asarray(errors)
         coarser, level = reading, level + 1

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import LimitError
-from .._kernels.jit import Floats, Ints
+from .._kernels.jit import Floats, Ints, Mask
 from .._network.events import FAILED
 from .._network.influence import has_nonlinear_feedback
 from .._network.outcomes import apply_events
@@ -29,6 +29,7 @@ from .stages import DualLaws, Stage
 _TOLERANCE, _FEWEST_STEPS, _ROUNDING = 3e-3, 2, 1e-14
 _HORIZON, _HORIZON_WITH_FEEDBACK = 1e8, 1e15  # of a steady state, in lifetimes of the slowest reaction
 _SLACK = 1e-4  # of the loss that is allowed: a state that carries less is not needed
+_NO_TIME = 1e-200  # such as the time from 0 until `time > 0` holds
 _MOST_GROWN = 4  # stages whose leaks are followed in one growth
 
 # From the (variants, parameters) and the tail that may be cut: the states, their (variants, states) weights, the loss.
@@ -92,16 +93,26 @@ class Course:
         self._horizon = _HORIZON_WITH_FEEDBACK if has_feedback else _HORIZON
         self._is_drawn = any(start.uses_draws for start in problem.network.species.values())
         self._ladder: Ladder | None = None
+        self._legs: tuple[Point, tuple[list[Leg], Mask]] | None = None
         self.level, self.allowed = 0, 1e-12  # the accuracy of the steps; the loss that the last cells could bear
 
     @property
     def n_states(self) -> int:
         return len(self._ladder.domain) if self._ladder else 0
 
+    def legs_at(self, point: Point) -> tuple[list[Leg], Mask]:
+        """As `legs`. Those of the last point are kept, since it is solved several times."""
+        if not self.is_timed:
+            return [], np.zeros(point.slopes.shape[1], np.bool_)
+        if self._legs is None or self._legs[0] is not point:
+            span = self.problem.start.t, float(self.problem.times[-1])
+            self._legs = point, legs(self.problem.timeline, *point, *span)
+        return self._legs[1]
+
     def solve(self, point: Point, level: int, checkpoint: Callable[[], None], explains: bool) -> Solution:
         """On the present domain. With `explains`, it warns of odd states as `solve` does."""
         timeline, t0, times = self.problem.timeline, self.problem.start.t, self.problem.times
-        course = legs(timeline, *point, t0, float(times[-1])) if self.is_timed else []
+        course, _ = self.legs_at(point)
         if self._ladder is None:
             segment = next(timeline.segments(point.values, t0, t0))
             jumps = self._jumps(timeline, Leg(segment, point.slopes, np.empty(0), {}), t0)[0]
@@ -131,8 +142,10 @@ class Course:
         larger = Domain(leaks[0][1], np.concatenate([domain.counts, *found]))
         if len(larger) > most_states:
             self._ladder.restart()
+            doubt = " steady_state tells whether the counts settle at all." * (self._rests_before or self._rests_after)
             raise LimitError(
-                f"The likelihood needs more than {most_states:,.0f} states. Raise max_states, or observe fewer species."
+                f"The likelihood needs more than {most_states:,.0f} states. Raise max_states, or observe fewer "
+                f"species.{doubt}"
             )
         self._ladder.insert(larger)
         return True
@@ -187,7 +200,7 @@ class _Pass:
                 values, slopes = held[:, 0], np.nan_to_num(held[:, 1:])
             else:
                 values, slopes = np.append(values, t), np.pad(slopes, ((0, 1), (0, 0)))
-        (at_rest,) = legs(resting, values, slopes, t, t)
+        (at_rest,), _ = legs(resting, values, slopes, t, t)
         if resting.events and self._stage is None:
             self._fire(resting, at_rest, t)
         stage = self._enter(resting, at_rest, t)
@@ -211,7 +224,7 @@ class _Pass:
             self._y -= delays * stage.change(self._y[0, :, 0], t)[:, None]
         tolerance = max(_TOLERANCE / 16**level, _ROUNDING)
         for stop, is_output in _stops(times[(t <= times) & (times < segment.end)].tolist(), end):
-            if stop > t:
+            if stop - t > _NO_TIME:
                 longest = max((stop - entered) / (_FEWEST_STEPS * 2**level), 1e-12 * abs(stop))
                 self._length = stage.advance(self._y, t, stop, longest, tolerance, self._length, self._checkpoint)
             t = stop

@@ -40,9 +40,9 @@ class Terrain:
     _best: float = -math.inf
 
     def evaluate(self, x: Floats, effort: Effort) -> Evaluation:
-        return self.study.evaluate(
-            {**self.fixed, **dict(zip(self.study.varied, self.box.to_values(x).tolist(), strict=True))}, effort
-        )
+        values = self.box.to_values(x)
+        changed = dict(zip(self.study.varied, values.tolist(), strict=True))
+        return self.study.evaluate({**self.fixed, **changed}, effort, self.box.stretch(values))
 
     def slope(self, x: Floats) -> Slope | None:
         most = min(self.effort.most_states, _GROWTH * self._n_states + _FREE_STATES)
@@ -113,7 +113,7 @@ class Uncertainty(NamedTuple):
 def uncertainty(information: Floats, box: Box, values: Floats) -> Uncertainty:
     """From the inverse of the information on the parameters that are not on a bound."""
     x, stretch = box.to_search(values), box.stretch(values)
-    at_bound = (x - box.low < 1e-6) | (box.high - x < 1e-6)
+    at_bound = box.at_bound(x)
     inside, covariance, loose = np.flatnonzero(~at_bound), np.full((len(x),) * 2, np.nan), []
     scaled = (information * np.outer(stretch, stretch))[np.ix_(inside, inside)]
     if len(inside) and np.isfinite(scaled).all():

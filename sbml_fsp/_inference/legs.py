@@ -2,11 +2,12 @@
 
 from bisect import bisect_right
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.jit import Floats
+from .._kernels.jit import Floats, Mask
 from .._network.binding import written_out
 from .._network.derivatives import derivative
 from .._network.expressions import ZERO, Expr, Op, names, parameter
@@ -56,39 +57,54 @@ class Leg(NamedTuple):
     arrivals: dict[int, Moment]  # its start under those of the `variants` that change the timeline, by their number
 
 
-def legs(timeline: Timeline, values: Floats, slopes: Floats, first: float, last: float) -> list[Leg]:
-    """The segments from `first` to `last`.
+def legs(timeline: Timeline, values: Floats, slopes: Floats, first: float, last: float) -> tuple[list[Leg], Mask]:
+    """The segments from `first` to `last`, and for each derivative whether it is at a kink.
 
     Switching times come from a search, and changing parameters from events and from an ODE solver. All are exact to
-    rounding, so their derivatives are central differences of the timeline.
+    rounding, so their derivatives are central differences of the timeline. There is a kink where a switch that moves
+    meets one that does not, or meets the start.
     """
     network, padded = timeline.network, np.zeros((len(timeline.parameters), slopes.shape[1]))
     padded[: len(values)] = slopes
-    n_derivatives, segments = slopes.shape[1], timeline.segments(values, first, last)
+    n_derivatives, segments = slopes.shape[1], list(timeline.segments(values, first, last))
     found = [Leg(segment, padded.copy(), np.zeros(n_derivatives), {}) for segment in segments]
+    kinks = np.zeros(n_derivatives, np.bool_)
     if not (network.changing or timeline.guards):
-        return found
+        return found, kinks
     timed = [f for event in network.events for f in (event.trigger, *dict(event.assignments).values())]
     causes = names([*timeline.guards, *timed, *network.rate_rules.values()], Op.PARAMETER) | network.changing
-    is_cause = np.isin(list(network.parameters), list(causes))
+    is_cause, switches = np.isin(list(network.parameters), list(causes)), _switches(timeline, segments)
+    margin = 1e3 * STEP * (last - first)  # a switch at the last time may move beyond it
     for j in np.flatnonzero(slopes[is_cause].any(axis=0)).tolist():
-        margin = 1e3 * STEP * (last - first)  # a switch at the last time may move beyond it
         up, down = (list(timeline.segments(values + h * slopes[:, j], first, last + margin)) for h in (STEP, -STEP))
-        starts = np.array([leg.segment.start for leg in found])
-        for leg, later, earlier in zip(found, _arrivals(up, starts), _arrivals(down, starts), strict=True):
-            # The pieces of a rate rule's solution end where they happen to, and those ends do not move smoothly.
-            if abs(later.t + earlier.t - 2 * leg.segment.start) <= 0.01 * abs(later.t - earlier.t):
+        moved = [[own[i].arrival for i in _switches(timeline, own)] for own in (up, down)]
+        kinks[j] = any(len(own) < len(switches) for own in moved)
+        kinks[j] |= any(extra.t < last - margin for own in moved for extra in own[len(switches) :])
+        for leg, later, earlier in zip((found[i] for i in switches), *moved, strict=False):
+            start = leg.segment.start
+            if abs(later.t + earlier.t - 2 * start) <= 0.01 * abs(later.t - earlier.t) + 1e-12 * abs(start):
                 leg.delays[j] = (later.t - earlier.t) / (2 * STEP)
                 leg.arrivals.update({1 + j: later, 1 + n_derivatives + j: earlier})
+            else:
+                kinks[j] |= leg is not found[0] or start == first
         if network.changing:
             _differentiate_changes(timeline, found, (up, down), j)
-    return found
+    return found, kinks
 
 
-def _arrivals(segments: list[Segment], times: Floats) -> list[Moment]:
-    """At the segment that starts nearest to each of the times."""
-    starts = np.array([segment.start for segment in segments])
-    return [segments[i].arrival for i in np.searchsorted((starts[1:] + starts[:-1]) / 2, times)]
+def _switches(timeline: Timeline, segments: list[Segment]) -> list[int]:
+    """The numbers of the first segment and of those that begin with a switch, and not just a piece of a rate rule."""
+    network = timeline.network
+    if not network.rate_rules:
+        return list(range(len(segments)))
+    is_ruled = np.isin(timeline.parameters, list(network.rate_rules))
+    is_stepped = np.isin(timeline.parameters, list(network.changing)) & ~is_ruled
+    is_stepped[len(is_stepped) - len(timeline.guards) :] = True
+    return [0] + [
+        i
+        for i, (before, own) in enumerate(pairwise(segments), 1)
+        if (own.values != before.values)[is_stepped].any() or (own.values != own.arrival.values)[is_ruled].any()
+    ]
 
 
 def _differentiate_changes(timeline: Timeline, found: list[Leg], moved: Sequence[list[Segment]], j: int) -> None:

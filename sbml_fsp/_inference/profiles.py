@@ -45,6 +45,7 @@ def walk_profile(
             target = min(near * 1.03 * goal / max(depth, 1e-9), 2 * near + unit) if near else unit * goal / 2
             target = max(target, near + 0.03 * unit)
         else:
+            unit = min(unit, outside[0] - near)  # the spring has to be stiff enough to land between the two
             target = near + (outside[0] - near) * min(max((goal - depth) / (outside[1] - depth), 0.1), 0.9)
         spring = 300 / max(target - near, unit / 3) ** 2
         x, height = _pulled(terrain, start, quantity, centre + side * target, spring)

@@ -35,6 +35,9 @@ class Box:
         values = np.where(self.is_log, np.exp(x), self._units * np.sinh(x))
         return np.where(x <= self.low, self.lower, np.where(x >= self.high, self.upper, values))
 
+    def at_bound(self, x: Floats) -> Mask:
+        return (x - self.low < 1e-6) | (self.high - x < 1e-6)
+
     def stretch(self, values: Floats) -> Floats:
         """The derivative of each value by its coordinate."""
         return np.where(self.is_log, values, np.hypot(values, self._units))
@@ -71,7 +74,7 @@ def climb(state: Climb, measure: Callable[[Floats], Slope | None], box: Box, pre
     """Go on until less than `precision` is to be gained. `measure` gives None where it has no value."""
     assert state.slope
     gains: list[float] = []
-    curvature, state.has_converged = state.slope.curvature, False
+    curvature, trust, state.has_converged = state.slope.curvature, 1.0, False
     for _ in range(_MOST_STEPS):
         height, gradient, _ = state.slope
         x, expected = _step(state.x, gradient, curvature, state.damping, box, _LONGEST_STEP)
@@ -80,13 +83,14 @@ def climb(state: Climb, measure: Callable[[Floats], Slope | None], box: Box, pre
             return
         found, state.n_evaluations = measure(x), state.n_evaluations + 1
         gain = found.height - height if found else -math.inf
+        ratio = gain / expected if expected > 0 else -1.0
         if found and gain > 0:
-            curvature = (
-                _corrected(found.curvature, x - state.x, gradient - found.gradient) if gain < 1 else found.curvature
-            )
+            # Far from the top the scores overstate the curvature, and each step gains twice what was expected.
+            trust = trust / 4 if ratio > 1.7 and gain > 1 else trust if ratio > 1 and gain > 1 else min(4 * trust, 1.0)
+            curvature = trust * found.curvature
+            curvature = _corrected(curvature, x - state.x, gradient - found.gradient) if gain < 1 else curvature
             state.x, state.slope = x, found
             gains.append(gain)
-        ratio = gain / expected if expected > 0 else -1.0
         change = 1 / 5 if ratio > 0.5 else 1 / 2 if ratio > 0.25 else 1.0 if ratio > 0.1 else 4.0
         state.damping = max(state.damping * change, _LEAST_DAMPING)
         if gain <= 0:  # the damping has to reach the curvature along the step before it shortens it

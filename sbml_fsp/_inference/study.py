@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -10,13 +11,17 @@ import numpy as np
 from .._errors import ModelError
 from .._kernels.jit import Floats
 from .._network.derivatives import derivative
+from .._network.draws import Kind, draws_in, kind_of
 from .._network.expressions import Expr, Op, names, parameter
 from .._network.network import Network
 from .._network.program import compile_program, evaluate_once
 from .accuracy import Effort, read_accurately
 from .course import Course, Point, Solution
+from .duals import STEP
 from .legs import InitialValues
 from .observation import Capture, Group, Observer, Table, as_seen, information
+
+_NUDGE = 1e-9  # of a parameter's scale
 
 # What a model's parameter, or a chance of capture, is set to: a number, or the name of a parameter of the study.
 Setting = float | str
@@ -41,6 +46,9 @@ class Arm:
         self._links = np.array([[float(settings[name] == other) for other in varied] for name in own]).reshape(
             len(own), len(varied)
         )
+        coins = [draw for draw in draws_in(network.formulas()) if kind_of(draw) in (Kind.BERNOULLI, Kind.BINOMIAL)]
+        chances = {settings.get(name) for name in names(coins, Op.PARAMETER)}
+        self.is_chance = np.array([name in chances for name in varied], np.bool_)  # for each varied parameter
         # These decide whole numbers, so the course is made again when they change, and nothing is smooth in them.
         steps = [step for c in network.channels for name, step in c.change.items() if name not in c.random_change]
         self._discrete = {f"The initial count of {s}": n for s, n in network.species.items() if not n.uses_draws}
@@ -132,12 +140,40 @@ class Study:
     captures: list[list[Setting | None]]  # for each arm and quantity; None also where the table gives it
     varied: list[str]
 
-    def evaluate(self, values: Mapping[str, float], effort: Effort) -> Evaluation:
-        scales, terms, errors = np.array([abs(values[name]) or 1.0 for name in self.varied]), [], []
+    def evaluate(self, values: Mapping[str, float], effort: Effort, units: Floats | float = 1.0) -> Evaluation:
+        """Each derivative, times its parameter's entry of `units`, is about as accurate as the value."""
+        scales = np.array([abs(values[name]) or 1.0 for name in self.varied])
+        points = [arm.point(values, scales) for arm in self.arms]
+        inside, share = self.inside(values, points, scales, units)
+        if inside == values:
+            return self._evaluate(values, points, scales, replace(effort, loss_share=share))
+        found = self._evaluate(values, points, scales, effort)
+        points = [arm.point(inside, scales) for arm in self.arms]
+        beside = self._evaluate(inside, points, scales, replace(effort, loss_share=share))
+        return found._replace(scores=beside.scores, terms=beside.terms)
+
+    def inside(
+        self, values: Mapping[str, float], points: list[Point], scales: Floats, units: Floats | float
+    ) -> tuple[Mapping[str, float], float]:
+        """Where to take the derivatives, and the `loss_share` that they need.
+
+        At a rate of 0 or a chance of 1, some states are never reached and yet have derivatives. At a kink, only
+        one-sided derivatives exist. Both are taken a little way off.
+        """
+        x = np.array([values[name] for name in self.varied])
+        is_chance = np.logical_or.reduce([arm.is_chance for arm in self.arms])
+        kinks = np.logical_or.reduce([arm.course.legs_at(p)[1] for arm, p in zip(self.arms, points, strict=True)])
+        steps = np.where(kinks, 3 * STEP * kinks.cumsum(), _NUDGE * (1.0 * (x == 0) - (is_chance & (x == 1))))
+        x += steps * scales
+        share = float((np.abs(np.where(is_chance & (x > 0.5), 1 - x, x)) / units).min(initial=1.0))
+        return {**values, **dict(zip(self.varied, x.tolist(), strict=True))} if steps.any() else values, share
+
+    def _evaluate(self, values: Mapping[str, float], points: list[Point], scales: Floats, effort: Effort) -> Evaluation:
+        terms, errors = [], []
         effort = replace(effort, tol=effort.tol / len(self.arms)) if len(self.arms) > 1 else effort
-        for arm, groups, settings in zip(self.arms, self.groups, self.captures, strict=True):
-            point, shared = arm.point(values, scales), [capture_of(s, values, self.varied, scales) for s in settings]
-            found, error = read_accurately(arm.course, point, lambda s: _read(s, arm, groups, shared), effort)  # noqa: B023
+        for arm, point, groups, settings in zip(self.arms, points, self.groups, self.captures, strict=True):
+            shared = [capture_of(setting, values, self.varied, scales) for setting in settings]
+            found, error = read_accurately(arm.course, point, partial(_read, arm, groups, shared), effort)
             terms.append(found)
             errors.append(error)
         weights, p = (np.concatenate(part) for part in zip(*((t.weights, t.p) for t in terms), strict=True))
@@ -171,7 +207,7 @@ def capture_of(
     return Capture(chance, scales * [name == setting for name in varied])
 
 
-def _read(solution: Solution, arm: Arm, groups: list[Group], shared: list[Capture | None]) -> Terms:
+def _read(arm: Arm, groups: list[Group], shared: list[Capture | None], solution: Solution) -> Terms:
     tables, captures, p, lost = [], [], [], []
     for group in groups:
         output = solution.outputs[group.output]

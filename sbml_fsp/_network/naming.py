@@ -29,5 +29,6 @@ def shown(name: str, labels: Mapping[str, str]) -> str:
 
 def mentioned(name: str, labels: Mapping[str, str]) -> str:
     """For a message: the id, by which the model's text can be searched, and the name."""
-    reaction = name.partition(":")[0]
-    return f"{name} ({labels[reaction]})" if reaction in labels else name
+    own = name.partition(":")[0]
+    label = labels.get(own, own)
+    return name if label.replace(" ", "_") == own else f"{name} ({label})"

@@ -45,11 +45,7 @@ def list_tapes(ask: Callable[[Ints, Floats, int], Floats], cuts: Floats, n_varia
             if not len(own) or drawn.shape[1] == MOST_DRAWS:
                 failed[rows] = True
                 continue
-            # A variant that tips a trigger, and so asks for another kind of draw or for none, has no say.
-            asked = [request[rows[0]] for request in requests]
-            asked = [request if request[0] == asked[0][0] else asked[0] for request in asked[1:]]
-            others = (outcomes(Request(*request.tolist()), decades + 4) for request in asked)
-            table = np.array([p, *(np.interp(own, *other, 0, 0) if len(other[0]) else p for other in others)])
+            table = _under_variants([request[rows[0]] for request in requests], own, p, decades + 4)
             parent, outcome = np.nonzero(p > least[:, None])
             np.add.at(
                 lost, origins[rows], weights[0, rows] * ((p * (p <= least[:, None])).sum(axis=1) + 10.0**-decades)
@@ -71,6 +67,23 @@ def list_tapes(ask: Callable[[Ints, Floats, int], Floats], cuts: Floats, n_varia
     return Tapes(
         np.concatenate(all_origins), np.vstack(padded), np.hstack(all_weights), np.concatenate(all_failed), lost
     )
+
+
+def _under_variants(requests: list[Floats], values: Floats, p: Floats, decades: int) -> Floats:
+    """The (variants, values) probabilities. After the first variant come steps up, and then the same steps down.
+
+    A step may make the request invalid, or tip a trigger so that another draw is asked for. It then gets the mirror
+    image of its opposite, which makes their difference a one-sided one.
+    """
+    table, is_known = np.tile(p, (len(requests), 1)), np.zeros(len(requests), np.bool_)
+    for variant, request in enumerate(requests):
+        if variant and request[0] == requests[0][0]:
+            own, chances = outcomes(Request(*request.tolist()), decades)
+            if len(own):
+                table[variant], is_known[variant] = np.interp(values, own, chances, 0, 0), True
+    if len(requests) > 1:
+        table[1:] = np.where(is_known[1:, None], table[1:], 2 * p - np.roll(table[1:], len(requests) // 2, axis=0))
+    return table
 
 
 def _equal_rows(table: Floats, chosen: Mask) -> list[Ints]:

@@ -22,9 +22,6 @@ from .sets.relays import INSTANT_RATE
 
 _BURSTING = "burst under way"  # an id cannot hold a space
 
-# For each channel that is relayed: its number, its change when the burst is empty, and what each molecule adds.
-Plan = tuple[tuple[int, tuple[int, ...], tuple[int, ...]], ...]
-
 
 def with_relays(problem: Problem) -> Problem:
     """The same problem with a last count for the relays, if it has geometric bursts and no jump sets off an event."""
@@ -51,6 +48,7 @@ def with_relays(problem: Problem) -> Problem:
 def _as_geometric(
     network: Network, channel: Channel, binding: Binding
 ) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
+    """The change of the counts when the burst is empty, and what each molecule adds. None if it is no such burst."""
     draws = draws_in(channel.change.values())
     if len(draws) != 1 or kind_of(draws[0]) is not Kind.EXPONENTIAL or request_of(draws[0]).use.value != FLOORED:
         return None

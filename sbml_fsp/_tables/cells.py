@@ -107,7 +107,8 @@ def _lengthened(
     sheet: Sheet, table: pd.DataFrame, points: dict[int, re.Match[str]], values: Floats, are_data: Mask
 ) -> pd.DataFrame:
     others = [i for i in range(len(sheet.header)) if i not in points and table.iloc[:, i].notna().any()]
-    for title in (sheet.header[i] for i in others if not (points and _BESIDE_TIMES.fullmatch(sheet.header[i]))):
+    numeric = [sheet.header[i] for i in others if not (points and np.isnan(values[:, i]).all())]
+    for title in (title for title in numeric if not (points and _BESIDE_TIMES.fullmatch(title))):
         raise ValueError(
             f"{sheet.name} is read as having a column for each time, but {title!r} names no time. Name it like "
             "'5 min', or remove it. If the table has a row for each cell, pass layout='long'."

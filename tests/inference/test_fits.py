@@ -42,7 +42,7 @@ def test_the_mean_of_poisson_counts(steady):
     assert fit.fsp.summary().startswith("The fit converged.")
 
 
-@pytest.mark.parametrize("bounds", [(0, np.inf), (-50, 1, 50), (1e-3, 1e5, 1e6)])
+@pytest.mark.parametrize("bounds", [(0, np.inf), (-50, 1, 50), (1e-3, 1e5, 1e6), (1, 600, 1000), (1e-3, 0.01, 100)])
 def test_any_bounds_and_a_start_without_likelihood(steady, bounds):
     assert steady.fit({"k": bounds})["estimate"] == pytest.approx(COUNTS.mean(), rel=2e-3)
 
@@ -94,11 +94,11 @@ def test_more_starts_find_the_higher_top(monkeypatch):
 def test_a_stopped_fit_keeps_its_best_point(steady, stop, monkeypatch):
     heights, evaluate = [], Study.evaluate
 
-    def third_is_the_last(self, values, effort):
+    def third_is_the_last(*arguments):
         if len(heights) == 3 and stop is KeyboardInterrupt:
             heights.append(-np.inf)
             os.kill(os.getpid(), signal.SIGINT)
-        heights.append((found := evaluate(self, values, effort)).log_likelihood)
+        heights.append((found := evaluate(*arguments)).log_likelihood)
         return found
 
     monkeypatch.setattr(Study, "evaluate", third_is_the_last)
@@ -137,10 +137,23 @@ def test_a_profile_that_runs_into_a_bound(steady):
     ds = steady.profile(steady.fit({"k": WIDE, "d": (0.5, 100)}), "k")
     assert ds["lower"] == pytest.approx(0.5 * (COUNTS.mean() - 1.96 * np.sqrt(COUNTS.mean() / 300)), rel=0.01)
     assert ds["upper"] == np.inf
+    assert "lower end depends on the bounds of d" in ds.attrs["notes"]
     with pytest.raises(ValueError, match="free parameters"):
         steady.profile(steady.fit({"k": WIDE}), "d")
     with pytest.raises(ValueError, match="not one of this likelihood"):
         Likelihood(IMMIGRATION_DEATH, course()).profile(steady.fit({"k": WIDE}), "k")
+
+
+def test_an_interval_for_a_gene_that_was_never_seen():
+    likelihood = Likelihood(IMMIGRATION_DEATH, pd.DataFrame({"X": [0] * 200}))
+    ds = likelihood.profile(likelihood.fit({"k": (0, 100)}), "k")
+    assert (ds["lower"], ds["upper"]) == (-np.inf, pytest.approx(1.9207 / 200, rel=0.01))
+
+
+def test_a_fit_leaves_a_start_at_0():
+    likelihood = Likelihood(MODELS / "telegraph.ant", MODELS / "telegraph_cells.csv")
+    at_zero, inside = (likelihood.fit({"k_off": (0, start, 10)}) for start in (0, 0.5))
+    assert at_zero["log_likelihood"] == pytest.approx(inside["log_likelihood"].item(), abs=0.01)
 
 
 def test_intervals_cover_and_estimates_spread_as_they_should():

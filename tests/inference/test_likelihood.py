@@ -135,6 +135,61 @@ def test_values_and_gradients(name):
     assert_matches(Likelihood(text, CELLS, tol=1e-4), exact, slack, **point)
 
 
+STIMULUS = "=> X; r; X = 0; r = 3; k = 9; s = 0; u = 0;"
+EDGES = {
+    "a rate of 0": (
+        "G => ; k*G; => X; 7 - G; G = 1; X = 0; k = 0",
+        lambda k: np.log(np.exp(poisson(6 * T) - k * T) + k * T * np.exp(poisson(T * (6 + FRACTIONS))).mean(axis=0)),
+        {"k": 0},
+    ),
+    "a mean of 0": ("=> X; 9; X = poisson(m); m = 0", lambda m: poisson(9 * T + m), {"m": 0}),
+    "a chance of 0": (
+        "=> n X; 5; => X; 9; n := bernoulli(f); X = 0; f = 0",
+        lambda f: poisson((9 + 5 * f) * T),
+        {"f": 0},
+    ),
+    "a chance of 1": (
+        "=> X; r; X = 0; r = 6 + 3*bernoulli(f); f = 1",
+        lambda f: np.log(f * np.exp(poisson(9 * T)) + (1 - f) * np.exp(poisson(6 * T))),
+        {"f": 1},
+    ),
+    "just after the start": (STIMULUS + "at time > s: r = k", lambda s: poisson(3 * T + 6 * since(s)), {"s": 0}),
+    "at the start": (STIMULUS + "at time >= s, t0=false: r = k", lambda s: poisson(3 * T + 6 * since(s)), {"s": 0}),
+    "two switches at once": (
+        STIMULUS + "=> X; 2*(time >= u); at time >= s: r = k",
+        lambda s, u: poisson(3 * T + 6 * since(s) + 2 * since(u)),
+        {"s": 1, "u": 1},
+    ),
+}
+FRACTIONS = (np.arange(4000)[:, None] + 0.5) / 4000
+
+
+@pytest.mark.parametrize("name", EDGES)
+def test_one_sided_gradients(name):
+    text, exact, point = EDGES[name]
+    ds, step = Likelihood(text, CELLS, tol=1e-4).evaluate(point, wrt=list(point)), -1e-7 if "of 1" in name else 1e-7
+    assert ds["log_likelihood"] == pytest.approx(exact(**point).sum(), abs=1e-4)
+    slopes = [(exact(**point | {k: v + step}) - exact(**point)).sum() / step for k, v in point.items()]
+    np.testing.assert_allclose(ds["gradient"], slopes, rtol=1e-3)
+
+
+def test_a_tiny_rate_has_its_whole_derivative():
+    cells = pd.DataFrame({"time": [1.0], "X": [2]})
+    ds = Likelihood("G => ; k*G; => X; 3; G = 1; X = 0; k = 1e-8; => X; 0*G", cells).evaluate(wrt=["k"])
+    assert ds["gradient"] == pytest.approx(0, abs=1e-3)
+
+
+def test_a_time_under_another_name_is_pointed_out():
+    for cells in (CELLS.rename(columns={"time": "minutes"}), CELLS.set_index("time")):
+        with pytest.warns(ModelWarning, match="taken to be in the steady state"):
+            Likelihood(IMMIGRATION_DEATH, cells)
+
+
+def test_a_chance_of_capture_must_be_constant():
+    with pytest.raises(ValueError, match="by a rule or by an event"):
+        Likelihood(IMMIGRATION_DEATH + "; c = 1; at time > 1: c = 0.5", CELLS, capture={"X": "c"})
+
+
 def test_more_parameters_than_one_vector_has_lanes():
     names = [f"k{i}" for i in range(16)]
     text = "X = 0; " + "; ".join(f"=> X; {i + 1}*{name}; {name} = 1" for i, name in enumerate(names))

@@ -54,3 +54,8 @@ def test_the_information_of_two_species_and_on_capture():
     alone = fisher_information(text, 2, ["k", "eta"], observe=["Y"], **options)["information"][0]
     np.testing.assert_allclose(alone, np.outer([1, 20], [1, 20]) / 10, rtol=1e-5)
     np.testing.assert_allclose(both - alone, [[MEAN[1] / 100, 0], [0, 0]], atol=1e-4)
+
+
+def test_sensitivities_to_a_rate_of_0():
+    ds = sensitivities(IMMIGRATION_DEATH, TIMES, ["k"], parameters={"k": 0})
+    np.testing.assert_allclose(ds["d_means"].values.ravel(), SLOPES[:, 0], atol=1e-5)

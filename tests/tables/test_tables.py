@@ -134,3 +134,8 @@ def test_genes_as_rows_or_as_columns(saved, content, layout):
 def test_genes_are_not_guessed(saved, content, message):
     with pytest.raises(ValueError, match=message):
         read_genes(saved(content), None, None)
+
+
+def test_remarks_beside_the_times_are_kept(saved):
+    expected = {"note": ["blurred", "blurred"], "time": [0.0, 5.0], "count": [1, 2]}
+    assert_read_as(read_cells(saved("0min,5min,note\n1,2,blurred\n")), expected)

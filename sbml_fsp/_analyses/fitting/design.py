@@ -126,6 +126,11 @@ def make_design(
     network = model._network
     conditions = [replace(c, changes=by_id(c.changes, network.parameters, network.labels)) for c in conditions]
     capture = [find_id(c, network.parameters, network.labels) if isinstance(c, str) else c for c in capture]
+    for name in (c for c in capture if c in network.definitions or c in network.changing):
+        raise ValueError(
+            f"The chance of capture {name} is set by a rule or by an event. Use a constant parameter, one for each "
+            "condition, or a column with each cell's chance."
+        )
     new: dict[str, str | None] = {c: None for c in capture if isinstance(c, str)}  # -> the parameter that it starts as
     for name, setting in (pair for condition in conditions for pair in condition.changes.items()):
         if name not in new or name in network.parameters:

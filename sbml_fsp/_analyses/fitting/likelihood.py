@@ -171,6 +171,8 @@ class Objective:
         likelihood, x = self._likelihood, np.asarray(values, np.float64).ravel()
         if len(x) != len(self.names):
             raise ValueError(f"The objective takes {len(self.names)} values, for {self.names}, not {len(x)}.")
+        if not np.isfinite(x).all():
+            return math.inf, np.zeros(len(x))
         changed, experiment = dict(zip(self.names, x.tolist(), strict=True)), likelihood._experiment
         try:
             found = likelihood._study(changed, self.names).evaluate(

@@ -1,6 +1,7 @@
 """A table of cells, checked and sorted into groups of equal measurements."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import unknown_name
+from ..._errors import unknown_name, warn
 from ..._inference.observation import Group
 from ..._kernels.jit import Floats, Ints, Mask
 from ..._model import Model
@@ -17,6 +18,7 @@ from ..._tables.cells import read_by_line, standard_name
 from ..._tables.numbers import check_counts
 
 _MOST_NAMED = 5
+_LIKE_A_TIME = re.compile(r"t|.*time.*|(t[ _])?(secs?|seconds?|mins?|minutes?|hrs?|hours?|days?)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -89,10 +91,14 @@ def find_column(frame: pd.DataFrame, name: Any) -> Any:
     """As it is written, or else in another letter case. None if there is none."""
     columns = list(frame.columns)
     found = [c for c in columns if c == name]
-    found = found or [c for c in columns if standard_name(str(c)).strip().lower() == str(name).lower()]
+    found = found or [c for c in columns if _folded(c) == _folded(name)]
     if len(found) > 1:
         raise ValueError(f"The table has several columns that may be {name!r}: {found}. Rename all but one.")
     return found[0] if found else None
+
+
+def _folded(title: object) -> str:
+    return standard_name(str(title)).strip().lower()
 
 
 def observed_columns(frame: pd.DataFrame, observe: Any, model: Model) -> dict[str, Any]:
@@ -158,6 +164,12 @@ def measure(frame: pd.DataFrame, columns: Mapping[str, Any], capture_columns: Se
         is_fine = (np.isfinite(times) & (times >= t0)) | ~is_counted
         require(frame, column, is_fine, f"is no time from t0 = {t0:g} on. Each cell needs one; t0 may be set earlier")
         times = np.where(is_counted, times, times[is_counted][0])
+    for title in [*frame.index.names, *frame.columns] if times is None else ():
+        if _LIKE_A_TIME.fullmatch(str(title)) and title not in columns.values():
+            warn(
+                "The table has no column `time`, so its cells are taken to be in the steady state. If "
+                f"{title!r} holds their times, make it a column of that name."
+            )
     arms, conditions = np.zeros(len(frame), np.int64), [""]
     if (column := find_column(frame, "condition")) is not None:
         require(

@@ -86,6 +86,11 @@ def profile(
         )
         warn(notes[-1], AccuracyWarning)
 
+    for name, end, side in (("lower", lower, below), ("upper", upper, above)):
+        last = min(side, key=lambda point: abs(point.value - end)).x if math.isfinite(end) else top
+        if held := [free[i] for i in np.flatnonzero(box.at_bound(last) & ~box.at_bound(top))]:
+            notes.append(f"The {name} end depends on the bounds of {', '.join(held)}, which the profile has reached.")
+
     def shown(values: Any) -> Any:
         return np.where(np.isfinite(values) & quantity.is_log, np.exp(np.minimum(values, 700)), values)
 

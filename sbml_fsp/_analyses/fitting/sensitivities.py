@@ -165,9 +165,11 @@ def _solve(design: Design, wrt: Sequence[str], stop: Stop) -> tuple[list[str], A
     if not names:
         raise ValueError("wrt names no parameter. Give at least one, such as ['k'].")
     design.require_values(())
-    (arm,), scales = design.study((), names, []).arms, np.array([abs(design.values[name]) or 1.0 for name in names])
-    point = arm.point(design.values, scales)
-    effort = Effort(max(settings.tol, 1e-10), checkpoint_for(stop.is_late, StoppedError), design.most_states(None))
+    study, scales = design.study((), names, []), np.array([abs(design.values[name]) or 1.0 for name in names])
+    (arm,), checkpoint = study.arms, checkpoint_for(stop.is_late, StoppedError)
+    inside, share = study.inside(design.values, [arm.point(design.values, scales)], scales, scales)
+    point = arm.point(inside, scales)
+    effort = Effort(max(settings.tol, 1e-10), checkpoint, design.most_states(None), loss_share=share)
     try:
         whole, (error,) = read_accurately(arm.course, point, _Whole, effort)
     except StoppedError:

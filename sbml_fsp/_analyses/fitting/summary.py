@@ -23,7 +23,7 @@ def summarize(ds: xr.Dataset, measured: Measured, loose: list[Floats], box: Box)
         n_best = np.count_nonzero(heights >= heights.max() - _SAME_TOP)
         verdict += f" {n_best} of {len(heights)} starts came within {_SAME_TOP} of it."
     lines = [
-        verdict,
+        verdict + " The cells were taken to be in the steady state." * (measured.times is None),
         f"Log-likelihood {ds['log_likelihood'].item():.3f} (error {ds['error_estimate'].item():.1g}), "
         f"AIC {ds['aic'].item():.2f}, BIC {ds['bic'].item():.2f}.",
         f"  {'parameter':{max(9, *map(len, names))}} {'estimate':>12} {'standard error':>15}",
