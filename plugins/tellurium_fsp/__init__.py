@@ -78,6 +78,11 @@ def fsp_simulate(
     species = [*self.model.getFloatingSpeciesIds(), *self.model.getBoundarySpeciesIds()]
     options.setdefault("joint", any(column.strip("[]") not in ("time", *species) for column in columns))
     ds = fsp(self, start, end, points, **options)
+    dropped = set(species) - set(ds["species"].values)
+    if missing := [column for column in columns if column.strip("[]") in dropped]:
+        if given is not None:
+            raise ValueError(f"{', '.join(missing)} is selected, but was left out by species. Add it there.")
+        columns = [column for column in columns if column not in missing]
     array = roadrunner._roadrunner.NamedArray((ds.sizes["time"], len(columns)))
     for i, column in enumerate(columns):
         array[:, i] = _column(self, ds, column).values

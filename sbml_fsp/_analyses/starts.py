@@ -122,6 +122,7 @@ def as_table(name: str, value: Any, slack: float, tail: float) -> tuple[Ints, Fl
         levels, p = np.array([float(value)]), np.ones(1)
     elif hasattr(value, "pmf") and not hasattr(getattr(value, "dist", None), "pdf"):
         levels, p, missing = _tabulate(name, value, tail)
+        slack = max(slack, 1e-8)  # SciPy's rounding, which enters the bound like any other gap
     elif isinstance(value, xr.DataArray) and value.ndim == 1:
         levels, p = value[value.dims[0]].values, value.values
     elif isinstance(value, Mapping | pd.Series):

@@ -120,6 +120,7 @@ def check_dependence_on_time(network: Network, report: Report) -> None:
             fold(v, drifts) for v in (event.trigger, *dict(event.assignments).values())
         ):
             report.unsupported(
-                f"Event {event.id} is triggered by counts, and compares them with or assigns something that changes "
-                "continuously in time. Use a fixed threshold, joined to conditions on time with &&."
+                f"Event {event.id} is triggered by counts or random parameters, and compares them with or assigns "
+                "something that changes continuously in time. Use a fixed threshold, joined to conditions on time "
+                "with &&, as in (T == 1 && time > 1) || (T == 2 && time > 2)."
             )

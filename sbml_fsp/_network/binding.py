@@ -136,7 +136,9 @@ def check_overrides(network: Network, overrides: Mapping[str, float]) -> None:
             raise ValueError(f"{name!r} is a counted species, not a parameter. Give its count as `initial`.")
         if name not in network.parameters or name in network.internal:
             if name in network.definitions or name in network.amounts:
-                raise ValueError(f"{name!r} is defined by a rule or a draw. Set the parameters that it uses.")
+                raise ValueError(
+                    f"{name!r} is defined by a rule or a draw. Set the parameters that it uses, or edit the model."
+                )
             known = (known for known in network.parameters if known not in network.internal)
             raise ValueError(unknown_name("parameter", name, known, network.labels))
         if not isinstance(value, Real):

@@ -88,7 +88,10 @@ def _evaluate(ds: xr.Dataset, texts: Sequence[str], condition: bool) -> tuple[xr
 
 def joint_probability(ds: xr.Dataset) -> xr.DataArray:
     if "probability" not in ds.data_vars:
-        raise ValueError("This needs the joint distribution, which the result does not hold. Solve with joint=True.")
+        remedy = (
+            "Use solve or steady_state at each point" if ds.attrs.get("kind") == "sweep" else "Solve with joint=True"
+        )
+        raise ValueError(f"This needs the joint distribution, which the result does not hold. {remedy}.")
     return ds["probability"]
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from .._errors import LimitError
 from .._kernels.jit import Floats
 from .._network.influence import causes, feedback_groups, has_nonlinear_feedback, is_finite, upstream
+from .._network.signs import is_never_negative
 from .linear.aggregation import ROUGH, solve_by_aggregation
 from .linear.dissection import dissect, graph_of, least_multiplications
 from .linear.resolvent import Resolvent, costs
@@ -25,11 +26,12 @@ from .sets.states import OUTSIDE, StateSet
 
 # Horizons, in lifetimes of the slowest reaction. Only the first has to be reached.
 _HORIZONS = (1e3, 1e8, 1e15, 1e30, 1e60)
-_PROMISED_HORIZON, _FOREVER = 1e15, 1e120
+_PROMISED_HORIZON, _LONGEST_WAY, _FOREVER = 1e15, 1e100, 1e120
 _NEGLIGIBLE = 1e-3  # of the tolerance
 # The work in one solve that a further horizon may take, up to the promised one and beyond it. A unit is about
 # a nanosecond.
 _AFFORDABLE, _CHEAP = 3e9, 2e7
+_CHEAP_WITH_FEEDBACK = 2e8  # only such networks have barriers, and so they are looked at further
 _ALWAYS_DIRECT = 3000  # states
 _DEAREST_CUT = 200  # multiplications for each state; where the first cut alone takes more, iterating is quicker
 _ITERATIVE_WORK = 8000  # for each state
@@ -60,14 +62,15 @@ def find_stationary(run: Run, tol: float, follow_to_limit: bool) -> Stationary:
     for horizon in _HORIZONS:
         if horizon <= best.horizon:
             continue
-        if horizon > _PROMISED_HORIZON or (is_plain and _is_balanced(best)):
-            most_work = _CHEAP
-        else:
+        is_promised = horizon <= _PROMISED_HORIZON and not (is_plain and _is_balanced(best))
+        if is_promised:
             most_work = math.inf if is_plain or is_finite(network, changes) else _AFFORDABLE
+        else:
+            most_work = _CHEAP if is_plain else _CHEAP_WITH_FEEDBACK
         try:
             best = search.settle(horizon, most_work)
         except LimitError:
-            return replace(best, may_miss_modes=most_work > _CHEAP)
+            return replace(best, may_miss_modes=is_promised or search.has_seen_mode)
     return best
 
 
@@ -98,6 +101,7 @@ class _Search:
         self._run, self._tol, self._follow_to_limit = run, tol, follow_to_limit
         self._guide = self._last_limit = run.p  # the last solutions with an open and a closed edge, on the present set
         self._examined, self._most_work = _SUSPICIOUS_STATES // 4, math.inf
+        self.has_seen_mode = False  # beyond the present horizon
 
     def settle(self, horizon: float, most_work: float) -> Stationary:
         """Grow the set until it is large enough for this horizon.
@@ -107,7 +111,7 @@ class _Search:
         if one solve would take more than `most_work`.
         """
         run, tol, self._most_work = self._run, self._tol, most_work
-        rounds, failed_limits, way = 0, 0, 0.0
+        rounds, failed_limits, way, self.has_seen_mode = 0, 0, 0.0, False
         while True:
             states, lifetime, rounds = run.states, run.states.lifetime, rounds + 1
             duration = max(horizon * lifetime, way)  # `way` is what the time to the limit is known to be at least
@@ -121,14 +125,18 @@ class _Search:
                     is_hidden = _escaping(states, stay) <= tol  # it goes to dead ends that the guide has not reached
                     failed_limits, way = failed_limits + 1, max(way, limit.passing.sum(), 10 * duration * is_hidden)
                     break
+                is_closed = not limit.core.exit_flows(np.where(limit.passing > 0, 0.0, limit.p)).any()
+                # A mode that the guide has not filled by now is entered so rarely that the edge could outweigh that.
+                is_unreached = np.maximum(limit.p - 3 * self._guide, 0.0).sum() > tol / 4
+                if is_unreached and not is_closed and duration < _LONGEST_WAY * lifetime:
+                    way, self.has_seen_mode = max(1e3 * duration, 10 * limit.passing.sum()), True
+                    self._most_work = max(self._most_work, _AFFORDABLE)
+                    break
                 if limit.error <= tol / 4 or accuracy < ROUGH:
                     run.faults.check(run.jumps, states, limit.p, np.inf)
-                    is_closed = not limit.core.exit_flows(np.where(limit.passing > 0, 0.0, limit.p)).any()
                     limit.p[states.traps] = 0.0
-                    error = _escaping(states, stay) + limit.error
-                    return Stationary(
-                        states, limit.p / limit.p.sum(), error, _HORIZONS[-1] if is_closed else horizon, lifetime
-                    )
+                    error, reached = _escaping(states, stay) + limit.error, _HORIZONS[-1] if is_closed else horizon
+                    return Stationary(states, limit.p / limit.p.sum(), error, reached, lifetime)
             run.monitor.update(run.t, states, min(_escaping(states, stay), 2.0))
             if most_work == math.inf and _escaping(states, stay) > 1e-3:
                 self._examine(states)
@@ -187,7 +195,7 @@ class _Search:
         if len(states) > _HOPELESS_STATES and not self._follow_to_limit:
             raise run.monitor.limit_error(f"the default limit of {_HOPELESS_STATES:,} states", "max_states")
         is_due = len(states) >= min(4 * self._examined, run.monitor.most_states() / 2)
-        if not is_due or run.jumps.events or run.jumps.drawn or run.jumps.n_relayed:
+        if not is_due or run.jumps.events:
             return
         self._examined = len(states)
         if not _runaway_species(run, self._guide):
@@ -198,29 +206,34 @@ class _Search:
             raise NoSteadyStateError(
                 f"No steady state exists: however high the count of {' + '.join(growing)} gets, it is on average made "
                 f"at least as fast as it is removed. {run.monitor.spread()}Give it a decay, leave it out with "
-                "`species`, or follow it with solve."
+                "`species`, or solve over time from given counts."
             )
 
 
 def _runaway_species(run: Run, p: Floats) -> list[str]:
     """A group of species whose total does not drift back from any larger value, while all upstream has settled."""
-    states, changes, species = run.states, run.problem.changes, list(run.problem.network.species)
-    direct, flows = causes(run.problem.network, changes), states.exit_flows(p)
-    leaving = np.bincount(states.exits[0], flows, len(changes)) @ (changes != 0) / (flows.sum() + 1e-300)
+    network, states = run.problem.network, run.states
+    species, changes, flows = list(network.species), run.problem.changes.copy(), states.exit_flows(p)
+    direct, is_drawn = causes(network, changes), np.zeros(changes.shape, np.bool_)
+    for k, channel in enumerate(network.channels):
+        for name, step in channel.random_change.items():  # only the sign of a drawn change is known
+            changes[k, species.index(name)], is_drawn[k, species.index(name)] = is_never_negative(step) or -1, True
+    moves = run.jumps.stoichiometry.changes[:, : len(species)] != 0  # with the jumps of any relays
+    moves[: len(changes)] |= is_drawn
+    leaving = np.bincount(states.channel_of(states.exits[0]), flows, len(moves)) @ moves / (flows.sum() + 1e-300)
     likely = np.flatnonzero(p > 1e-12 * p.max())
     for group in feedback_groups(direct):
         inside, above = np.isin(species, list(group)), np.isin(species, list(upstream(direct, group) - group))
-        wide = inside & (np.ptp(states.counts, axis=0) > 20)
-        if (
-            leaving[wide].sum() < 0.1
-            or leaving[above].sum() > 1e-3
-            or is_finite(run.problem.network, changes[:, inside])
-        ):
+        wide = inside & (np.ptp(states.counts[:, : len(species)], axis=0) > 20)
+        if leaving[wide].sum() < 0.1 or leaving[above].sum() > 1e-3 or is_finite(network, changes[:, inside]):
+            continue
+        if is_drawn[:, wide].any() and changes[:, wide].min() < 0:
             continue
         steps, counts = changes[:, wide].sum(axis=1), states.counts[likely]
         for scale in (10, 10**3, 10**6, 10**9):
-            rates, _ = describe(run.jumps, np.where(wide, (counts + 1) * scale, counts))
-            gains = steps * np.einsum("kn,n->k", rates, p[likely])
+            far = counts * (np.arange(counts.shape[1]) < len(species))  # out of any relay
+            far[:, np.flatnonzero(wide)] = (counts[:, np.flatnonzero(wide)] + 1) * scale
+            gains = steps * np.einsum("kn,n->k", describe(run.jumps, far)[0][: len(steps)], p[likely])
             if not gains.sum() >= -1e-12 * np.abs(gains).sum() or not gains.any():
                 break
         else:

@@ -193,3 +193,19 @@ def test_an_input_times_zero_is_constant(rate):
 def test_a_large_limit_is_not_taken_for_endless_growth(text):
     with pytest.raises(LimitError, match="stopped by max_states"):
         steady_state(text, max_states=40_000)
+
+
+@pytest.mark.parametrize(("basal", "most", "half", "start"), [(2, 144, 41, 0), (2, 144, 41, 144), (5, 200, 60, 0)])
+def test_modes_that_switch_beyond_the_horizon_keep_their_weights(basal, most, half, start):
+    """Y is independent, and makes the set too large to look much further."""
+    n = np.arange(600.0)
+    logs = np.append(0, np.log((basal + most * n**8 / (half**8 + n**8)) / (n + 1)).cumsum())
+    exact = np.exp(logs - logs.max())
+    text = f"=> X; {basal} + {most}*X^8/({half}^8 + X^8); X => ; X; X = {start}; => Y; 20; Y => ; Y; Y = 0"
+    assert marginal_error(steady_state(text), "X", table(exact / exact.sum())) <= 1e-6
+
+
+@pytest.mark.parametrize("size", ["floor(exponential(0.2))", "poisson(3)"])
+def test_bursts_without_decay_have_no_steady_state(size):
+    with pytest.raises(LimitError, match="No steady state exists"):
+        steady_state(f"=> n X; 1; X = 0; n := {size}", max_states=2000)

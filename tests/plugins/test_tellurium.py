@@ -207,3 +207,15 @@ def test_a_continued_run_keeps_its_system_size():
     r = te.loada("=> X; 2; X => ; X; X = 0")
     later = r.fsp(times=[1, 2], initial=r.fsp(0, 1, 2, system_size=10))
     assert_certified(later, "X", stats.poisson(20 * -math.expm1(-2)).pmf)
+
+
+def test_a_draw_stays_one_until_its_value_is_set():
+    r = te.loada("=> X; k; X = poisson(30); k = 2 + 10*bernoulli(0.25)")
+    np.testing.assert_allclose(r.fsp(0, 1, 2)["means"].sel(species="X"), [30, 34.5], rtol=1e-5)
+    r.X, r.k = 0, 5
+    assert_certified(r.fsp(0, 1, 2), "X", stats.poisson(5).pmf)
+
+
+def test_the_means_of_a_part():
+    r = te.loada("=> X; 1; => Y; X; X = 0; Y = 0")
+    assert r.fsp_simulate(0, 1, 2, species=["X"]).colnames == ["time", "[X]"]

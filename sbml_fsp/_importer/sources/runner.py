@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from typing import Any
 
 import libsbml
@@ -10,7 +11,7 @@ from ..elements import list_items
 from .pending_events import Pending, find_pending, write_pending
 
 Values = dict[str, float]
-_TRIAL_DRAWS = 2000
+_TRIAL_DRAWS, _OFTEN = 2000, 100
 
 
 def current_sbml(runner: Any, start: float) -> str:
@@ -68,7 +69,10 @@ def _drawn_values(model: Any) -> set[str]:
 def _may_be_drawn(fresh: Any, name: str, value: float) -> bool:
     """RoadRunner keeps no record of an edit, so only a value far from all its own draws is known to be one."""
     outcomes = [fresh[f"init({name})"] for _ in range(_TRIAL_DRAWS)]
-    return bool(2 * min(outcomes) - max(outcomes) <= value <= 2 * max(outcomes) - min(outcomes))
+    if min(Counter(outcomes).values()) >= _OFTEN:  # then these few are all that there are
+        return value in outcomes
+    margin = (max(outcomes) - min(outcomes)) / 4
+    return bool(min(outcomes) - margin <= value <= max(outcomes) + margin)
 
 
 def _values(runner: Any, model: Any) -> Values:
