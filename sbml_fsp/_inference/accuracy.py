@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol, Self, TypeVar
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -34,8 +33,7 @@ class Reading(Protocol):
 R = TypeVar("R", bound=Reading)
 
 
-@dataclass(frozen=True)
-class Effort:
+class Effort(NamedTuple):
     tol: float
     checkpoint: Callable[[], None]
     most_states: float

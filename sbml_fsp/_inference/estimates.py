@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -41,17 +41,21 @@ class Terrain:
 
     def evaluate(self, x: Floats, effort: Effort) -> Evaluation:
         values = self.box.to_values(x)
+        return self._evaluate(values, self.box.stretch(values), effort)
+
+    def _evaluate(self, values: Floats, stretch: Floats, effort: Effort) -> Evaluation:
         changed = dict(zip(self.study.varied, values.tolist(), strict=True))
-        return self.study.evaluate({**self.fixed, **changed}, effort, self.box.stretch(values))
+        return self.study.evaluate({**self.fixed, **changed}, effort, stretch)
 
     def slope(self, x: Floats) -> Slope | None:
-        most = min(self.effort.most_states, _GROWTH * self._n_states + _FREE_STATES)
+        most, values = min(self.effort.most_states, _GROWTH * self._n_states + _FREE_STATES), self.box.to_values(x)
+        stretch = self.box.stretch(values)
         try:
-            found = self.evaluate(x, replace(self.effort, most_states=most, verifies=False))
+            found = self._evaluate(values, stretch, self.effort._replace(most_states=most, verifies=False))
         except FspError as error:
             self.complaint = self.complaint or str(error)
             return None
-        scores = found.scores * self.box.stretch(self.box.to_values(x))
+        scores = found.scores * stretch
         if not (math.isfinite(found.log_likelihood) and np.isfinite(scores).all()):
             return None
         if found.log_likelihood > self._best:

@@ -17,6 +17,7 @@ from .._network.rate_rules import DEGREE, PIECE_LENGTH, coefficient_names
 from .._network.timeline import Moment, Segment, Timeline
 from .duals import STEP
 
+_SAME_TIME = 1e-10  # relatively
 _NODES = (1 + np.polynomial.chebyshev.chebpts1(DEGREE + 1)) / 2
 _TO_POWERS = np.linalg.inv(_NODES[:, None] ** np.arange(DEGREE + 1))
 
@@ -77,34 +78,40 @@ def legs(timeline: Timeline, values: Floats, slopes: Floats, first: float, last:
     margin = 1e3 * STEP * (last - first)  # a switch at the last time may move beyond it
     for j in np.flatnonzero(slopes[is_cause].any(axis=0)).tolist():
         up, down = (list(timeline.segments(values + h * slopes[:, j], first, last + margin)) for h in (STEP, -STEP))
-        moved = [[own[i].arrival for i in _switches(timeline, own)] for own in (up, down)]
+        moved = [[[own[i].arrival for i in switch] for switch in _switches(timeline, own)] for own in (up, down)]
         kinks[j] = any(len(own) < len(switches) for own in moved)
-        kinks[j] |= any(extra.t < last - margin for own in moved for extra in own[len(switches) :])
-        for leg, later, earlier in zip((found[i] for i in switches), *moved, strict=False):
-            start = leg.segment.start
-            if abs(later.t + earlier.t - 2 * start) <= 0.01 * abs(later.t - earlier.t) + 1e-12 * abs(start):
-                leg.delays[j] = (later.t - earlier.t) / (2 * STEP)
-                leg.arrivals.update({1 + j: later, 1 + n_derivatives + j: earlier})
-            else:
-                kinks[j] |= leg is not found[0] or start == first
+        kinks[j] |= any(extra[0].t < last - margin for own in moved for extra in own[len(switches) :])
+        for switch, later, earlier in zip(switches, *moved, strict=False):
+            start, shift = segments[switch[0]].start, later[0].t - earlier[0].t
+            if abs(later[0].t + earlier[0].t - 2 * start) > 0.01 * abs(shift) + _SAME_TIME * abs(start):
+                kinks[j] |= switch[0] > 0 or start == first
+                continue
+            for i in switch:
+                found[i].delays[j] = shift / (2 * STEP)
+            for i, *pair in zip(switch, later, earlier, strict=False):
+                found[i].arrivals.update(zip((1 + j, 1 + n_derivatives + j), pair, strict=True))
         if network.changing:
             _differentiate_changes(timeline, found, (up, down), j)
     return found, kinks
 
 
-def _switches(timeline: Timeline, segments: list[Segment]) -> list[int]:
-    """The numbers of the first segment and of those that begin with a switch, and not just a piece of a rate rule."""
-    network = timeline.network
-    if not network.rate_rules:
-        return list(range(len(segments)))
+def _switches(timeline: Timeline, segments: list[Segment]) -> list[list[int]]:
+    """The numbers of the segments that begin at each switch. The first segment counts as one.
+
+    A condition may flicker by rounding as it changes, and so begin several. A piece of a rate rule begins none.
+    """
+    network, found = timeline.network, [[0]]
     is_ruled = np.isin(timeline.parameters, list(network.rate_rules))
     is_stepped = np.isin(timeline.parameters, list(network.changing)) & ~is_ruled
     is_stepped[len(is_stepped) - len(timeline.guards) :] = True
-    return [0] + [
-        i
-        for i, (before, own) in enumerate(pairwise(segments), 1)
-        if (own.values != before.values)[is_stepped].any() or (own.values != own.arrival.values)[is_ruled].any()
-    ]
+    for i, (before, own) in enumerate(pairwise(segments), 1):
+        if len(found) > 1 and own.start - segments[found[-1][-1]].start <= _SAME_TIME * abs(own.start):
+            found[-1].append(i)
+            continue
+        is_changed = own.values != np.where(is_ruled, own.arrival.values, before.values)
+        if not network.rate_rules or is_changed[is_ruled | is_stepped].any():
+            found.append([i])
+    return found
 
 
 def _differentiate_changes(timeline: Timeline, found: list[Leg], moved: Sequence[list[Segment]], j: int) -> None:

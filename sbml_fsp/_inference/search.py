@@ -106,23 +106,32 @@ def _step(
     x: Floats, gradient: Floats, curvature: Floats, damping: float, box: Box, longest: float
 ) -> tuple[Floats, float]:
     """Where the damped quadratic model is highest within the bounds, and what it expects to gain there."""
-    step, low, high = np.zeros(len(x)), box.low - x, box.high - x
-    is_free: Mask = ~(((low >= 0) & (gradient < 0)) | ((high <= 0) & (gradient > 0)))
+    low, high = box.low - x, box.high - x
     damped = curvature + np.diag(damping + 1e-13 * curvature.diagonal())
-    while is_free.any():
-        direction = np.zeros(len(x))
-        direction[is_free] = np.linalg.solve(damped[is_free][:, is_free], (gradient - damped @ step)[is_free])
-        limits = np.where(direction > 0, high, low)
-        rooms = np.divide(limits - step, direction, out=np.full(len(x), np.inf), where=direction != 0)
-        if rooms.min() >= 1:
-            step += direction
-            break
-        step += rooms.min() * direction  # up to the first bound, on which that coordinate then stays
-        step[rooms.argmin()], is_free[rooms.argmin()] = limits[rooms.argmin()], False
+    step = np.linalg.solve(damped, gradient)
+    if not np.all((low < step) & (step < high)):
+        step = _bounded_step(gradient, damped, low, high)
     if (size := np.abs(step).max()) > longest:
         return _step(x, gradient, curvature, max(3 * damping, 1e-5 * size), box, longest)
     moved = np.where(step <= low, box.low, np.where(step >= high, box.high, x + step))
     return moved, float(step @ (gradient - curvature @ step / 2))
+
+
+def _bounded_step(gradient: Floats, damped: Floats, low: Floats, high: Floats) -> Floats:
+    """An active-set method: go up to the first bound, hold that coordinate there, and go on with the others."""
+    step = np.zeros(len(gradient))
+    is_free: Mask = ~(((low >= 0) & (gradient < 0)) | ((high <= 0) & (gradient > 0)))
+    while is_free.any():
+        direction = np.zeros(len(step))
+        direction[is_free] = np.linalg.solve(damped[is_free][:, is_free], (gradient - damped @ step)[is_free])
+        limits = np.where(direction > 0, high, low)
+        rooms = np.divide(limits - step, direction, out=np.full(len(step), np.inf), where=direction != 0)
+        first = rooms.argmin()
+        if rooms[first] >= 1:
+            return step + direction
+        step += rooms[first] * direction
+        step[first], is_free[first] = limits[first], False
+    return step
 
 
 def _corrected(curvature: Floats, step: Floats, fall: Floats) -> Floats:

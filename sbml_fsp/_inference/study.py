@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -47,8 +47,7 @@ class Arm:
             len(own), len(varied)
         )
         coins = [draw for draw in draws_in(network.formulas()) if kind_of(draw) in (Kind.BERNOULLI, Kind.BINOMIAL)]
-        chances = {settings.get(name) for name in names(coins, Op.PARAMETER)}
-        self.is_chance = np.array([name in chances for name in varied], np.bool_)  # for each varied parameter
+        self.chances = {settings.get(name) for name in names(coins, Op.PARAMETER)}  # parameters that may end at 1
         # These decide whole numbers, so the course is made again when they change, and nothing is smooth in them.
         steps = [step for c in network.channels for name, step in c.change.items() if name not in c.random_change]
         self._discrete = {f"The initial count of {s}": n for s, n in network.species.items() if not n.uses_draws}
@@ -114,7 +113,7 @@ class Terms:
             self.weights * np.abs(self.p[:, 0] - other.p[:, 0]) / np.minimum(self._sizes, other._sizes).clip(1e-300)
         )
 
-    @property
+    @cached_property
     def _sizes(self) -> Floats:
         return np.asarray(np.abs(self.p[:, 0]) + 1e-303)
 
@@ -140,37 +139,41 @@ class Study:
     captures: list[list[Setting | None]]  # for each arm and quantity; None also where the table gives it
     varied: list[str]
 
-    def evaluate(self, values: Mapping[str, float], effort: Effort, units: Floats | float = 1.0) -> Evaluation:
+    def evaluate(self, values: Mapping[str, float], effort: Effort, units: Floats | None = None) -> Evaluation:
         """Each derivative, times its parameter's entry of `units`, is about as accurate as the value."""
         scales = np.array([abs(values[name]) or 1.0 for name in self.varied])
         points = [arm.point(values, scales) for arm in self.arms]
-        inside, share = self.inside(values, points, scales, units)
+        inside, share = self.inside(values, points, scales, np.ones(len(scales)) if units is None else units)
         if inside == values:
-            return self._evaluate(values, points, scales, replace(effort, loss_share=share))
+            return self._evaluate(values, points, scales, effort._replace(loss_share=share))
         found = self._evaluate(values, points, scales, effort)
         points = [arm.point(inside, scales) for arm in self.arms]
-        beside = self._evaluate(inside, points, scales, replace(effort, loss_share=share))
+        beside = self._evaluate(inside, points, scales, effort._replace(loss_share=share))
         return found._replace(scores=beside.scores, terms=beside.terms)
 
     def inside(
-        self, values: Mapping[str, float], points: list[Point], scales: Floats, units: Floats | float
+        self, values: Mapping[str, float], points: list[Point], scales: Floats, units: Floats
     ) -> tuple[Mapping[str, float], float]:
         """Where to take the derivatives, and the `loss_share` that they need.
 
         At a rate of 0 or a chance of 1, some states are never reached and yet have derivatives. At a kink, only
         one-sided derivatives exist. Both are taken a little way off.
         """
-        x = np.array([values[name] for name in self.varied])
-        is_chance = np.logical_or.reduce([arm.is_chance for arm in self.arms])
-        kinks = np.logical_or.reduce([arm.course.legs_at(p)[1] for arm, p in zip(self.arms, points, strict=True)])
-        steps = np.where(kinks, 3 * STEP * kinks.cumsum(), _NUDGE * (1.0 * (x == 0) - (is_chance & (x == 1))))
-        x += steps * scales
-        share = float((np.abs(np.where(is_chance & (x > 0.5), 1 - x, x)) / units).min(initial=1.0))
-        return {**values, **dict(zip(self.varied, x.tolist(), strict=True))} if steps.any() else values, share
+        inside, share, n_kinks = dict(values), 1.0, 0
+        kinks = [arm.course.legs_at(point)[1] for arm, point in zip(self.arms, points, strict=True)]
+        for j, name in enumerate(self.varied):
+            x, is_chance = values[name], any(name in arm.chances for arm in self.arms)
+            if any(own[j] for own in kinks):
+                n_kinks += 1  # two switches that meet must not move alike
+                x += 3 * STEP * n_kinks * scales[j]
+            elif x == 0 or (x == 1 and is_chance):
+                x += -_NUDGE if x else _NUDGE
+            inside[name], share = x, min(share, abs(1 - x if is_chance and x > 0.5 else x) / units[j])
+        return inside, share
 
     def _evaluate(self, values: Mapping[str, float], points: list[Point], scales: Floats, effort: Effort) -> Evaluation:
         terms, errors = [], []
-        effort = replace(effort, tol=effort.tol / len(self.arms)) if len(self.arms) > 1 else effort
+        effort = effort._replace(tol=effort.tol / len(self.arms)) if len(self.arms) > 1 else effort
         for arm, point, groups, settings in zip(self.arms, points, self.groups, self.captures, strict=True):
             shared = [capture_of(setting, values, self.varied, scales) for setting in settings]
             found, error = read_accurately(arm.course, point, partial(_read, arm, groups, shared), effort)

@@ -48,7 +48,7 @@ class RateRules:
     def restart(self, t: float, values: Floats) -> Floats:
         """`values` with each driven parameter at its value for `t`, and an empty piece that starts there."""
         restarted = values.copy()
-        if values[self._piece + 1]:
+        if self._names and values[self._piece + 1]:
             restarted[self._driven] = evaluate_once(self._polynomials, t, values)
         restarted[self._piece : self._piece + 2] = t, 1.0
         return restarted

@@ -38,6 +38,7 @@ _PATIENCE = 4  # after so many times that work, the set is trimmed even if it do
 _END_MARGIN = 1.1  # the last set is made for so many times the time that remains, to spare a last reshaping
 _POOR_ENDURANCE = 0.4  # a set that lasts for less of its lookahead has grown in the wrong places
 _MOST_TRIES = 12  # halvings of the lookahead, for a set to fit within max_states
+_TINY_FACTOR = 4.0  # by which the lookahead grows while the set is tiny
 _FREE_STATES = 2000  # so few new states always cost less than one more reshaping
 
 
@@ -128,7 +129,8 @@ class Reshaper:
         # A set that fails long before its time has grown in the wrong places, and would do so more by looking further.
         if self._added > _NOTABLE_GROWTH and self._is_large:
             factor = min(factor, max(self._endurance / _POOR_ENDURANCE, 0.8))
-        self._lookahead *= factor
+        # On a tiny set every step costs the same, so only the number of epochs counts.
+        self._lookahead *= _TINY_FACTOR if len(self._run.p) < _FREE_STATES / 4 else factor
 
     def _shorten(self, lasted: float) -> None:
         """Look no further ahead than it takes for an epoch as long as the last, but change by 4 times at most."""
