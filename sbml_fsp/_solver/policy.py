@@ -12,6 +12,8 @@ _FIXED_IMPLICIT_WORK = 1_000_000  # for a step on a set of any size
 # The factor by which an implicit step must promise to be cheaper. A smaller one finds stiffness sooner, and wastes more
 # tries where there is none. The first try of a run needs more, since its kernels may still have to be compiled.
 _CLEAR_GAIN, _FIRST_GAIN = 1.5, 2.5
+_CLEAR_LOSS = 10.0  # and the factor by which it must be dearer on a new set, to be given up without a try
+_FIXED_JUMP_WORK = 2000  # for one explicit product on a set of any size
 _FORGETTING = 0.7  # the length of explicit steps varies widely, so a pace is a moving average
 _FIRST_REST = 4  # times its last step's work, for which a kind that has lost is not tried again; then twice as long
 
@@ -82,6 +84,17 @@ class Stiffness:
     def after_explicit(self, n_states: int, length: float, work: float) -> None:
         self._explicit.add(work / n_states, length)
         self._wait, self._savings, self.stiff = self._wait - work, 0.0, False
+
+    def after_new_set(self, n_states: int, n_channels: int, fastest: float) -> None:
+        """The pace that was measured may be stale, or from a tiny set. It is never far above uniformization's."""
+        most = fastest * (n_channels + _FIXED_JUMP_WORK / n_states)
+        if self._explicit.value > most:
+            self._explicit = _Pace()
+            self._explicit.add(most * 1e-100, 1e-100)  # with so little weight, the next explicit step replaces it
+
+    def has_lost(self, n_states: int, length: float) -> bool:
+        """Whether implicit steps of this length have become far dearer than explicit ones."""
+        return _CLEAR_LOSS * self.explicit_work(n_states, length) < self.implicit_work(n_states)
 
     def after_ordering(self, n_states: int, typical_work: float) -> None:
         self._implicit_work = ORDERING_WORK + max(typical_work - _FIXED_IMPLICIT_WORK, 0.0) / n_states

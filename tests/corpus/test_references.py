@@ -80,6 +80,8 @@ def test_stochastic_suite_by_sampling(unpacked, number):
         mean, sd, own = expected[f"{name}-mean"].values, expected[f"{name}-sd"].values, ds.sel(species=name)
         error, is_random = own["means"].values - mean, sd > 0
         np.testing.assert_allclose(error[~is_random], 0, atol=1e-9)
+        if not is_random.any():  # a boundary species, which the line above has checked at every time
+            continue
         z = n**0.5 * error[is_random] / sd[is_random]
         y = (n / 2) ** 0.5 * ((own["variances"].values + error**2)[is_random] / sd[is_random] ** 2 - 1)
         assert np.mean(abs(z) > 3) <= 0.1

@@ -63,3 +63,12 @@ def test_implicit_steps_go_on_while_they_save_work():
     assert kept[:8] == [True] * 8
     assert not kept[-1]
     assert not policy.may_try(N, 1e4)
+
+
+def test_a_pace_from_a_tiny_set_does_not_make_a_large_one_stiff():
+    policy = Stiffness()
+    policy.after_explicit(1, length=1.0, work=1e6)
+    assert policy.pays(100 * N, 0.1)
+    policy.after_new_set(100 * N, n_channels=6, fastest=50.0)
+    assert not policy.pays(100 * N, 0.1)
+    assert policy.has_lost(100 * N, 0.1)
