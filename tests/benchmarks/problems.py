@@ -90,7 +90,7 @@ HARD = {
     ),
 }
 
-# No constant of the solver has been tuned on these. Keep it so.
+# These show how the solver does away from the models that its constants were tuned on. Tune nothing on them.
 HELD_BACK = {
     "SEIR epidemic": Problem("S + I => E + I; S*I/60; E => I; E; I => ; I/2; S = 120; E = 0; I = 3", 15, 1e-5),
     "seasonal SIS epidemic": Problem("S + I => 2 I; (2 + sin(time))*S*I/5000; I => S; I; S = 4990; I = 10", 20, 1e-6),
