@@ -9,6 +9,8 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib.machinery import ModuleSpec, PathFinder
+from types import ModuleType
 
 from .._errors import FspError
 from .._host.interrupts import interrupts_held
@@ -55,11 +57,21 @@ def _stopping_on_sigterm() -> Iterator[None]:
         signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
 
 
+class _WithoutDask(PathFinder):
+    """Finds modules as if Dask were not installed. xarray takes a second to import it wherever it is."""
+
+    @classmethod
+    def find_spec(
+        cls, fullname: str, path: Sequence[str] | None = None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        return None if fullname in ("dask", "distributed") else super().find_spec(fullname, path, target)
+
+
 @interrupts_held()  # an interrupted import of an extension module would fail as a broken installation does
 def _start_quickly(uses_dask: bool) -> None:
     """Starting takes longer than most runs do."""
-    if not uses_dask:  # xarray would import it wherever it is installed
-        sys.modules.update(dict.fromkeys({"dask", "distributed"} - sys.modules.keys()))  # type: ignore[arg-type]
+    if not uses_dask:
+        sys.meta_path[:] = [_WithoutDask if finder is PathFinder else finder for finder in sys.meta_path]
     gc.disable()  # imports make many objects and no garbage
     importlib.import_module(".commands", __name__)
     gc.freeze()

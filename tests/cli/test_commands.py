@@ -168,3 +168,11 @@ def test_help_imports_nothing_heavy():
     )
     assert "first-passage" in done.stdout
     assert not any(name in done.stderr for name in ("numpy", "numba", "xarray", "libsbml"))
+
+
+def test_a_process_of_its_own_solves_and_saves_without_importing_dask(tmp_path):
+    line = ["solve", MODELS / "telegraph.xml", "--t-end", "1", "-o", tmp_path / "run.nc"]
+    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "sbml_fsp", *line], capture_output=True, text=True)
+    assert done.returncode == 0
+    assert open_result(tmp_path / "run.nc")["time"][-1] == 1
+    assert " dask." not in done.stderr
