@@ -79,6 +79,7 @@ class _Plan(NamedTuple):
     order: Ints
     entries: float  # of each factor
     operations: float
+    is_band: bool
 
 
 class Collocation:
@@ -105,28 +106,30 @@ class Collocation:
         return max(1.0, length * plan.slow_rate / _SLOW_JUMPS) * self._step_work(plan, 12 if plan.slow_rate else 7)
 
     def _plans(self, may_factor_all: bool) -> list[_Plan]:
-        states, n = self._states, len(self._states)
-        # A varying rate may be 0 now, and must have its place in the pattern all the same.
-        linked = self._generators.varying_rows[:, None] | (states.rates != 0)
-        choices, largest = [], states.rates.max(axis=1)
-        if may_factor_all:
-            everything, graph = np.arange(len(states.rates)), graph_of(linked, states.targets)
-            if band := find_pattern(graph, band_order(states.counts), _NARROW_BAND * n):
-                self._patterns[0.0] = band
-                return [_Plan(everything, 0.0, graph, band.order, len(band.later), len(band.later) ** 2 / n)]
-            choices.append((everything, 0.0))
+        """One with all channels, and one with the fast ones if those stand out."""
+        largest = self._states.rates.max(axis=1)
+        plans = [self._plan(np.arange(len(largest)), 0.0)] if may_factor_all else []
+        if self._states.has_relays or (plans and plans[0].is_band):
+            return plans
         ranked = np.argsort(largest)
         below = largest[ranked].cumsum()[:-1]
         gaps = np.where(below > 0, largest[ranked[1:]] / (below + 1e-300), 0.0)
-        if gaps.max(initial=0) > _CLEAR_GAP and not states.has_relays:
-            choices.append((np.sort(ranked[gaps.argmax() + 1 :]), float(below[gaps.argmax()])))
-        plans = []
-        for channels, slow_rate in choices:
-            graph = graph_of(linked[channels], states.targets[channels]) if slow_rate else graph
-            fronts = dissect(graph, states.counts)
-            numbers, multiplications = factor_size(fronts)
-            plans.append(_Plan(channels, slow_rate, graph, fronts.order, numbers / 2, multiplications))
+        if gaps.max(initial=0) > _CLEAR_GAP:
+            plans.append(self._plan(np.sort(ranked[gaps.argmax() + 1 :]), float(below[gaps.argmax()])))
         return plans
+
+    def _plan(self, channels: Ints, slow_rate: float) -> _Plan:
+        states, n = self._states, len(self._states)
+        # A varying rate may be 0 now, and must have its place in the pattern all the same.
+        linked = self._generators.varying_rows[channels, None] | (states.rates[channels] != 0)
+        graph = graph_of(linked, states.targets[channels])
+        # Fast channels alone mostly link states in separate chains, for which dissection counts far too much fill.
+        if band := find_pattern(graph, band_order(states.counts), _NARROW_BAND * n):
+            self._patterns[slow_rate] = band
+            return _Plan(channels, slow_rate, graph, band.order, len(band.later), len(band.later) ** 2 / n, True)
+        fronts = dissect(graph, states.counts)
+        numbers, multiplications = factor_size(fronts)
+        return _Plan(channels, slow_rate, graph, fronts.order, numbers / 2, multiplications, False)
 
     def _pattern(self, plan: _Plan) -> Pattern:
         pattern = self._patterns.get(plan.slow_rate) or find_pattern(plan.graph, plan.order)
