@@ -32,14 +32,14 @@ _FIRST_JUMPS = 60  # the first lookahead is the time for so many jumps
 _NOTABLE_GROWTH, _MOST_GROWTH = 0.1, 0.9  # in one reshaping, as shares of the set
 # The work that an epoch should take, so that the reshaping before it is worth its own: for each jump, for any set,
 # and for any set with implicit steps. More makes fewer epochs, on sets that are larger than they need be.
-_EPOCH_WORK, _FIXED_EPOCH_WORK, _FIXED_IMPLICIT_EPOCH_WORK = 50, 800_000, 10_000_000
+_EPOCH_WORK, _FIXED_EPOCH_WORK, _FIXED_IMPLICIT_EPOCH_WORK = 50, 2_000_000, 10_000_000
 _IMPLICIT_STEPS = 4  # the same for implicit steps, in typical ones: each new set needs a new factorization
 _PATIENCE = 4  # after so many times that work, the set is trimmed even if it does not leak
 _END_MARGIN = 1.1  # the last set is made for so many times the time that remains, to spare a last reshaping
 _POOR_ENDURANCE = 0.4  # a set that lasts for less of its lookahead has grown in the wrong places
 _MOST_TRIES = 12  # halvings of the lookahead, for a set to fit within max_states
 _TINY_FACTOR = 4.0  # by which the lookahead grows while the set is tiny
-_FREE_STATES = 2000  # so few new states always cost less than one more reshaping
+_FREE_STATES = 1000  # so few new states always cost less than one more reshaping
 
 
 @dataclass(frozen=True)
@@ -207,7 +207,7 @@ class Reshaper:
         exits = ExitFlows(states, states.settled(forecast.p), allowed, run.team)
         threshold = min(_EXIT_SHARE * allowed / max(exits.count, 4 * _EXIT_SHARE), exits.cutoff(allowed / 2) / 2)
         most = run.monitor.most_states()
-        room = min(2 * len(states) + _FREE_STATES, max(most - len(states), most // 8, 1))
+        room = min(len(states) + _FREE_STATES, max(most - len(states), most // 8, 1))
         return grow(
             run.jumps,
             states,
