@@ -182,7 +182,7 @@ class Reshaper:
             if size <= 0.9 * monitor.most_states() or (growth.complete and size > 0.97 * previous):
                 break
             self._lookahead, previous = self._lookahead / 2, size if growth.complete else math.inf
-        self._was_complete = growth.complete
+        self._was_complete = growth.complete or self._is_settled
         return growth
 
     def _grow(self, forecast: Forecast) -> Growth:
@@ -208,6 +208,9 @@ class Reshaper:
         threshold = min(_EXIT_SHARE * allowed / max(exits.count, 4 * _EXIT_SHARE), exits.cutoff(allowed / 2) / 2)
         most = run.monitor.most_states()
         room = min(len(states) + _FREE_STATES, max(most - len(states), most // 8, 1))
+        # A set that does not leak needs little more. Its tail may be a propagator's noise, which growth would follow.
+        if self._is_settled:
+            room = min(room, 1 + int(_NOTABLE_GROWTH * len(states)))
         return grow(
             run.jumps,
             states,

@@ -173,3 +173,10 @@ def test_a_set_that_does_not_leak_is_not_grown_without_need(work_done):
     """The annihilation is fastest in the corners, where a long lookahead would put states that are never reached."""
     ds = solve("=> A; 6; => B; X; A + B => ; 40*A*B; => X; 2*A; X => ; X; A = 0; B = 0; X = 0", 1.2)
     assert ds.attrs["peak_states"] < 20_000
+
+
+def test_noise_in_the_tail_does_not_draw_the_set_outwards():
+    """The gene shuts faster with more protein, so the far tail has the fastest rates and the most noise."""
+    gene = "Off => On; 1.54*Off; On => Off; 48*On*(1 + P/15); => M; 23*On; M => ; 2.65*M; => P; 12.4*M; P => ; 0.3*P"
+    ds = solve(f"{gene}; Off = 1; On = 0; M = 0; P = 0", 30, tol=1e-4)
+    assert ds.attrs["peak_states"] < 9000

@@ -103,6 +103,15 @@ def test_a_step_bounds_its_own_error_at_every_offset(kind, seed, allowed, monkey
         assert 2 * np.maximum(step.at(offset) - expm(dense * offset) @ p, 0).sum() <= step.error + 1e-12
 
 
+def test_fast_reactions_in_separate_chains_count_as_a_narrow_band():
+    counts = np.argwhere(np.ones((60, 60)))
+    ends = counts + np.array([(1, 0), (-1, 0), (0, 1), (0, -1)])[:, None]
+    targets = np.where(((ends >= 0) & (ends < 60)).all(axis=2), ends @ [60, 1], -1).astype(np.int32)
+    states = StateSet(counts, np.outer([1, 1, 1e5, 1e5], np.ones(3600)), targets, np.zeros(3600, np.uint8))
+    _, fast = Collocation(Generators(states), Tools(Workspace(), team.ALONE, lambda: None))._plans(True)
+    assert (fast.channels.tolist(), fast.entries) == ([2, 3], 60 * 59)
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_bottom_quantile_is_what_a_sort_would_take(seed):
     random = np.random.default_rng(seed)
