@@ -141,7 +141,7 @@ class Study:
 
     def evaluate(self, values: Mapping[str, float], effort: Effort, units: Floats | None = None) -> Evaluation:
         """Each derivative, times its parameter's entry of `units`, is about as accurate as the value."""
-        scales = np.array([abs(values[name]) or 1.0 for name in self.varied])
+        scales = self.scales(values)
         points = [arm.point(values, scales) for arm in self.arms]
         inside, share = self.inside(values, points, scales, np.ones(len(scales)) if units is None else units)
         if inside == values:
@@ -150,6 +150,10 @@ class Study:
         points = [arm.point(inside, scales) for arm in self.arms]
         beside = self._evaluate(inside, points, scales, effort._replace(loss_share=share))
         return found._replace(scores=beside.scores, terms=beside.terms)
+
+    def scales(self, values: Mapping[str, float]) -> Floats:
+        """The unit in which each varied parameter is differentiated."""
+        return np.array([abs(values[name]) or 1.0 for name in self.varied])
 
     def inside(
         self, values: Mapping[str, float], points: list[Point], scales: Floats, units: Floats

@@ -89,16 +89,17 @@ class Stepper:
 
     def _affordable_implicit(self, generators: Generators) -> Propagator | None:
         n, monitor, policy = len(generators.states), self._run.monitor, self.stiffness
-        if is_new := self._implicit is None:
+        has_lost = False
+        if self._implicit is None:
             policy.after_new_set(n, len(generators.states.rates), generators.fastest)
             self._implicit = monitor.interruptibly(lambda: self._cheapest_implicit(generators))
             policy.after_ordering(n, self._implicit[1].work or 0.0)
-        assert self._implicit
+            has_lost = policy.has_lost(n, self._implicit_hint)
         propagator, cost = self._implicit
         fits, pays = cost.memory <= monitor.spare_memory(), policy.pays(n, self._implicit_hint)
         if not fits and pays and policy.explicit_work(n, self._run.remaining) > _HOPELESS_WORK:
             raise monitor.out_of_memory()
-        if not fits or (not pays if self._was_explicit else is_new and policy.has_lost(n, self._implicit_hint)):
+        if not fits or has_lost or (self._was_explicit and not pays):
             policy.after_refusal(n)
             self._implicit = None
             return None

@@ -165,7 +165,8 @@ def _solve(design: Design, wrt: Sequence[str], stop: Stop) -> tuple[list[str], A
     if not names:
         raise ValueError("wrt names no parameter. Give at least one, such as ['k'].")
     design.require_values(())
-    study, scales = design.study((), names, []), np.array([abs(design.values[name]) or 1.0 for name in names])
+    study = design.study((), names, [])
+    scales = study.scales(design.values)
     (arm,), checkpoint = study.arms, checkpoint_for(stop.is_late, StoppedError)
     inside, share = study.inside(design.values, [arm.point(design.values, scales)], scales, scales)
     point = arm.point(inside, scales)

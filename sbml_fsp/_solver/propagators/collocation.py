@@ -9,7 +9,7 @@ A polynomial over the set is a (blocks, states, WIDTH) array of Chebyshev coeffi
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -124,12 +124,16 @@ class Collocation:
         linked = self._generators.varying_rows[channels, None] | (states.rates[channels] != 0)
         graph = graph_of(linked, states.targets[channels])
         # Fast channels alone mostly link states in separate chains, for which dissection counts far too much fill.
-        if band := find_pattern(graph, band_order(states.counts), _NARROW_BAND * n):
+        if band := find_pattern(graph, self._band_order, _NARROW_BAND * n):
             self._patterns[slow_rate] = band
             return _Plan(channels, slow_rate, graph, band.order, len(band.later), len(band.later) ** 2 / n, True)
         fronts = dissect(graph, states.counts)
         numbers, multiplications = factor_size(fronts)
         return _Plan(channels, slow_rate, graph, fronts.order, numbers / 2, multiplications, False)
+
+    @cached_property
+    def _band_order(self) -> Ints:
+        return band_order(self._states.counts)
 
     def _pattern(self, plan: _Plan) -> Pattern:
         pattern = self._patterns.get(plan.slow_rate) or find_pattern(plan.graph, plan.order)
