@@ -21,9 +21,9 @@ from .._kernels.jit import Ints, working_clock
 from .._model import Model, Source
 from .._result.recorder import Recorder
 from .._sampler.batches import BATCH, Batch
+from .._sets.keys import unique_rows
 from .._solver.ledger import Ledger
 from .._solver.run import Snapshot
-from .._solver.sets.keys import unique_rows
 from .arguments import Initial, Settings, Species
 from .posing import Posed, pose
 from .progress import progress_bar

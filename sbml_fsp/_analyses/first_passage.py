@@ -18,9 +18,9 @@ from .._network.expressions import ONE, ZERO, Expr, Op, apply, count, number
 from .._network.network import Event
 from .._network.program import evaluate
 from .._network.timeline import Timeline
+from .._sets.jumps import Jumps, describe
+from .._sets.landings import list_special
 from .._solver.run import Problem, Snapshot
-from .._solver.sets.jumps import Jumps, describe
-from .._solver.sets.landings import list_special
 from .arguments import Initial, Settings
 from .posing import pose
 from .resting import with_resting_start

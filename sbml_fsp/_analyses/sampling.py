@@ -17,9 +17,9 @@ from .._network.program import load_registers
 from .._sampler.batches import BATCH, Batch, Sampler, fire_in_all
 from .._sampler.direct import BLOCKED_JUMP, INVALID_RATE, UNBOUNDED_RATE
 from .._sampler.variates import draw_formulas
+from .._sets.faults import Faults
+from .._sets.stoichiometry import index_changes
 from .._solver.run import Snapshot, jumps_in
-from .._solver.sets.faults import Faults
-from .._solver.sets.stoichiometry import index_changes
 from .posing import Posed
 from .starts import as_table, failed_start
 

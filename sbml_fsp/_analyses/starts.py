@@ -14,10 +14,10 @@ from .._network.binding import LARGEST_COUNT, round_amounts
 from .._network.network import Network
 from .._network.outcomes import DrawnFormulas, apply_events
 from .._network.timeline import Timeline
+from .._sets.faults import Faults
+from .._sets.keys import add_up, unique_rows
 from .._solver.ledger import Ledger
 from .._solver.run import Snapshot
-from .._solver.sets.faults import Faults
-from .._solver.sets.keys import add_up, unique_rows
 
 _CUT_OFF = 1e-3  # of the tolerance: about what the tails of a random start may lose
 _MOST_STATES = 50_000_000

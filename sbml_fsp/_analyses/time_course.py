@@ -12,12 +12,12 @@ from .._host.machine import usable_cores
 from .._kernels.team import Team
 from .._model import Model, Source
 from .._result.recorder import Recorder
+from .._sets.jumps import Jumps
 from .._solver.adaptive import solve_adaptively
 from .._solver.bursts import with_relays
 from .._solver.fixed import FixedStep, a_priori_bound, solve_with_fixed_step
 from .._solver.monitor import Monitor
 from .._solver.run import Problem, Run, Snapshot
-from .._solver.sets.jumps import Jumps
 from .arguments import Initial, Settings, Species
 from .forecast import ENSEMBLE_ADVICE, SizeForecast, forecast
 from .posing import Posed, pose

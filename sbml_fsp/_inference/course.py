@@ -13,13 +13,13 @@ from .._network.events import FAILED
 from .._network.influence import has_nonlinear_feedback
 from .._network.outcomes import apply_events
 from .._network.timeline import Timeline
+from .._sets.faults import Faults
+from .._sets.jumps import Jumps
+from .._sets.keys import add_up
+from .._sets.states import OUTSIDE
+from .._sets.stoichiometry import index_changes
 from .._solver.bursts import with_relays
 from .._solver.run import Problem, jumps_in
-from .._solver.sets.faults import Faults
-from .._solver.sets.jumps import Jumps
-from .._solver.sets.keys import add_up
-from .._solver.sets.states import OUTSIDE
-from .._solver.sets.stoichiometry import index_changes
 from .domains import Domain, Ladder
 from .duals import from_variants, product, to_blocks, to_plain, variants
 from .legs import Leg, legs

@@ -8,13 +8,13 @@ import numpy as np
 from .._errors import LimitError
 from .._host.machine import available_memory
 from .._kernels.jit import Floats, Indices, Ints
+from .._linear.dissection import band_order, dissect, graph_of
+from .._linear.elimination import Pattern, find_pattern
 from .._network.binding import possible_jumps
-from .._solver.linear.dissection import band_order, dissect, graph_of
-from .._solver.linear.elimination import Pattern, find_pattern
-from .._solver.sets.growth import grow
-from .._solver.sets.jumps import Jumps
-from .._solver.sets.keys import unique_rows
-from .._solver.sets.states import OUTSIDE, StateSet, arrange, gather_states
+from .._sets.growth import grow
+from .._sets.jumps import Jumps
+from .._sets.keys import unique_rows
+from .._sets.states import OUTSIDE, StateSet, arrange, gather_states
 
 _NARROW_BAND = 12  # entries for each state, up to which a band is as good as nested dissection
 _BYTES_PER_ENTRY = 400  # of the factors, with 20 derivatives

@@ -25,7 +25,7 @@ from .._kernels.intrinsics import (
     times_plus,
 )
 from .._kernels.jit import Floats, Indices, Ints, inner_kernel, kernel, signed, unsigned
-from .._solver.linear.elimination import DUAL, Pattern, eliminate, substitute
+from .._linear.elimination import DUAL, Pattern, eliminate, substitute
 from .duals import DualFormulas, evaluate_duals
 
 TRAP_RATE = 1e40  # at which probability is lost from a state in which a rate is invalid

@@ -10,7 +10,7 @@ from .._network.binding import whole_numbers
 from .._network.expressions import Expr, Op, names
 from .._network.program import evaluate
 from .._network.timeline import Timeline
-from .._solver.sets.keys import unique_rows
+from .._sets.keys import unique_rows
 from .course import Output
 from .domains import Domain
 

@@ -13,8 +13,8 @@ from .._network.expressions import ONE, Expr, Op, names
 from .._network.laws import LawCompiler, Laws, separate
 from .._network.program import LANES, evaluate_at, load_registers
 from .._network.timeline import Timeline
-from .._solver.sets.jumps import Jumps
-from .._solver.sets.keys import add_up, unique_rows
+from .._sets.jumps import Jumps
+from .._sets.keys import add_up, unique_rows
 from .domains import Domain
 from .duals import DualFormulas, compile_duals, evaluate_duals, from_variants, product, seeds_of, to_blocks, variants
 from .implicit import INVALID_AT, LEAKS, STAYS, TOTAL_RATES, Clock, System, integrate, settle

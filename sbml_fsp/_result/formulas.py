@@ -14,7 +14,7 @@ from .._model import Model, load_quietly, reading_of
 from .._network.binding import bind, whole_numbers
 from .._network.expressions import Expr, Op, names
 from .._network.timeline import Timeline
-from .._solver.sets.keys import add_up, unique_rows
+from .._sets.keys import add_up, unique_rows
 from .statistics import common_levels
 
 _LARGEST_TABLE = 2**29  # entries of a dense joint distribution: 4 GB

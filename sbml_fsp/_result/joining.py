@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from .._solver.sets.keys import unique_rows
+from .._sets.keys import unique_rows
 from .files import COMPRESSION
 from .statistics import common_levels
 

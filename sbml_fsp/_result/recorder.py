@@ -9,9 +9,9 @@ import xarray as xr
 from .._kernels.jit import Floats, Ints
 from .._network.program import evaluate
 from .._network.timeline import Timeline
+from .._sets.keys import unique_rows
 from .._solver.ledger import Ledger
 from .._solver.run import Snapshot
-from .._solver.sets.keys import unique_rows
 from . import accessor  # noqa: F401  # every result has `.fsp`, in the command too
 from .statistics import Summarizer, Summary, common_levels
 

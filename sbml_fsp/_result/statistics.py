@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._kernels.jit import Floats, Indices, Ints, unsigned, vector_kernel
-from .._solver.sets.keys import count_ranges
+from .._sets.keys import count_ranges
 
 _DENSE_RANGE = 10_000  # counts that a marginal may cover without gaps, whatever the set's size
 

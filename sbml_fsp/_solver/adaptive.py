@@ -12,13 +12,13 @@ from functools import partial
 import numpy as np
 
 from .._kernels.jit import Floats
+from .._sets.exits import ExitFlows
+from .._sets.growth import Growth, grow
+from .._sets.jumps import describe
+from .._sets.pruning import bottom_quantile
 from .ledger import Budget
 from .propagators.contract import EARLIER, LEAK, Step
 from .run import Run
-from .sets.exits import ExitFlows
-from .sets.growth import Growth, grow
-from .sets.jumps import describe
-from .sets.pruning import bottom_quantile
 from .stepper import Stepper
 
 # Where a state's probability is rising, the forecast extrapolates it by a factor of at most exp(margin). The margin

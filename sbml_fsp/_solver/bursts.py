@@ -17,8 +17,8 @@ from .._network.expressions import ONE, ZERO, Expr, Op, apply, count, names, num
 from .._network.network import Channel, Network
 from .._network.program import compile_program, evaluate_once
 from .._network.timeline import Timeline
+from .._sets.relays import INSTANT_RATE
 from .run import Problem
-from .sets.relays import INSTANT_RATE
 
 _BURSTING = "burst under way"  # an id cannot hold a space
 

@@ -7,12 +7,12 @@ from numbers import Integral, Real
 import numpy as np
 
 from .._kernels.jit import Floats
+from .._sets.jumps import describe
+from .._sets.landings import list_landings
+from .._sets.pruning import bottom_quantile
+from .._sets.states import StateSet, arrange, gather_states
 from .propagators.contract import HORIZON, Allowance, Step
 from .run import Run
-from .sets.jumps import describe
-from .sets.landings import list_landings
-from .sets.pruning import bottom_quantile
-from .sets.states import StateSet, arrange, gather_states
 from .stepper import Stepper
 
 _INTEGRATION_SHARE = 0.05  # of tol, for each of the two propagations

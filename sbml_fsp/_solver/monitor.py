@@ -11,8 +11,8 @@ from .._host.machine import available_memory
 from .._kernels.jit import working_clock
 from .._network.naming import mentioned
 from .._network.network import Network
-from .sets.keys import count_ranges
-from .sets.states import StateSet
+from .._sets.keys import count_ranges
+from .._sets.states import StateSet
 
 T = TypeVar("T")
 

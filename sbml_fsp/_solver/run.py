@@ -13,14 +13,14 @@ from .._network.laws import Laws
 from .._network.network import Network
 from .._network.outcomes import apply_events
 from .._network.timeline import Segment, Timeline
+from .._sets.faults import Faults
+from .._sets.jumps import Jumps
+from .._sets.keys import add_up, unique_rows
+from .._sets.states import StateSet, gather_states
+from .._sets.stoichiometry import Stoichiometry, index_changes
 from .ledger import Ledger
 from .monitor import Monitor
 from .propagators.contract import Step
-from .sets.faults import Faults
-from .sets.jumps import Jumps
-from .sets.keys import add_up, unique_rows
-from .sets.states import StateSet, gather_states
-from .sets.stoichiometry import Stoichiometry, index_changes
 
 _CUT_OFF = 0.01  # of the tolerance: about the most that the cut-off tails of draws may lose
 _DRAWN_TOGETHER = 2000  # states; each may have thousands of outcomes

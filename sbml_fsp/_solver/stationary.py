@@ -13,16 +13,16 @@ import numpy as np
 
 from .._errors import LimitError
 from .._kernels.jit import Floats
+from .._linear.aggregation import ROUGH, solve_by_aggregation
+from .._linear.dissection import dissect, graph_of, least_multiplications
+from .._linear.resolvent import Resolvent, costs
 from .._network.influence import causes, feedback_groups, has_nonlinear_feedback, is_finite, upstream
 from .._network.signs import is_never_negative
-from .linear.aggregation import ROUGH, solve_by_aggregation
-from .linear.dissection import dissect, graph_of, least_multiplications
-from .linear.resolvent import Resolvent, costs
+from .._sets.classes import are_left, communicating_classes, dead_ends, with_returning_edge
+from .._sets.growth import grow
+from .._sets.jumps import describe
+from .._sets.states import OUTSIDE, StateSet
 from .run import Run
-from .sets.classes import are_left, communicating_classes, dead_ends, with_returning_edge
-from .sets.growth import grow
-from .sets.jumps import describe
-from .sets.states import OUTSIDE, StateSet
 
 # Horizons, in lifetimes of the slowest reaction. Only the first has to be reached.
 _HORIZONS = (1e3, 1e8, 1e15, 1e30, 1e60)

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from .._kernels.jit import Floats
-from .linear.basis import Workspace
+from .._linear.basis import Workspace
+from .._sets.states import StateSet
 from .policy import ExplicitChoice, Stiffness
 from .propagators.collocation import Collocation
 from .propagators.contract import HORIZON, Allowance, Cost, Propagator, Request, Step, Tools
@@ -15,7 +16,6 @@ from .propagators.rate_polynomials import VaryingRates
 from .propagators.rational import RationalKrylov
 from .propagators.uniformization import Uniformization
 from .run import Run
-from .sets.states import StateSet
 
 # A new propagator is entered here. Its `cost` tells the policy when to use it.
 _EXPLICIT: tuple[type[Propagator], ...] = (Krylov, Uniformization)

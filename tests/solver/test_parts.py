@@ -6,21 +6,21 @@ from scipy.linalg import expm
 
 from sbml_fsp._kernels import team
 from sbml_fsp._kernels.intrinsics import WIDTH
-from sbml_fsp._solver.linear.basis import DIAGONAL, NORM, Workspace, extend
-from sbml_fsp._solver.linear.dissection import band_order, dissect, graph_of
-from sbml_fsp._solver.linear.elimination import find_pattern
-from sbml_fsp._solver.linear.generator import assemble, constant_terms, padded_length
-from sbml_fsp._solver.linear.resolvent import Resolvent
-from sbml_fsp._solver.linear.shifted import ShiftedSystems
+from sbml_fsp._linear.basis import DIAGONAL, NORM, Workspace, extend
+from sbml_fsp._linear.dissection import band_order, dissect, graph_of
+from sbml_fsp._linear.elimination import find_pattern
+from sbml_fsp._linear.generator import assemble, constant_terms, padded_length
+from sbml_fsp._linear.resolvent import Resolvent
+from sbml_fsp._linear.shifted import ShiftedSystems
+from sbml_fsp._sets.keys import unique_rows
+from sbml_fsp._sets.pruning import bottom_quantile
+from sbml_fsp._sets.states import StateSet
 from sbml_fsp._solver.propagators.collocation import Collocation
 from sbml_fsp._solver.propagators.contract import Allowance, Request, Tools
 from sbml_fsp._solver.propagators.generators import Generators
 from sbml_fsp._solver.propagators.krylov import Krylov
 from sbml_fsp._solver.propagators.rational import RationalKrylov
 from sbml_fsp._solver.propagators.uniformization import Uniformization
-from sbml_fsp._solver.sets.keys import unique_rows
-from sbml_fsp._solver.sets.pruning import bottom_quantile
-from sbml_fsp._solver.sets.states import StateSet
 
 
 def random_set(seed, fastest=10.0, shape=(11, 13)):

@@ -18,7 +18,7 @@ from ..._inference.observation import Capture, Table, as_seen
 from ..._inference.search import Box, Climb
 from ..._inference.study import Evaluation, Study
 from ..._kernels.jit import Floats
-from ..._solver.sets.keys import add_up
+from ..._sets.keys import add_up
 from ..arguments import Settings
 from ..workers import Stop, run_all
 from .design import checkpoint_for

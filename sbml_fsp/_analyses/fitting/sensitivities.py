@@ -20,7 +20,7 @@ from ..._kernels.jit import Floats
 from ..._model import Model, Source
 from ..._network.naming import find_id
 from ..._network.program import evaluate
-from ..._solver.sets.keys import add_up
+from ..._sets.keys import add_up
 from ..arguments import Initial, Settings, Species, check_times
 from ..time_course import time_course
 from ..workers import Stop

@@ -31,12 +31,12 @@ from ..._kernels.intrinsics import (
     total,
 )
 from ..._kernels.jit import Floats, Indices, Ints, Mask, inner_kernel, kernel, signed, unsigned
-from ..linear.dissection import Graph, band_order, dissect, graph_of
-from ..linear.elimination import Pattern, find_pattern
-from ..linear.generator import aligned_empty
-from ..linear.resolvent import factor_size
-from ..linear.shifted import ShiftedSystems
-from ..sets.states import OUTSIDE
+from ..._linear.dissection import Graph, band_order, dissect, graph_of
+from ..._linear.elimination import Pattern, find_pattern
+from ..._linear.generator import aligned_empty
+from ..._linear.resolvent import factor_size
+from ..._linear.shifted import ShiftedSystems
+from ..._sets.states import OUTSIDE
 from .contract import EPSILON, STEP_ROUNDING, Cost, Request, Step, Tools, end_by_leak
 from .generators import Generators
 from .rate_polynomials import DEGREE, RatePolynomials

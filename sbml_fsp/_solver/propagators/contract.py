@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._kernels.jit import Floats, also_in_kernels
 from ..._kernels.team import Team
-from ..linear.basis import Workspace
+from ..._linear.basis import Workspace
 from .generators import Generators
 
 EPSILON = float(np.finfo(np.float64).eps)

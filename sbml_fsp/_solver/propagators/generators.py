@@ -7,9 +7,9 @@ import numpy as np
 
 from ..._kernels.jit import Mask
 from ..._kernels.team import ALONE, Team
-from ..linear.dissection import Fronts, dissect, graph_of, least_multiplications
-from ..linear.generator import Generator, Terms, assemble, constant_terms
-from ..sets.states import StateSet
+from ..._linear.dissection import Fronts, dissect, graph_of, least_multiplications
+from ..._linear.generator import Generator, Terms, assemble, constant_terms
+from ..._sets.states import StateSet
 from .rate_polynomials import RatePolynomials, VaryingRates
 
 

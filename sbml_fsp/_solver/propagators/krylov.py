@@ -11,8 +11,8 @@ import numpy as np
 
 from ..._kernels.intrinsics import WIDTH, add, load, splat, store, times, times_plus
 from ..._kernels.jit import Floats, inner_kernel, kernel
-from ..linear.basis import ABOVE, DIAGONAL, NORM, SIZE, SUM, combine, extend, iteration_work
-from ..linear.generator import padded_length
+from ..._linear.basis import ABOVE, DIAGONAL, NORM, SIZE, SUM, combine, extend, iteration_work
+from ..._linear.generator import padded_length
 from .contract import EPSILON, ERROR, HORIZON, STEP_ROUNDING, Allowance, Cost, Request, Step, Tools, judge
 from .generators import Generators
 

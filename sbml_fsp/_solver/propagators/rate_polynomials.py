@@ -15,15 +15,15 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
 from ..._kernels.jit import Floats, Ints
+from ..._linear.generator import Terms
 from ..._network.binding import possible_jumps
 from ..._network.enclosure import enclose
 from ..._network.laws import Laws
 from ..._network.program import Program, evaluate, evaluate_at
-from ..linear.generator import Terms
-from ..sets.faults import Faults
-from ..sets.jumps import Jumps
-from ..sets.keys import unique_rows
-from ..sets.states import StateSet
+from ..._sets.faults import Faults
+from ..._sets.jumps import Jumps
+from ..._sets.keys import unique_rows
+from ..._sets.states import StateSet
 
 # The interpolant has a high degree, since the bound on its error is pessimistic. It is then cut short, at the latest
 # at DEGREE, beyond which too many digits would be lost by writing it in powers.

@@ -13,10 +13,10 @@ import numpy as np
 
 from ..._kernels.intrinsics import WIDTH, absolute, add, load, splat, store, times_plus, total
 from ..._kernels.jit import Floats, allocating_kernel, kernel
-from ..linear.basis import combine
-from ..linear.generator import padded_length
-from ..linear.resolvent import Resolvent, costs
-from ..linear.small_matrices import dot, doubled, exponential_change, frobenius, product, short_change, triangularize
+from ..._linear.basis import combine
+from ..._linear.generator import padded_length
+from ..._linear.resolvent import Resolvent, costs
+from ..._linear.small_matrices import dot, doubled, exponential_change, frobenius, product, short_change, triangularize
 from .contract import EPSILON, ERROR, HORIZON, LEAK, STEP_ROUNDING, Allowance, Cost, Request, Step, Tools, judge
 from .generators import Generators
 

@@ -17,9 +17,9 @@ import numpy as np
 from ..._kernels.intrinsics import WIDTH, add, load, splat, store, times_plus, total
 from ..._kernels.jit import Floats, Ints, kernel
 from ..._kernels.team import next_part, share_of
-from ..linear.basis import count_tiles
-from ..linear.generator import Generator, aligned_empty, assemble, block_product, padded_length, product_work
-from ..sets.relays import Relays, link_relays, settle
+from ..._linear.basis import count_tiles
+from ..._linear.generator import Generator, aligned_empty, assemble, block_product, padded_length, product_work
+from ..._sets.relays import Relays, link_relays, settle
 from .contract import EARLIER, EPSILON, ERROR, HORIZON, LEAK, STEP_ROUNDING, Cost, Request, Step, Tools
 from .generators import Generators
 from .rate_polynomials import RatePolynomials

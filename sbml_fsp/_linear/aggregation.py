@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.jit import Floats, Indices, Ints, kernel, unsigned
-from ..sets.classes import communicating_classes
-from ..sets.keys import add_up
-from ..sets.states import OUTSIDE, StateSet
+from .._kernels.jit import Floats, Indices, Ints, kernel, unsigned
+from .._sets.classes import communicating_classes
+from .._sets.keys import add_up
+from .._sets.states import OUTSIDE, StateSet
 
 ROUGH = np.inf  # the accuracy of a solution that only has to show where probability is
 _FLOOR = 1e-200  # of the solution, so that every weight stays positive

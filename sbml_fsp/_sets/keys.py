@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.jit import Floats, Indices, Ints, kernel, unsigned
-from ..._kernels.team import ALONE, Team
+from .._kernels.jit import Floats, Indices, Ints, kernel, unsigned
+from .._kernels.team import ALONE, Team
 
 _WORD = 2**62
 _SAMPLES = 256  # keys, which divide a sort among threads

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..._kernels.jit import Floats, allocating_kernel, vector_kernel
+from .._kernels.jit import Floats, allocating_kernel, vector_kernel
 
 _TERMS = 17  # of the Taylor series of a matrix with a norm of 1/2
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._kernels.jit import Floats, Mask
+from .._kernels.jit import Floats, Mask
 
 _SORTED_BELOW = 512  # so few entries are sorted, which is quicker than more rounds
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._kernels.jit import Floats, Indices, Mask
+from .._kernels.jit import Floats, Indices, Mask
 from .states import OUTSIDE, StateSet
 
 _DOUBLINGS = 5  # of the way back, which is so 32 jumps long

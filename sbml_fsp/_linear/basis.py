@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ..._kernels.intrinsics import WIDTH, absolute, add, load, splat, store, times, times_plus, total
-from ..._kernels.jit import Floats, Ints, inner_kernel, kernel
-from ..._kernels.team import ALONE, Team, next_part, share_of
+from .._kernels.intrinsics import WIDTH, absolute, add, load, splat, store, times, times_plus, total
+from .._kernels.jit import Floats, Ints, inner_kernel, kernel
+from .._kernels.team import ALONE, Team, next_part, share_of
 from .generator import Generator, aligned_empty, block_product, product_work
 
 # The rows of a basis's table. With V its normalized vectors, A V = V H + (one more vector), where H has

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._kernels.jit import Floats, Ints, inner_kernel, kernel, unsigned
-from ..._kernels.team import ALONE, Team
-from ..._network.events import FAILED, FIRED, ROUNDED, EventRules, Firing, fire, prepare_firing, read_triggers
-from ..._network.outcomes import DrawnFormulas
-from ..._network.program import LANES, Program, execute, load_registers
+from .._kernels.jit import Floats, Ints, inner_kernel, kernel, unsigned
+from .._kernels.team import ALONE, Team
+from .._network.events import FAILED, FIRED, ROUNDED, EventRules, Firing, fire, prepare_firing, read_triggers
+from .._network.outcomes import DrawnFormulas
+from .._network.program import LANES, Program, execute, load_registers
 from .stoichiometry import Stoichiometry
 
 Flags = NDArray[np.uint8]

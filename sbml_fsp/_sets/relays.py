@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.intrinsics import element, set_element
-from ..._kernels.jit import Floats, Indices, Ints, kernel
+from .._kernels.intrinsics import element, set_element
+from .._kernels.jit import Floats, Indices, Ints, kernel
 
 INSTANT_RATE = 1e60
 

@@ -13,8 +13,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..._kernels.jit import Floats, Indices, Ints, allocating_kernel, unsigned, vector_kernel
-from ..sets.states import OUTSIDE, StateSet
+from .._kernels.jit import Floats, Indices, Ints, allocating_kernel, unsigned, vector_kernel
+from .._sets.states import OUTSIDE, StateSet
 from .dissection import Fronts
 
 _LARGE_FRONT = 192  # rows, from which the border is updated by one matrix product, and not pivot by pivot

@@ -7,9 +7,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..._kernels.jit import Floats, Indices, Ints, Mask, inner_kernel, kernel, unsigned
-from ..._kernels.team import ALONE, Team
-from ..._network.events import FAILED, ROUNDED
+from .._kernels.jit import Floats, Indices, Ints, Mask, inner_kernel, kernel, unsigned
+from .._kernels.team import ALONE, Team
+from .._network.events import FAILED, ROUNDED
 from .jumps import INVALID, REDIRECTED, ROUNDING, Flags, Jumps, describe
 from .keys import add_up, choose_packing, count_ranges, pack, sorting_order, unique_rows
 from .landings import list_landings, special_jumps

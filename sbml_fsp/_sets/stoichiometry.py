@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.jit import Floats, Ints
+from .._kernels.jit import Floats, Ints
 
 
 class Opposites(NamedTuple):

@@ -8,8 +8,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..._kernels.intrinsics import WIDTH, add, load, splat, store, times
-from ..._kernels.jit import Floats, Indices, kernel
+from .._kernels.intrinsics import WIDTH, add, load, splat, store, times
+from .._kernels.jit import Floats, Indices, kernel
 from .elimination import COMPLEX, REAL, Pattern, eliminate, substitute
 from .generator import aligned_empty
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.jit import Indices, Ints, Mask, allocating_kernel, signed
-from ..sets.keys import count_ranges
-from ..sets.states import OUTSIDE
+from .._kernels.jit import Indices, Ints, Mask, allocating_kernel, signed
+from .._sets.keys import count_ranges
+from .._sets.states import OUTSIDE
 
 _SAMPLED = 5000  # states, from which the size of a cut is estimated
 _LEAF = 8  # states that are not divided further; more gives fewer fronts, and more fill

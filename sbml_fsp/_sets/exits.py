@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..._kernels.jit import Floats, Indices, Ints, kernel, unsigned
-from ..._kernels.team import ALONE, Team
+from .._kernels.jit import Floats, Indices, Ints, kernel, unsigned
+from .._kernels.team import ALONE, Team
 from .states import OUTSIDE, StateSet
 
 _BINS, _BINS_BELOW = 128, 96  # two for each factor of 2; so many lie below the unit

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.intrinsics import (
+from .._kernels.intrinsics import (
     WIDTH,
     Lanes,
     add,
@@ -22,7 +22,7 @@ from ..._kernels.intrinsics import (
     store,
     times,
 )
-from ..._kernels.jit import Floats, Indices, Ints, inner_kernel, kernel, signed, unsigned
+from .._kernels.jit import Floats, Indices, Ints, inner_kernel, kernel, signed, unsigned
 from .dissection import Graph
 
 # What the lanes are: four complex numbers; a value and its derivatives; real vectors that all meet the first lane.

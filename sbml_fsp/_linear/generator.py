@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._kernels.intrinsics import WIDTH, Lanes, add, load, splat, store, times_plus
-from ..._kernels.jit import Floats, Indices, Ints, inner_kernel, kernel, signed, unsigned
-from ..._kernels.team import ALONE, Team
-from ..sets.keys import GOLDEN
-from ..sets.states import OUTSIDE, StateSet
+from .._kernels.intrinsics import WIDTH, Lanes, add, load, splat, store, times_plus
+from .._kernels.jit import Floats, Indices, Ints, inner_kernel, kernel, signed, unsigned
+from .._kernels.team import ALONE, Team
+from .._sets.keys import GOLDEN
+from .._sets.states import OUTSIDE, StateSet
 
 Bits = NDArray[np.uint64]
 
