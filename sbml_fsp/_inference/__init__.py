@@ -1,1 +1,1 @@
-"""Likelihoods of measured cells, their derivatives, and the search for the best parameters. See docs/fitting.md."""
+"""The statistics of measured cells: their likelihood, the best parameters and their intervals. See docs/fitting.md."""

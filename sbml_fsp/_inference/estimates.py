@@ -9,8 +9,8 @@ import numpy as np
 
 from .._errors import FspError
 from .._kernels.jit import Floats, Mask
+from .._relative_solver.accuracy import FINEST_LEVEL, Effort
 from .._sets.keys import add_up
-from .accuracy import FINEST_LEVEL, Effort
 from .search import Box, Climb, Slope, climb
 from .study import Evaluation, Study
 

@@ -10,9 +10,9 @@ from .._network.binding import whole_numbers
 from .._network.expressions import Expr, Op, names
 from .._network.program import evaluate
 from .._network.timeline import Timeline
+from .._relative_solver.course import Output
+from .._relative_solver.domains import Domain
 from .._sets.keys import unique_rows
-from .course import Output
-from .domains import Domain
 
 _MOST_WEIGHTS = 4_000_000  # that are held at once
 _NOISE = 1e-14  # an outcome that is less likely adds nothing to the information

@@ -15,10 +15,10 @@ from .._network.draws import Kind, draws_in, kind_of
 from .._network.expressions import Expr, Op, names, parameter
 from .._network.network import Network
 from .._network.program import compile_program, evaluate_once
-from .accuracy import Effort, read_accurately
-from .course import Course, Point, Solution
-from .duals import STEP
-from .legs import InitialValues
+from .._relative_solver.accuracy import Effort, read_accurately
+from .._relative_solver.course import Course, Point, Solution
+from .._relative_solver.duals import STEP
+from .._relative_solver.legs import InitialValues
 from .observation import Capture, Group, Observer, Table, as_seen, information
 
 _NUDGE = 1e-9  # of a parameter's scale

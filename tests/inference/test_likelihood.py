@@ -12,7 +12,7 @@ from scipy import optimize, special, stats
 from truth import IMMIGRATION_DEATH, MODELS, Chain
 
 from sbml_fsp import AccuracyWarning, Likelihood, ModelError, ModelWarning, UnsupportedModelError, load, open_result
-from sbml_fsp._inference import accuracy
+from sbml_fsp._relative_solver import accuracy
 
 CELLS = pd.DataFrame({"time": [0.4, 0.4, 1.3, 1.3, 2.5, 2.5, 2.5], "X": [0, 3, 2, 9, 5, 5, 30]})
 T, X = CELLS["time"].to_numpy(), CELLS["X"].to_numpy()

@@ -13,7 +13,6 @@ from ..._errors import UnsupportedModelError, unknown_name
 from ..._host.interrupts import deliver_interrupt
 from ..._host.machine import available_memory
 from ..._importer.formulas import resolve_formula
-from ..._inference.course import Course
 from ..._inference.observation import Group
 from ..._inference.study import Arm, Setting, Study
 from ..._kernels.jit import Floats, Ints
@@ -21,6 +20,7 @@ from ..._model import Model
 from ..._network.binding import check_overrides
 from ..._network.expressions import Op
 from ..._network.naming import by_id, find_id
+from ..._relative_solver.course import Course
 from ..arguments import Settings
 from ..posing import Posed, pose
 from ..resting import END_OF_TIME, last_change

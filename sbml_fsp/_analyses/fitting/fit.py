@@ -12,12 +12,12 @@ import xarray as xr
 
 from ..._errors import AccuracyWarning, LimitError, ModelError, warn
 from ..._host.interrupts import deliver_interrupt, interrupts_held
-from ..._inference.accuracy import Effort
 from ..._inference.estimates import StoppedError, Terrain, maximize, uncertainty
 from ..._inference.observation import Capture, Table, as_seen
 from ..._inference.search import Box, Climb
 from ..._inference.study import Evaluation, Study
 from ..._kernels.jit import Floats
+from ..._relative_solver.accuracy import Effort
 from ..._sets.keys import add_up
 from ..arguments import Settings
 from ..workers import Stop, run_all

@@ -13,13 +13,13 @@ import xarray as xr
 
 from ..._errors import FspError
 from ..._host.interrupts import interrupts_held
-from ..._inference.accuracy import Effort
 from ..._inference.estimates import StoppedError, Terrain, maximize, uncertainty
 from ..._inference.search import Box, Climb
 from ..._inference.study import Study
 from ..._kernels.jit import Floats
 from ..._model import Model, Source
 from ..._network.naming import find_id
+from ..._relative_solver.accuracy import Effort
 from ..._tables.cells import GeneLayout, read_genes
 from ..._tables.numbers import check_counts
 from ..arguments import Initial, Settings

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from ..._errors import AccuracyWarning, FspError, warn
 from ..._host.interrupts import deliver_interrupt, interrupts_held
-from ..._inference.accuracy import Effort
 from ..._inference.study import Study
 from ..._kernels.jit import Floats
 from ..._model import Model, Source
+from ..._relative_solver.accuracy import Effort
 from ..arguments import Initial, Settings
 from .design import Condition, capture_settings, checked_chance, make_design
 from .experiment import Experiment, Free

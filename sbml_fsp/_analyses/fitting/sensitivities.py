@@ -10,9 +10,6 @@ from numpy.typing import ArrayLike
 
 from ..._errors import LimitError
 from ..._host.interrupts import interrupts_held
-from ..._inference.accuracy import Effort, read_accurately
-from ..._inference.course import Output, Solution
-from ..._inference.duals import STEP
 from ..._inference.estimates import StoppedError
 from ..._inference.observation import as_seen, information
 from ..._inference.study import Arm, capture_of
@@ -20,6 +17,9 @@ from ..._kernels.jit import Floats
 from ..._model import Model, Source
 from ..._network.naming import find_id
 from ..._network.program import evaluate
+from ..._relative_solver.accuracy import Effort, read_accurately
+from ..._relative_solver.course import Output, Solution
+from ..._relative_solver.duals import STEP
 from ..._sets.keys import add_up
 from ..arguments import Initial, Settings, Species, check_times
 from ..time_course import time_course
