@@ -22,11 +22,11 @@ from ._importer.translation import translate
 from ._kernels.jit import Floats, Ints
 from ._network.binding import Binding, bind, possible_jumps, round_amounts, visible_parameters
 from ._network.description import as_html, as_text
+from ._network.formulas.program import Program
 from ._network.network import Network
-from ._network.program import Program
 from ._network.reductions import restricted
 from ._network.repairs import known_signs, repaired
-from ._network.timeline import Timeline
+from ._network.time.timeline import Timeline
 
 
 class _Document(Protocol):

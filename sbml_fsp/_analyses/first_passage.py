@@ -14,10 +14,10 @@ from .._importer.modes import check_dependence_on_time
 from .._importer.report import Report
 from .._kernels.jit import Ints
 from .._model import Model, Source
-from .._network.expressions import ONE, ZERO, Expr, Op, apply, count, number
+from .._network.formulas.expressions import ONE, ZERO, Expr, Op, apply, count, number
+from .._network.formulas.program import evaluate
 from .._network.network import Event
-from .._network.program import evaluate
-from .._network.timeline import Timeline
+from .._network.time.timeline import Timeline
 from .._sets.jumps import Jumps, describe
 from .._sets.landings import list_special
 from .._solver.run import Problem, Snapshot

@@ -14,7 +14,7 @@ from .._host.interrupts import interrupts_held
 from .._importer.formulas import resolve_formula
 from .._model import Model
 from .._network.binding import bind, visible_parameters
-from .._network.expressions import Op, names
+from .._network.formulas.expressions import Op, names
 from .._network.influence import causes, upstream
 from .._network.naming import by_id, mentioned
 from .._result.files import STEADY_START, label

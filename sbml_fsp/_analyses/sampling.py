@@ -11,9 +11,9 @@ from numpy.random import Generator
 from .._errors import ModelError
 from .._kernels.jit import Ints
 from .._network.binding import LARGEST_COUNT
-from .._network.draws import REQUEST_SIZE
-from .._network.outcomes import DrawnFormulas
-from .._network.program import load_registers
+from .._network.draws.outcomes import DrawnFormulas
+from .._network.formulas.draws import REQUEST_SIZE
+from .._network.formulas.program import load_registers
 from .._sampler.batches import BATCH, Batch, Sampler, fire_in_all
 from .._sampler.direct import BLOCKED_JUMP, INVALID_RATE, UNBOUNDED_RATE
 from .._sampler.variates import draw_formulas

@@ -11,9 +11,9 @@ import xarray as xr
 from .._errors import LimitError, ModelError, unknown_name
 from .._kernels.jit import Floats, Ints
 from .._network.binding import LARGEST_COUNT, round_amounts
+from .._network.draws.outcomes import DrawnFormulas, apply_events
 from .._network.network import Network
-from .._network.outcomes import DrawnFormulas, apply_events
-from .._network.timeline import Timeline
+from .._network.time.timeline import Timeline
 from .._sets.faults import Faults
 from .._sets.keys import add_up, unique_rows
 from .._solver.ledger import Ledger

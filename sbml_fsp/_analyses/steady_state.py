@@ -10,7 +10,7 @@ from .._errors import UnsupportedModelError
 from .._host.interrupts import interrupts_held
 from .._model import Model, Source
 from .._network.reductions import without_idle_inputs
-from .._network.timeline import Timeline
+from .._network.time.timeline import Timeline
 from .._result.recorder import Recorder
 from .arguments import Initial, Settings, Species
 from .posing import pose

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 
-from .._network.expressions import NAN, ONE, ZERO, Expr, Op, apply, combine, count, fold, nodes, number
+from .._network.formulas.expressions import NAN, ONE, ZERO, Expr, Op, apply, combine, count, fold, nodes, number
 
 _DEEPEST_SEARCH = 30  # alternations of sums and products
 _LARGEST_LAW = 100_000  # nodes, with every rule written out each time that it is used

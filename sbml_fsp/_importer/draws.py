@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
-from .._network.draws import FLOORED, TESTED, as_line, draws_in, is_continuous, kind_of, request_of
-from .._network.expressions import TIME, Expr, Op, apply, count, fold, names, nodes, parameter, substitute
+from .._network.formulas.draws import FLOORED, TESTED, as_line, draws_in, is_continuous, kind_of, request_of
+from .._network.formulas.expressions import TIME, Expr, Op, apply, count, fold, names, nodes, parameter, substitute
+from .._network.formulas.signs import is_never_negative
 from .._network.network import Network
-from .._network.signs import is_never_negative
 from .elements import Elements
 from .report import Report, listed
 

@@ -7,7 +7,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from .._host.writing import printable
-from .._network.expressions import ONE, ZERO, Expr, Op, nodes, number, parameter, substitute
+from .._network.formulas.expressions import ONE, ZERO, Expr, Op, nodes, number, parameter, substitute
 from .mathml import DELAY, RATE_OF, UNKNOWN_OPERATOR, read_functions, read_math
 from .report import Report, listed
 

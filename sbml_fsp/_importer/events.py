@@ -5,7 +5,20 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 
-from .._network.expressions import NAN, ONE, TIME, ZERO, Expr, Op, apply, names, nodes, number, parameter, substitute
+from .._network.formulas.expressions import (
+    NAN,
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    Op,
+    apply,
+    names,
+    nodes,
+    number,
+    parameter,
+    substitute,
+)
 from .._network.network import Delay, Event
 from .draws import drawn_parameters
 from .elements import Elements, SbmlEvent

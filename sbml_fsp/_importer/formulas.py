@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from .._errors import unknown_name
-from .._network.expressions import ONE, ZERO, Expr, Op, apply, count, names, parameter, substitute
+from .._network.formulas.expressions import ONE, ZERO, Expr, Op, apply, count, names, parameter, substitute
 from .._network.naming import find_id
 from .._network.network import Network
 from .mathml import DELAY, RATE_OF, UNKNOWN_OPERATOR, parse_formula

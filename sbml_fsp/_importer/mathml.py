@@ -14,8 +14,21 @@ from xml.etree import ElementTree
 import libsbml
 
 from .._errors import ModelError
-from .._network.draws import Kind, drawn_afresh, new_draw
-from .._network.expressions import NAN, ONE, TIME, ZERO, Expr, Op, apply, combine, nodes, number, parameter, substitute
+from .._network.formulas.draws import Kind, drawn_afresh, new_draw
+from .._network.formulas.expressions import (
+    NAN,
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    Op,
+    apply,
+    combine,
+    nodes,
+    number,
+    parameter,
+    substitute,
+)
 from .logic_words import logic_as_symbols
 from .nesting import check_formula_text
 

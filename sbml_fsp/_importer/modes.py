@@ -5,10 +5,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._network.draws import draws_in, is_two_valued
-from .._network.expressions import ONE, TIME, ZERO, Expr, Op, apply, count, fold, names, number, parameter, substitute
+from .._network.formulas.draws import draws_in, is_two_valued
+from .._network.formulas.expressions import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    Op,
+    apply,
+    count,
+    fold,
+    names,
+    number,
+    parameter,
+    substitute,
+)
+from .._network.formulas.text import formula
 from .._network.network import Event, Network
-from .._network.text import formula
 from .probing import Probe
 from .report import Report
 

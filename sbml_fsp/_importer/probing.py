@@ -6,10 +6,10 @@ import numpy as np
 
 from .._kernels.jit import Floats
 from .._network.binding import bind
-from .._network.draws import typical
-from .._network.expressions import Expr, Op, names
+from .._network.formulas.draws import typical
+from .._network.formulas.expressions import Expr, Op, names
+from .._network.formulas.program import compile_program, evaluate
 from .._network.network import Network
-from .._network.program import compile_program, evaluate
 
 _STATES_PER_TIME = 64
 _TIMES = (0.0, 0.37, 1.9, 4.6, 23.0, 710.0)

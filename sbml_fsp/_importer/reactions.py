@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from .._errors import unknown_name
 from .._network.binding import LARGEST_COUNT, is_whole
-from .._network.expressions import ONE, ZERO, Expr, Op, apply, count, number, parameter
+from .._network.formulas.expressions import ONE, ZERO, Expr, Op, apply, count, number, parameter
 from .._network.network import Channel
 from .algebra import is_readable, split_any_difference, split_law, with_falling_factorials
 from .elements import Elements, Reaction

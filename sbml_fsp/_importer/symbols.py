@@ -5,7 +5,20 @@ import math
 from collections.abc import Mapping
 
 from .._errors import ModelError
-from .._network.expressions import NAN, ONE, ZERO, Expr, Op, combine, count, names, nodes, number, parameter, substitute
+from .._network.formulas.expressions import (
+    NAN,
+    ONE,
+    ZERO,
+    Expr,
+    Op,
+    combine,
+    count,
+    names,
+    nodes,
+    number,
+    parameter,
+    substitute,
+)
 from .elements import Elements, Species
 from .mathml import RATE_OF
 from .report import Report, listed

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from .._network.binding import bind, round_amounts
-from .._network.expressions import ZERO, Expr, Op, count, names, parameter
+from .._network.formulas.expressions import ZERO, Expr, Op, count, names, parameter
+from .._network.formulas.program import compile_program, evaluate
 from .._network.naming import by_id
 from .._network.network import Network
-from .._network.program import compile_program, evaluate
 from .draws import drawn_parameters, read_draws
 from .elements import Elements, read_elements
 from .events import EventMaker

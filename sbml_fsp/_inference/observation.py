@@ -7,9 +7,9 @@ import numpy as np
 
 from .._kernels.jit import Floats, Ints, kernel
 from .._network.binding import whole_numbers
-from .._network.expressions import Expr, Op, names
-from .._network.program import evaluate
-from .._network.timeline import Timeline
+from .._network.formulas.expressions import Expr, Op, names
+from .._network.formulas.program import evaluate
+from .._network.time.timeline import Timeline
 from .._relative_solver.course import Output
 from .._relative_solver.domains import Domain
 from .._sets.keys import unique_rows

@@ -10,11 +10,11 @@ import numpy as np
 
 from .._errors import ModelError
 from .._kernels.jit import Floats
-from .._network.derivatives import derivative
-from .._network.draws import Kind, draws_in, kind_of
-from .._network.expressions import Expr, Op, names, parameter
+from .._network.formulas.derivatives import derivative
+from .._network.formulas.draws import Kind, draws_in, kind_of
+from .._network.formulas.expressions import Expr, Op, names, parameter
+from .._network.formulas.program import compile_program, evaluate_once
 from .._network.network import Network
-from .._network.program import compile_program, evaluate_once
 from .._relative_solver.accuracy import Effort, read_accurately
 from .._relative_solver.course import Course, Point, Solution
 from .._relative_solver.duals import STEP

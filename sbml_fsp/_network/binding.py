@@ -9,10 +9,10 @@ import numpy as np
 
 from .._errors import ModelError, UnsupportedModelError, unknown_name
 from .._kernels.jit import Floats, Ints, Mask, also_in_kernels
-from .draws import typical
-from .expressions import Expr, Op, parameter, substitute
+from .formulas.draws import typical
+from .formulas.expressions import Expr, Op, parameter, substitute
+from .formulas.program import compile_program, evaluate_once
 from .network import Network
-from .program import compile_program, evaluate_once
 
 LARGEST_COUNT = 2**53  # laws are computed in doubles, which hold every integer up to here
 

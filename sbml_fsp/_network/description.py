@@ -6,9 +6,9 @@ from functools import partial
 
 from .._host.writing import printable
 from .binding import Binding, round_amounts, visible_parameters
+from .formulas.text import formula
 from .naming import mentioned
 from .network import Network
-from .text import formula
 
 _WIDEST_COLUMN = 40  # characters; a longer cell pushes only its own row aside
 _MOST_OPEN_ROWS = 20  # a longer table starts folded in a notebook

@@ -8,10 +8,10 @@ import numpy as np
 
 from .._kernels.jit import Floats, Ints, Mask, inner_kernel, kernel, signed
 from .binding import LARGEST_COUNT, is_whole
-from .draws import REQUEST_SIZE, draws_in, request_of
-from .expressions import Expr, parameter, substitute
+from .formulas.draws import REQUEST_SIZE, draws_in, request_of
+from .formulas.expressions import Expr, parameter, substitute
+from .formulas.program import Layout, Program, execute, load_registers
 from .network import Event
-from .program import Layout, Program, execute, load_registers
 
 # What `fire` reports, as bits.
 FIRED, ROUNDED, NO_COUNT, ENDLESS, NEEDS_DRAW, BAD_DRAW = 1, 2, 4, 8, 16, 32

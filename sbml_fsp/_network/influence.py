@@ -6,9 +6,9 @@ from collections.abc import Collection
 import numpy as np
 
 from .._kernels.jit import Ints
-from .expressions import Expr, Op, fold, names
+from .formulas.expressions import Expr, Op, fold, names
+from .formulas.signs import is_never_negative
 from .network import Network
-from .signs import is_never_negative
 
 
 def causes(network: Network, changes: Ints) -> dict[str, set[str]]:

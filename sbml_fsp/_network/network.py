@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
-from .expressions import ZERO, Expr, Op
+from .formulas.expressions import ZERO, Expr, Op
 
 
 @dataclass(frozen=True)

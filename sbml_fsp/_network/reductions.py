@@ -4,9 +4,9 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 
 from .._kernels.jit import Floats
-from .expressions import ONE, TIME, ZERO, Expr, Op, apply, fold, names, nodes, number, parameter, substitute
+from .formulas.expressions import ONE, TIME, ZERO, Expr, Op, apply, fold, names, nodes, number, parameter, substitute
+from .formulas.program import compile_program, evaluate_once
 from .network import Network
-from .program import compile_program, evaluate_once
 
 HELD_TIME = "held time"
 

@@ -4,9 +4,9 @@ import math
 from dataclasses import replace
 
 from .._kernels.jit import Floats
-from .expressions import ONE, TIME, ZERO, Expr, Op, apply, combine, fold, nodes, parameter
+from .formulas.expressions import ONE, TIME, ZERO, Expr, Op, apply, combine, fold, nodes, parameter
+from .formulas.signs import POSITIVE, UNKNOWN, sign_of
 from .network import Channel, Network
-from .signs import POSITIVE, UNKNOWN, sign_of
 
 
 def known_signs(network: Network, values: Floats) -> dict[Expr, float]:

@@ -9,10 +9,10 @@ import numpy as np
 
 from .._errors import LimitError
 from .._kernels.jit import Floats, Ints, Mask
+from .._network.draws.outcomes import apply_events
 from .._network.events import FAILED
 from .._network.influence import has_nonlinear_feedback
-from .._network.outcomes import apply_events
-from .._network.timeline import Timeline
+from .._network.time.timeline import Timeline
 from .._sets.faults import Faults
 from .._sets.jumps import Jumps
 from .._sets.keys import add_up

@@ -12,9 +12,9 @@ import numpy as np
 
 from .._kernels.intrinsics import WIDTH, load, splat, store, times_plus
 from .._kernels.jit import Floats, Ints, kernel
-from .._network.derivatives import derivative
-from .._network.expressions import ZERO, Expr, nodes
-from .._network.program import LANES, Layout, Program, execute
+from .._network.formulas.derivatives import derivative
+from .._network.formulas.expressions import ZERO, Expr, nodes
+from .._network.formulas.program import LANES, Layout, Program, execute
 
 STEP = 1e-5  # of a central difference, relative to the size of a parameter
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from .._kernels.jit import Floats, Mask
 from .._network.binding import written_out
-from .._network.derivatives import derivative
-from .._network.expressions import ZERO, Expr, Op, names, parameter
+from .._network.formulas.derivatives import derivative
+from .._network.formulas.expressions import ZERO, Expr, Op, names, parameter
+from .._network.formulas.program import compile_program, evaluate_once
 from .._network.network import Network
-from .._network.program import compile_program, evaluate_once
-from .._network.rate_rules import DEGREE, PIECE_LENGTH, coefficient_names
-from .._network.timeline import Moment, Segment, Timeline
+from .._network.time.rate_rules import DEGREE, PIECE_LENGTH, coefficient_names
+from .._network.time.timeline import Moment, Segment, Timeline
 from .duals import STEP
 
 _SAME_TIME = 1e-10  # relatively

@@ -8,11 +8,11 @@ import numpy as np
 
 from .._kernels.intrinsics import WIDTH
 from .._kernels.jit import Floats, Ints
-from .._network.enclosure import enclose
-from .._network.expressions import ONE, Expr, Op, names
-from .._network.laws import LawCompiler, Laws, separate
-from .._network.program import LANES, evaluate_at, load_registers
-from .._network.timeline import Timeline
+from .._network.formulas.enclosure import enclose
+from .._network.formulas.expressions import ONE, Expr, Op, names
+from .._network.formulas.program import LANES, evaluate_at, load_registers
+from .._network.time.laws import LawCompiler, Laws, separate
+from .._network.time.timeline import Timeline
 from .._sets.jumps import Jumps
 from .._sets.keys import add_up, unique_rows
 from .domains import Domain

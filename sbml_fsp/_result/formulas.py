@@ -12,8 +12,8 @@ from .._importer.formulas import resolve_formula
 from .._kernels.jit import Floats, Ints
 from .._model import Model, load_quietly, reading_of
 from .._network.binding import bind, whole_numbers
-from .._network.expressions import Expr, Op, names
-from .._network.timeline import Timeline
+from .._network.formulas.expressions import Expr, Op, names
+from .._network.time.timeline import Timeline
 from .._sets.keys import add_up, unique_rows
 from .statistics import common_levels
 

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from .._kernels.jit import Floats, Ints
-from .._network.program import evaluate
-from .._network.timeline import Timeline
+from .._network.formulas.program import evaluate
+from .._network.time.timeline import Timeline
 from .._sets.keys import unique_rows
 from .._solver.ledger import Ledger
 from .._solver.run import Snapshot

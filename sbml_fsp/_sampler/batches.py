@@ -9,12 +9,12 @@ from numpy.random import Generator
 
 from .._kernels.jit import Floats, Ints, allocating_kernel
 from .._network.binding import Binding
-from .._network.draws import draws_in
+from .._network.draws.outcomes import MOST_DRAWS, DrawnFormulas, Instant
 from .._network.events import FAILED, ROUNDED, Firing, prepare_firing
-from .._network.laws import Laws
-from .._network.outcomes import MOST_DRAWS, DrawnFormulas, Instant
-from .._network.program import LANES, Program, load_registers, without_constants
-from .._network.timeline import Segment, Timeline
+from .._network.formulas.draws import draws_in
+from .._network.formulas.program import LANES, Program, load_registers, without_constants
+from .._network.time.laws import Laws
+from .._network.time.timeline import Segment, Timeline
 from .direct import FAILED_JUMP, ROUNDED_AMOUNT, Drawing, Process, Runs, advance
 from .thinning import Envelope
 from .variates import fire_at_random

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.random import Generator
 
 from .._kernels.jit import Floats, Ints, allocating_kernel, inner_kernel, signed, unsigned
-from .._network.draws import REQUEST_SIZE
 from .._network.events import FAILED, ROUNDED, Firing
-from .._network.program import Program, execute
+from .._network.formulas.draws import REQUEST_SIZE
+from .._network.formulas.program import Program, execute
 from .thinning import Envelope, bound_rates
 from .variates import draw_formulas, fire_at_random
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.jit import Floats, Ints, kernel
-from .._network.enclosure import find_ranges
-from .._network.program import Program
+from .._network.formulas.enclosure import find_ranges
+from .._network.formulas.program import Program
 
 _JUMPS_PER_WINDOW = 6.0  # a longer window is seldom used up, and has a looser bound
 _WASTE = 0.25  # rejections for each jump, beyond one for each window

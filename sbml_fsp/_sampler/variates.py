@@ -6,10 +6,10 @@ import numpy as np
 from numpy.random import Generator
 
 from .._kernels.jit import Floats, Ints, allocating_kernel, signed
-from .._network.distributions import is_valid
-from .._network.draws import FLOORED, REQUEST_SIZE, TESTED, Kind
+from .._network.draws.distributions import is_valid
 from .._network.events import BAD_DRAW, NEEDS_DRAW, Firing, fire_between
-from .._network.program import Program, execute
+from .._network.formulas.draws import FLOORED, REQUEST_SIZE, TESTED, Kind
+from .._network.formulas.program import Program, execute
 
 _MOST_TRIES = 10_000_000  # to fall within a draw's limits
 

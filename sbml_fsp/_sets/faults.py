@@ -8,12 +8,12 @@ import numpy as np
 from .._errors import ModelError
 from .._kernels.jit import Floats, Ints, Mask
 from .._network.binding import possible_jumps
+from .._network.draws.outcomes import Landings
 from .._network.events import BAD_DRAW, ENDLESS, FAILED, NO_COUNT, ROUNDED
+from .._network.formulas.program import evaluate
 from .._network.naming import mentioned
 from .._network.network import Event
-from .._network.outcomes import Landings
-from .._network.program import evaluate
-from .._network.timeline import Timeline
+from .._network.time.timeline import Timeline
 from .jumps import BLOCKED, REDIRECTED, ROUNDING, Jumps
 from .landings import list_special
 from .states import StateSet

@@ -19,7 +19,7 @@ from .._kernels.intrinsics import atomic_increment, atomic_read
 from .._kernels.jit import Floats, Indices, Ints, Mask, inner_kernel, kernel, signed, unsigned
 from .._kernels.team import ALONE, Team, has_failed, next_part, share_of
 from .._network.events import FAILED, NEEDS_DRAW, Firing
-from .._network.program import LANES
+from .._network.formulas.program import LANES
 from .jumps import REDIRECTED, Channels, Flags, Jumps, describe, fill_rates, land
 from .keys import GOLDEN, add_up, unique_rows
 from .landings import list_landings, special_jumps

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from .._kernels.jit import Floats, Ints, inner_kernel, kernel, unsigned
 from .._kernels.team import ALONE, Team
+from .._network.draws.outcomes import DrawnFormulas
 from .._network.events import FAILED, FIRED, ROUNDED, EventRules, Firing, fire, prepare_firing, read_triggers
-from .._network.outcomes import DrawnFormulas
-from .._network.program import LANES, Program, execute, load_registers
+from .._network.formulas.program import LANES, Program, execute, load_registers
 from .stoichiometry import Stoichiometry
 
 Flags = NDArray[np.uint8]

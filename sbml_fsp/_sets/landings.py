@@ -6,9 +6,9 @@ import numpy as np
 
 from .._kernels.jit import Floats, Ints
 from .._network.binding import LARGEST_COUNT, possible_jumps
+from .._network.draws.outcomes import Instant, apply_events
 from .._network.events import BAD_DRAW
-from .._network.outcomes import Instant, apply_events
-from .._network.program import load_registers
+from .._network.formulas.program import load_registers
 from .jumps import REDIRECTED, Flags, Jumps
 
 

@@ -12,11 +12,11 @@ from functools import lru_cache
 import numpy as np
 
 from .._network.binding import Binding, is_whole
-from .._network.draws import FLOORED, Kind, as_line, draws_in, kind_of, request_of
-from .._network.expressions import ONE, ZERO, Expr, Op, apply, count, names, number
+from .._network.formulas.draws import FLOORED, Kind, as_line, draws_in, kind_of, request_of
+from .._network.formulas.expressions import ONE, ZERO, Expr, Op, apply, count, names, number
+from .._network.formulas.program import compile_program, evaluate_once
 from .._network.network import Channel, Network
-from .._network.program import compile_program, evaluate_once
-from .._network.timeline import Timeline
+from .._network.time.timeline import Timeline
 from .._sets.relays import INSTANT_RATE
 from .run import Problem
 

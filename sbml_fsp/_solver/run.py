@@ -8,11 +8,11 @@ import numpy as np
 from .._kernels.jit import Floats, Ints
 from .._kernels.team import ALONE, Team
 from .._network.binding import Binding
+from .._network.draws.outcomes import apply_events
 from .._network.events import FAILED
-from .._network.laws import Laws
 from .._network.network import Network
-from .._network.outcomes import apply_events
-from .._network.timeline import Segment, Timeline
+from .._network.time.laws import Laws
+from .._network.time.timeline import Segment, Timeline
 from .._sets.faults import Faults
 from .._sets.jumps import Jumps
 from .._sets.keys import add_up, unique_rows

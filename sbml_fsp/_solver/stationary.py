@@ -16,8 +16,8 @@ from .._kernels.jit import Floats
 from .._linear.aggregation import ROUGH, solve_by_aggregation
 from .._linear.dissection import dissect, graph_of, least_multiplications
 from .._linear.resolvent import Resolvent, costs
+from .._network.formulas.signs import is_never_negative
 from .._network.influence import causes, feedback_groups, has_nonlinear_feedback, is_finite, upstream
-from .._network.signs import is_never_negative
 from .._sets.classes import are_left, communicating_classes, dead_ends, with_returning_edge
 from .._sets.growth import grow
 from .._sets.jumps import describe

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse, stats
 from scipy.integrate import solve_ivp
 
-from sbml_fsp._network.expressions import Op, fold
+from sbml_fsp._network.formulas.expressions import Op, fold
 
 
 def boxed_states(model, box, t=0.0):
@@ -104,7 +104,7 @@ def gillespie(model, problem, runs):
     """The final counts of runs in RoadRunner, on a copy of the model with one reaction for each channel."""
     import tellurium as te
 
-    from sbml_fsp._network.text import formula
+    from sbml_fsp._network.formulas.text import formula
 
     lines = [f"{name} = {value}" for name, value in model.parameters.items() if name != "default_compartment"]
     lines += [f"species {name} = {n}" for name, n in zip(model.species, model.initial_state, strict=True)]

@@ -6,9 +6,9 @@ from truth import IMMIGRATION_DEATH
 
 from sbml_fsp import fisher_information, open_result, sensitivities
 from sbml_fsp._importer.mathml import parse_formula
-from sbml_fsp._network.derivatives import derivative
-from sbml_fsp._network.expressions import parameter
-from sbml_fsp._network.program import compile_program, evaluate_once
+from sbml_fsp._network.formulas.derivatives import derivative
+from sbml_fsp._network.formulas.expressions import parameter
+from sbml_fsp._network.formulas.program import compile_program, evaluate_once
 
 TIMES = np.array([0.5, 2.0])
 MEAN = -10 * np.expm1(-TIMES)

@@ -18,7 +18,7 @@ from ..._inference.study import Arm, Setting, Study
 from ..._kernels.jit import Floats, Ints
 from ..._model import Model
 from ..._network.binding import check_overrides
-from ..._network.expressions import Op
+from ..._network.formulas.expressions import Op
 from ..._network.naming import by_id, find_id
 from ..._relative_solver.course import Course
 from ..arguments import Settings

@@ -15,9 +15,9 @@ from ..._importer.formulas import resolve_formula
 from ..._inference.estimates import StoppedError
 from ..._inference.profiles import ProfilePoint, walk_profile
 from ..._kernels.jit import Floats
-from ..._network.expressions import Op, names, number, parameter
+from ..._network.formulas.expressions import Op, names, number, parameter
+from ..._network.formulas.signs import POSITIVE, sign_of
 from ..._network.network import Network
-from ..._network.signs import POSITIVE, sign_of
 from ..._relative_solver.legs import InitialValues
 from ..arguments import Settings
 from ..workers import Stop, run_all

@@ -15,8 +15,8 @@ from ..._inference.observation import as_seen, information
 from ..._inference.study import Arm, capture_of
 from ..._kernels.jit import Floats
 from ..._model import Model, Source
+from ..._network.formulas.program import evaluate
 from ..._network.naming import find_id
-from ..._network.program import evaluate
 from ..._relative_solver.accuracy import Effort, read_accurately
 from ..._relative_solver.course import Output, Solution
 from ..._relative_solver.duals import STEP

@@ -11,8 +11,8 @@ import libsbml
 import numpy as np
 
 from ..._errors import ModelError
-from ..._network.expressions import Op, names
-from ..._network.program import compile_program, evaluate_once
+from ..._network.formulas.expressions import Op, names
+from ..._network.formulas.program import compile_program, evaluate_once
 from ..mathml import read_math
 
 _VALUES = {  # the attributes that hold an element's value

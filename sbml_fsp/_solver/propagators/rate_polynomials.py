@@ -17,9 +17,9 @@ from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from ..._kernels.jit import Floats, Ints
 from ..._linear.generator import Terms
 from ..._network.binding import possible_jumps
-from ..._network.enclosure import enclose
-from ..._network.laws import Laws
-from ..._network.program import Program, evaluate, evaluate_at
+from ..._network.formulas.enclosure import enclose
+from ..._network.formulas.program import Program, evaluate, evaluate_at
+from ..._network.time.laws import Laws
 from ..._sets.faults import Faults
 from ..._sets.jumps import Jumps
 from ..._sets.keys import unique_rows

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from sbml_fsp._importer.mathml import parse_formula
-from sbml_fsp._network.enclosure import enclose
-from sbml_fsp._network.program import compile_program, evaluate_once
+from sbml_fsp._network.formulas.enclosure import enclose
+from sbml_fsp._network.formulas.program import compile_program, evaluate_once
 
 ANALYTIC = {
     "sin(3*time)*cos(time)": lambda z: np.sin(3 * z) * np.cos(z),

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._kernels.jit import Floats, Ints, Mask
-from .expressions import ONE, ZERO, Expr, Op, apply, fold, names, nodes
-from .program import Layout, evaluate_once
+from ..._kernels.jit import Floats, Ints, Mask
+from ..formulas.expressions import ONE, ZERO, Expr, Op, apply, fold, names, nodes
+from ..formulas.program import Layout, evaluate_once
 
 _MOST_REMEMBERED = 64  # compilations; a periodic input comes back to a few, and a table of values to none
 

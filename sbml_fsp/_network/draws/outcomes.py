@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.jit import Floats, Ints, Mask
+from ..._kernels.jit import Floats, Ints, Mask
+from ..events import BAD_DRAW, EventRules, fire_in_each, prepare_firing
+from ..formulas.draws import REQUEST_SIZE, Request, draws_in, request_of
+from ..formulas.expressions import Expr, count, substitute
+from ..formulas.program import compile_program, evaluate
 from .distributions import outcomes
-from .draws import REQUEST_SIZE, Request, draws_in, request_of
-from .events import BAD_DRAW, EventRules, fire_in_each, prepare_firing
-from .expressions import Expr, count, substitute
-from .program import compile_program, evaluate
 
 MOST_DRAWS = 64  # in one instant; an event that sets itself off may ask for them without end
 

@@ -4,9 +4,9 @@ import bisect
 import math
 from collections.abc import Sequence
 
-from .._errors import UnsupportedModelError
-from .._kernels.jit import Floats
-from .network import Delay
+from ..._errors import UnsupportedModelError
+from ..._kernels.jit import Floats
+from ..network import Delay
 
 
 class Agenda:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import ModelError
-from .._kernels.jit import Floats
-from .enclosure import enclose
-from .expressions import TIME, Expr, parameter
-from .program import compile_program, evaluate_once
+from ..._errors import ModelError
+from ..._kernels.jit import Floats
+from ..formulas.enclosure import enclose
+from ..formulas.expressions import TIME, Expr, parameter
+from ..formulas.program import compile_program, evaluate_once
 
 DEGREE = 7  # of the ODE solver's dense output
 _RELATIVE_TOLERANCE = 1e-13

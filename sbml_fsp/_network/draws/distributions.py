@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import UnsupportedModelError
-from .._kernels.jit import Floats, also_in_kernels
-from .binding import is_whole
-from .draws import TESTED, Kind, Request
+from ..._errors import UnsupportedModelError
+from ..._kernels.jit import Floats, also_in_kernels
+from ..binding import is_whole
+from ..formulas.draws import TESTED, Kind, Request
 
 _MOST_OUTCOMES = 1_000_000
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.jit import Floats, Ints, inner_kernel, kernel, unsigned
+from ..._kernels.jit import Floats, Ints, inner_kernel, kernel, unsigned
 from .expressions import TIME, Expr, Op, count, nodes, parameter
 
 LANES = 64  # states per block: enough to hide the dispatch, few enough to stay in cache

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from .._kernels.jit import Floats, Ints, inner_kernel, kernel, signed
+from ..._kernels.jit import Floats, Ints, inner_kernel, kernel, signed
 from .expressions import Op
 from .program import Program, execute, load_registers, operate
 

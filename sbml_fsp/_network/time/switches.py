@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._kernels.jit import Floats, Ints, kernel, signed
-from .enclosure import find_ranges
-from .expressions import TIME, ZERO, Expr, Op, apply, fold, nodes, parameter
-from .program import Layout, Program, evaluate_once, execute, load_registers
+from ..._kernels.jit import Floats, Ints, kernel, signed
+from ..formulas.enclosure import find_ranges
+from ..formulas.expressions import TIME, ZERO, Expr, Op, apply, fold, nodes, parameter
+from ..formulas.program import Layout, Program, evaluate_once, execute, load_registers
 
 _STEP_FUNCTIONS = (Op.LT, Op.LE, Op.FLOOR)
 _EQUALITY_WIDTH = 2.0**-46  # 64 roundings

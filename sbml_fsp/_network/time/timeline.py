@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import ModelError, UnsupportedModelError
-from .._host.interrupts import deliver_interrupt
-from .._kernels.jit import Floats, Ints, Mask
+from ..._errors import ModelError, UnsupportedModelError
+from ..._host.interrupts import deliver_interrupt
+from ..._kernels.jit import Floats, Ints, Mask
+from ..draws.outcomes import DrawnFormulas, Instant
+from ..events import ENDLESS, compile_events, draw_slots, fire, prepare_firing, read_triggers
+from ..formulas.expressions import TIME, ZERO, Expr, Op, substitute
+from ..formulas.program import Layout, Program, evaluate, load_registers
+from ..formulas.thresholds import robust_thresholds
+from ..network import Network
+from ..reductions import held
 from .delays import Agenda
-from .events import ENDLESS, compile_events, draw_slots, fire, prepare_firing, read_triggers
-from .expressions import TIME, ZERO, Expr, Op, substitute
 from .laws import LawCompiler
-from .network import Network
-from .outcomes import DrawnFormulas, Instant
-from .program import Layout, Program, evaluate, load_registers
 from .rate_rules import RateRules, polynomials
-from .reductions import held
 from .switches import Switches, SwitchTimes, widen_equalities
-from .thresholds import robust_thresholds
 
 _CHATTER = 1000  # this many segments in a row that take next to no time mean that time is stuck
 

@@ -1,0 +1,1 @@
+"""The outcomes of a network's random draws, and their probabilities."""

@@ -1,0 +1,1 @@
+"""Expression trees: their compilation, bounds, derivatives, signs and text. They know nothing of a network."""

@@ -1,0 +1,1 @@
+"""How a network's parameters and rates change with time, and where they jump."""
