@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from .._errors import LimitError
 from .._host.interrupts import deliver_interrupt, interrupts_held
 from .._host.machine import available_memory, usable_cores
+from .._host.progress import progress_bar
 from .._kernels.jit import Ints, working_clock
 from .._model import Model, Source
 from .._result.recorder import Recorder
@@ -26,7 +27,6 @@ from .._solver.ledger import Ledger
 from .._solver.run import Snapshot
 from .arguments import Initial, Settings, Species
 from .posing import Posed, pose
-from .progress import progress_bar
 from .resting import with_resting_start
 from .sampling import Sampling, explain
 from .workers import on_cluster, unpickled, workers_per_machine

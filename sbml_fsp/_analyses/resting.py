@@ -8,6 +8,7 @@ import numpy as np
 from .._errors import LimitError, UnsupportedModelError
 from .._host.interrupts import interrupts_held
 from .._host.machine import usable_cores
+from .._host.progress import progress_bar
 from .._kernels.team import Team
 from .._solver.adaptive import solve_adaptively
 from .._solver.bursts import with_relays
@@ -16,7 +17,6 @@ from .._solver.monitor import Monitor
 from .._solver.run import Problem, Run, Snapshot
 from .._solver.stationary import NoSteadyStateError, find_stationary
 from .arguments import Settings
-from .progress import progress_bar
 
 END_OF_TIME = 1e30
 _MOST_SWITCHES = 1000

@@ -14,6 +14,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._errors import AccuracyWarning, FspError, warn
+from .._host.progress import progress_bar
 from .._kernels.jit import Floats
 from .._model import Model, Source
 from .._network.binding import check_overrides
@@ -23,7 +24,6 @@ from .._result.statistics import common_levels
 from .._solver.fixed import FixedStep
 from .arguments import Initial, Settings, Species
 from .posing import needed_species, pose, with_ids
-from .progress import progress_bar
 from .resting import END_OF_TIME
 from .steady_state import stationary_result
 from .time_course import time_course

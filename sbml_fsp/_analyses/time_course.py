@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 from .._errors import LimitError
 from .._host.interrupts import interrupts_held
 from .._host.machine import usable_cores
+from .._host.progress import progress_bar
 from .._kernels.team import Team
 from .._model import Model, Source
 from .._result.recorder import Recorder
+from .._sampler.forecast import ENSEMBLE_ADVICE, SizeForecast, forecast
 from .._sets.jumps import Jumps
 from .._solver.adaptive import solve_adaptively
 from .._solver.bursts import with_relays
@@ -19,9 +21,7 @@ from .._solver.fixed import FixedStep, a_priori_bound, solve_with_fixed_step
 from .._solver.monitor import Monitor
 from .._solver.run import Problem, Run, Snapshot
 from .arguments import Initial, Settings, Species
-from .forecast import ENSEMBLE_ADVICE, SizeForecast, forecast
 from .posing import Posed, pose
-from .progress import progress_bar
 from .resting import with_resting_start
 
 _WORTH_A_FORECAST = 1_000_000  # states

@@ -18,9 +18,9 @@ from typing import Any, TypeVar
 
 from .._errors import LimitError
 from .._host.machine import usable_cores
+from .._host.progress import progress_bar
 from .._kernels.jit import working_clock
 from .arguments import Settings
-from .progress import progress_bar
 
 T = TypeVar("T")
 R = TypeVar("R")

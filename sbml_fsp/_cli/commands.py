@@ -12,7 +12,6 @@ import xarray as xr
 from .._analyses.arguments import Settings
 from .._analyses.ensemble import ensemble
 from .._analyses.first_passage import first_passage
-from .._analyses.forecast import forecast
 from .._analyses.posing import pose
 from .._analyses.steady_state import steady_state
 from .._analyses.sweep import sweep
@@ -22,6 +21,7 @@ from .._host.writing import printable
 from .._kernels.jit import Floats
 from .._model import Model, load_quietly, reading_of
 from .._result.files import open_result
+from .._sampler.forecast import forecast
 from .._solver.fixed import FixedStep
 from .._solver.monitor import Monitor
 from .fits import fit_command, fit_genes_command

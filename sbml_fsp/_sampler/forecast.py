@@ -9,8 +9,8 @@ import numpy as np
 from .._errors import FspError
 from .._kernels.jit import Floats, Ints
 from .._network.influence import causes, upstream
-from .._sampler.batches import BATCH, Sampler
 from .._solver.run import Problem
+from .batches import BATCH, Sampler
 
 _BATCHES, _CALLS = 2, 6  # the second limits the work for each batch, to about half a second
 # The fractions of the run at which the pilot is looked at.
