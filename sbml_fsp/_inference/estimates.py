@@ -1,4 +1,4 @@
-"""Maximum-likelihood estimates and their uncertainty, for a study and a box."""
+"""Maximum-likelihood estimates and their uncertainty, for a likelihood function and a box."""
 
 import math
 from collections.abc import Mapping
@@ -11,8 +11,8 @@ from .._errors import FspError
 from .._kernels.jit import Floats, Mask
 from .._relative_solver.accuracy import FINEST_LEVEL, Effort
 from .._sets.keys import add_up
+from .likelihood_function import Evaluation, LikelihoodFunction
 from .search import Box, Climb, Slope, climb
-from .study import Evaluation, Study
 
 _SMOOTH_ERROR = 3  # times tol: that the steps in time may make during a search. It moves the top far less.
 _FIRST_DAMPING = 0.01  # for each cell. With less, the first steps run far along flat directions, into poorer tops.
@@ -31,7 +31,7 @@ class StoppedError(Exception):
 class Terrain:
     """The log-likelihood as a function of the coordinates of the search."""
 
-    study: Study
+    likelihood: LikelihoodFunction
     fixed: Mapping[str, float]
     box: Box
     effort: Effort
@@ -44,8 +44,8 @@ class Terrain:
         return self._evaluate(values, self.box.stretch(values), effort)
 
     def _evaluate(self, values: Floats, stretch: Floats, effort: Effort) -> Evaluation:
-        changed = dict(zip(self.study.varied, values.tolist(), strict=True))
-        return self.study.evaluate({**self.fixed, **changed}, effort, stretch)
+        changed = dict(zip(self.likelihood.varied, values.tolist(), strict=True))
+        return self.likelihood.evaluate({**self.fixed, **changed}, effort, stretch)
 
     def slope(self, x: Floats) -> Slope | None:
         most, values = min(self.effort.most_states, _GROWTH * self._n_states + _FREE_STATES), self.box.to_values(x)
@@ -59,7 +59,7 @@ class Terrain:
         if not (math.isfinite(found.log_likelihood) and np.isfinite(scores).all()):
             return None
         if found.log_likelihood > self._best:
-            self._best, self._n_states = found.log_likelihood, max(arm.course.n_states for arm in self.study.arms)
+            self._best, self._n_states = found.log_likelihood, max(arm.course.n_states for arm in self.likelihood.arms)
         return Slope(found.log_likelihood, found.weights @ scores, (scores.T * found.weights) @ scores)
 
     def refined(self, x: Floats, slope: Slope) -> Slope | None:
@@ -67,7 +67,7 @@ class Terrain:
 
         The errors of different cells mostly cancel, so a search can do with far longer steps than `evaluate` takes.
         """
-        courses, last = [arm.course for arm in self.study.arms if arm.course.is_timed], None
+        courses, last = [arm.course for arm in self.likelihood.arms if arm.course.is_timed], None
         while courses and courses[0].level < FINEST_LEVEL:
             for course in courses:
                 course.level += 1
@@ -83,7 +83,9 @@ class Terrain:
 def maximize(terrain: Terrain, state: Climb, random: np.random.Generator) -> None:
     """Climb with long steps in time first, and go on with shorter ones if they give another height."""
     state.slope = terrain.slope(state.x)
-    state.damping = _FIRST_DAMPING * sum(group.weights.sum() for groups in terrain.study.groups for group in groups)
+    state.damping = _FIRST_DAMPING * sum(
+        group.weights.sum() for groups in terrain.likelihood.groups for group in groups
+    )
     if state.slope is None:
         _rescue(terrain, state, random)
     while state.slope:

@@ -15,7 +15,7 @@ from sbml_fsp import Likelihood, LimitError, ModelError, fisher_information, fit
 from sbml_fsp._analyses import workers
 from sbml_fsp._analyses.fitting import genes
 from sbml_fsp._cli import main
-from sbml_fsp._inference.study import Study
+from sbml_fsp._inference.likelihood_function import LikelihoodFunction
 
 BURSTY = "=> n X; k; X => ; X; n := floor(exponential(ln(1 + 1/b))); k = 1; b = 1; X = 0"
 WIDE = (0.01, 100)
@@ -92,7 +92,7 @@ def test_more_starts_find_the_higher_top(monkeypatch):
 
 @pytest.mark.parametrize("stop", [KeyboardInterrupt, LimitError])
 def test_a_stopped_fit_keeps_its_best_point(steady, stop, monkeypatch):
-    heights, evaluate = [], Study.evaluate
+    heights, evaluate = [], LikelihoodFunction.evaluate
 
     def third_is_the_last(*arguments):
         if len(heights) == 3 and stop is KeyboardInterrupt:
@@ -101,7 +101,7 @@ def test_a_stopped_fit_keeps_its_best_point(steady, stop, monkeypatch):
         heights.append((found := evaluate(*arguments)).log_likelihood)
         return found
 
-    monkeypatch.setattr(Study, "evaluate", third_is_the_last)
+    monkeypatch.setattr(LikelihoodFunction, "evaluate", third_is_the_last)
     monkeypatch.setattr(workers.Stop, "is_late", lambda self: stop is LimitError and len(heights) >= 3)
     with pytest.raises(stop) as caught:
         steady.fit({"k": (1e-3, 1e-3, 100)}, timeout=100)
@@ -215,10 +215,10 @@ def test_genes_with_a_capture_for_each_cell():
 def test_interrupted_genes_are_kept(monkeypatch):
     fit_gene = genes._fit_gene
 
-    def largest_is_interrupted(job, study, counts):
+    def largest_is_interrupted(job, likelihood, counts):
         if np.nansum(counts) > 1e5:
             raise KeyboardInterrupt
-        return fit_gene(job, study, counts)
+        return fit_gene(job, likelihood, counts)
 
     monkeypatch.setattr(genes, "_fit_gene", largest_is_interrupted)
     with pytest.raises(KeyboardInterrupt) as caught:

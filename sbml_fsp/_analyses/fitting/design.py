@@ -13,8 +13,8 @@ from ..._errors import UnsupportedModelError, unknown_name
 from ..._host.interrupts import deliver_interrupt
 from ..._host.machine import available_memory
 from ..._importer.formulas import resolve_formula
+from ..._inference.likelihood_function import Arm, LikelihoodFunction, Setting
 from ..._inference.observation import Group
-from ..._inference.study import Arm, Setting, Study
 from ..._kernels.jit import Floats, Ints
 from ..._model import Model
 from ..._network.binding import check_overrides
@@ -49,7 +49,9 @@ class Design:
         settings = replace(self.settings, parameters={**(self.settings.parameters or {}), **own})
         return pose(self.model, END_OF_TIME if times is None else times, settings)
 
-    def study(self, changed: Collection[str], varied: Sequence[str], groups: list[list[Group]]) -> Study:
+    def likelihood_function(
+        self, changed: Collection[str], varied: Sequence[str], groups: list[list[Group]]
+    ) -> LikelihoodFunction:
         """A new one, which remembers nothing. `changed` are the parameters that will be given other values."""
         network = self.posed({}, self.conditions[0].times).problem.network
         quantities = {text: resolve_formula(text, network, condition=False) for text in self.quantities}
@@ -65,7 +67,7 @@ class Design:
         for name in (c for own in captures for c in own if isinstance(c, str) and c not in given):
             if name in network.parameters and network.parameters[name].op is not Op.NUMBER:
                 raise ValueError(f"The chance of capture {name} is computed from other parameters. Give it a value.")
-        return Study(arms, groups, captures, list(varied))
+        return LikelihoodFunction(arms, groups, captures, list(varied))
 
     def _course(self, times: Floats | None, values: Mapping[str, float], affected: set[str]) -> Course:
         posed, rests_before = self.posed(values, times), isinstance(self.settings.initial, str)
@@ -86,7 +88,7 @@ class Design:
         )
 
     def ids(self, names: Any, argument: str) -> list[str]:
-        """Of some of the study's parameters, which may be given by their SBML names."""
+        """Of some of the likelihood's parameters, which may be given by their SBML names."""
         if not isinstance(names, Collection):
             raise TypeError(f"{argument} must list parameter ids, such as ['k'], not {names!r}.")
         network = self.model._network

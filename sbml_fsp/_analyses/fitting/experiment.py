@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from ..._errors import AccuracyWarning, warn
+from ..._inference.likelihood_function import Evaluation, LikelihoodFunction
 from ..._inference.search import Box
-from ..._inference.study import Evaluation, Study
 from ..._kernels.jit import Ints
 from .design import Design
 from .measured import Measured
@@ -36,8 +36,8 @@ class Experiment:
         """Each cell's row in an evaluation, or -1."""
         return self.measured.groups()[1]
 
-    def study(self, changed: Collection[str], varied: Sequence[str]) -> Study:
-        return self.design.study(changed, varied, self.measured.groups()[0])
+    def likelihood_function(self, changed: Collection[str], varied: Sequence[str]) -> LikelihoodFunction:
+        return self.design.likelihood_function(changed, varied, self.measured.groups()[0])
 
     def judge(self, found: Evaluation) -> tuple[dict[str, Any], list[str]]:
         """A result's variables and notes. Warns of cells that are impossible or inaccurate."""

@@ -13,9 +13,9 @@ import xarray as xr
 from ..._errors import AccuracyWarning, LimitError, ModelError, warn
 from ..._host.interrupts import deliver_interrupt, interrupts_held
 from ..._inference.estimates import StoppedError, Terrain, maximize, uncertainty
+from ..._inference.likelihood_function import Evaluation, LikelihoodFunction
 from ..._inference.observation import Capture, Table, as_seen
 from ..._inference.search import Box, Climb
-from ..._inference.study import Evaluation, Study
 from ..._kernels.jit import Floats
 from ..._relative_solver.accuracy import Effort
 from ..._sets.keys import add_up
@@ -42,7 +42,9 @@ class Search:
     def terrain(self) -> Terrain:
         experiment = self.experiment
         effort = Effort(experiment.tol, checkpoint_for(self.stop.is_late, StoppedError), self.most_states)
-        return Terrain(experiment.study(self.names, self.names), experiment.design.values, self.box, effort)
+        return Terrain(
+            experiment.likelihood_function(self.names, self.names), experiment.design.values, self.box, effort
+        )
 
 
 class _End(NamedTuple):
@@ -104,7 +106,7 @@ def _result(search: Search, ends: list[_End], best: _End, seed: int) -> xr.Datas
     experiment, box, terrain = search.experiment, search.box, search.terrain()
     found = terrain.evaluate(best.x, Effort(experiment.tol, lambda: None, 2 * search.most_states))
     (variables, notes), values = experiment.judge(found), box.to_values(best.x)
-    spread, n_cells = uncertainty(terrain.study.information(found), box, values), int(found.weights.sum())
+    spread, n_cells = uncertainty(terrain.likelihood.information(found), box, values), int(found.weights.sum())
     is_confirmed = abs(found.log_likelihood - best.height) <= _DISAGREEMENT * experiment.tol
     variables |= {
         "estimate": ("parameter", values),
@@ -122,21 +124,21 @@ def _result(search: Search, ends: list[_End], best: _End, seed: int) -> xr.Datas
     }
     names = np.array(search.names, np.str_)
     ds = xr.Dataset(
-        variables | _marginals(experiment, terrain.study, found), {"parameter": names, "parameter_2": names}
+        variables | _marginals(experiment, terrain.likelihood, found), {"parameter": names, "parameter_2": names}
     )
     ds = experiment.label(ds, "fit", dict(zip(search.names, values.tolist(), strict=True)), notes, seed=int(seed))
     return ds.assign_attrs(cells=n_cells, summary=summarize(ds, experiment.measured, spread.loose, box))
 
 
-def _marginals(experiment: Experiment, study: Study, found: Evaluation) -> dict[str, xr.DataArray]:
+def _marginals(experiment: Experiment, likelihood: LikelihoodFunction, found: Evaluation) -> dict[str, xr.DataArray]:
     """For each quantity, the share of the cells with each count and its probability, by condition and time."""
     measured, variables = experiment.measured, {}
     times = np.zeros(1) if measured.times is None else np.unique(measured.times)
     for q, text in enumerate(measured.quantities):
         name = text if text.isidentifier() else f"quantity_{q + 1}"
         top = int(np.nanmax(measured.counts[:, q], initial=0) * 1.25) + 5
-        tables = np.zeros((2, len(study.arms), len(times), top + 1))
-        for arm, (groups, terms) in enumerate(zip(study.groups, found.terms, strict=True)):
+        tables = np.zeros((2, len(likelihood.arms), len(times), top + 1))
+        for arm, (groups, terms) in enumerate(zip(likelihood.groups, found.terms, strict=True)):
             own = measured.times_of(arm)
             for group, table, captures in zip(groups, terms.tables, terms.captures, strict=True):
                 if q in group.chosen:

@@ -14,8 +14,8 @@ import xarray as xr
 from ..._errors import FspError
 from ..._host.interrupts import interrupts_held
 from ..._inference.estimates import StoppedError, Terrain, maximize, uncertainty
+from ..._inference.likelihood_function import LikelihoodFunction
 from ..._inference.search import Box, Climb
-from ..._inference.study import Study
 from ..._kernels.jit import Floats
 from ..._model import Model, Source
 from ..._network.naming import find_id
@@ -95,7 +95,7 @@ def fit_genes(
     genes, counts, chances, shared = _read(table, layout, capture_settings(capture, [species], model)[0])
     design = make_design(model, settings, [species], [Condition({}, None)], [shared])
     names, box = read_free(design, free)
-    (arm,) = design.study(names, names, []).arms
+    (arm,) = design.likelihood_function(names, names, []).arms
     # A model that cannot be fitted fails here, and not once for each gene.
     arm.point(design.values | dict(zip(names, box.start, strict=True)), np.ones(len(names)))
     job = _Job(design, names, box, chances, tol, design.most_states(None), Stop(None))
@@ -168,20 +168,20 @@ def _read(table: Any, layout: GeneLayout, capture: Any) -> tuple[list[str], Floa
 
 @interrupts_held()
 def _fit_chunk(job: _Job, counts: Floats) -> list[_Gene]:
-    study, fits = job.design.study(job.names, job.names, []), list[_Gene]()
+    likelihood, fits = job.design.likelihood_function(job.names, job.names, []), list[_Gene]()
     with job.stop.catching():
         for column in counts.T:
-            fits.append(_fit_gene(job, study, column))
+            fits.append(_fit_gene(job, likelihood, column))
     return fits
 
 
-def _fit_gene(job: _Job, study: Study, counts: Floats) -> _Gene:
+def _fit_gene(job: _Job, likelihood: LikelihoodFunction, counts: Floats) -> _Gene:
     is_seen, box, timeout = ~np.isnan(counts), job.box, job.design.settings.timeout
     if not is_seen.any():
         return _Gene(failure="It has no counts.")
-    study = replace(study, groups=[[group_of(0, (0,), counts[is_seen, None], job.chances[is_seen])[0]]])
+    likelihood = replace(likelihood, groups=[[group_of(0, (0,), counts[is_seen, None], job.chances[is_seen])[0]]])
     effort = Effort(job.tol, checkpoint_for(Stop(timeout).is_late, StoppedError), job.most_states, verifies=False)
-    terrain, state = Terrain(study, job.design.values, box, effort), Climb(box.to_search(box.start))
+    terrain, state = Terrain(likelihood, job.design.values, box, effort), Climb(box.to_search(box.start))
     try:
         maximize(terrain, state, np.random.default_rng(0))
         if state.slope is None:
@@ -192,7 +192,7 @@ def _fit_gene(job: _Job, study: Study, counts: Floats) -> _Gene:
     except (FspError, MemoryError) as error:
         return _Gene(failure=str(error) or "Out of memory.")
     values = box.to_values(state.x)
-    spread = uncertainty(study.information(found), box, values)
+    spread = uncertainty(likelihood.information(found), box, values)
     failure = "" if state.has_converged else "The search did not converge."
     if not found.errors.sum() <= job.tol:
         failure = f"The error estimate is {found.errors.sum():.2g}, above tol."

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..._errors import AccuracyWarning, FspError, warn
 from ..._host.interrupts import deliver_interrupt, interrupts_held
-from ..._inference.study import Study
+from ..._inference.likelihood_function import LikelihoodFunction
 from ..._kernels.jit import Floats
 from ..._model import Model, Source
 from ..._relative_solver.accuracy import Effort
@@ -75,10 +75,10 @@ class Likelihood:
         self._experiment = Experiment(
             make_design(model, settings, list(columns), arms, shared), measured, tol, record, notes
         )
-        self._studies: dict[tuple[frozenset[str], tuple[str, ...]], Study] = {}
+        self._functions: dict[tuple[frozenset[str], tuple[str, ...]], LikelihoodFunction] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_studies": {}}
+        return {**self.__dict__, "_functions": {}}
 
     def __repr__(self) -> str:
         measured = self._experiment.measured
@@ -93,7 +93,7 @@ class Likelihood:
         """
         experiment = self._experiment
         changed, varied = experiment.design.changed(parameters), experiment.design.ids(wrt, "wrt")
-        found = self._study(changed, varied).evaluate(experiment.design.values | changed, self._effort())
+        found = self._function(changed, varied).evaluate(experiment.design.values | changed, self._effort())
         variables, notes = experiment.judge(found)
         gradient = found.gradient if math.isfinite(found.log_likelihood) else np.full(len(varied), np.nan)
         ds = xr.Dataset(variables | {"gradient": ("parameter", gradient)}, {"parameter": np.array(varied, np.str_)})
@@ -149,12 +149,14 @@ class Likelihood:
         """A picklable function from these parameters' values to the negative log-likelihood and its gradient."""
         return Objective(self, self._experiment.design.ids(names, "names"))
 
-    def _study(self, changed: Mapping[str, float], varied: Sequence[str]) -> Study:
+    def _function(self, changed: Mapping[str, float], varied: Sequence[str]) -> LikelihoodFunction:
         """Each keeps the states and the steps that it has needed."""
-        if (key := (frozenset(changed), tuple(varied))) not in self._studies:
+        if (key := (frozenset(changed), tuple(varied))) not in self._functions:
             self._experiment.design.require_values(changed)
-            self._studies = dict(list(self._studies.items())[-2:]) | {key: self._experiment.study(changed, varied)}
-        return self._studies[key]
+            self._functions = dict(list(self._functions.items())[-2:]) | {
+                key: self._experiment.likelihood_function(changed, varied)
+            }
+        return self._functions[key]
 
     def _effort(self) -> Effort:
         return Effort(self._experiment.tol, deliver_interrupt, self._experiment.design.most_states(None))
@@ -175,7 +177,7 @@ class Objective:
             return math.inf, np.zeros(len(x))
         changed, experiment = dict(zip(self.names, x.tolist(), strict=True)), likelihood._experiment
         try:
-            found = likelihood._study(changed, self.names).evaluate(
+            found = likelihood._function(changed, self.names).evaluate(
                 experiment.design.values | changed, likelihood._effort()
             )
         except FspError:

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from ..._errors import LimitError
 from ..._host.interrupts import interrupts_held
 from ..._inference.estimates import StoppedError
+from ..._inference.likelihood_function import Arm, capture_of
 from ..._inference.observation import as_seen, information
-from ..._inference.study import Arm, capture_of
 from ..._kernels.jit import Floats
 from ..._model import Model, Source
 from ..._network.formulas.program import evaluate
@@ -165,10 +165,10 @@ def _solve(design: Design, wrt: Sequence[str], stop: Stop) -> tuple[list[str], A
     if not names:
         raise ValueError("wrt names no parameter. Give at least one, such as ['k'].")
     design.require_values(())
-    study = design.study((), names, [])
-    scales = study.scales(design.values)
-    (arm,), checkpoint = study.arms, checkpoint_for(stop.is_late, StoppedError)
-    inside, share = study.inside(design.values, [arm.point(design.values, scales)], scales, scales)
+    likelihood = design.likelihood_function((), names, [])
+    scales = likelihood.scales(design.values)
+    (arm,), checkpoint = likelihood.arms, checkpoint_for(stop.is_late, StoppedError)
+    inside, share = likelihood.inside(design.values, [arm.point(design.values, scales)], scales, scales)
     point = arm.point(inside, scales)
     effort = Effort(max(settings.tol, 1e-10), checkpoint, design.most_states(None), loss_share=share)
     try:

@@ -23,14 +23,14 @@ from .observation import Capture, Group, Observer, Table, as_seen, information
 
 _NUDGE = 1e-9  # of a parameter's scale
 
-# What a model's parameter, or a chance of capture, is set to: a number, or the name of a parameter of the study.
+# What a model's parameter, or a chance of capture, is set to: a number, or the name of a parameter of the likelihood.
 Setting = float | str
 # Makes the course for some values of the model's parameters, and for the parameters that may have derivatives.
 CourseMaker = Callable[[Mapping[str, float], set[str]], Course]
 
 
 class Arm:
-    """One condition: how the model's parameters follow from the study's, and the course that they give."""
+    """One condition: how the model's parameters follow from the likelihood's, and the course that they give."""
 
     def __init__(
         self,
@@ -133,7 +133,7 @@ class Evaluation(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Study:
+class LikelihoodFunction:
     arms: list[Arm]
     groups: list[list[Group]]  # for each arm
     captures: list[list[Setting | None]]  # for each arm and quantity; None also where the table gives it
