@@ -59,7 +59,10 @@ class Terrain:
         if not (math.isfinite(found.log_likelihood) and np.isfinite(scores).all()):
             return None
         if found.log_likelihood > self._best:
-            self._best, self._n_states = found.log_likelihood, max(arm.course.n_states for arm in self.likelihood.arms)
+            self._best, self._n_states = (
+                found.log_likelihood,
+                max(condition.course.n_states for condition in self.likelihood.conditions),
+            )
         return Slope(found.log_likelihood, found.weights @ scores, (scores.T * found.weights) @ scores)
 
     def refined(self, x: Floats, slope: Slope) -> Slope | None:
@@ -67,7 +70,10 @@ class Terrain:
 
         The errors of different cells mostly cancel, so a search can do with far longer steps than `evaluate` takes.
         """
-        courses, last = [arm.course for arm in self.likelihood.arms if arm.course.is_timed], None
+        courses, last = (
+            [condition.course for condition in self.likelihood.conditions if condition.course.is_timed],
+            None,
+        )
         while courses and courses[0].level < FINEST_LEVEL:
             for course in courses:
                 course.level += 1

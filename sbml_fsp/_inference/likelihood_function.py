@@ -29,8 +29,8 @@ Setting = float | str
 CourseMaker = Callable[[Mapping[str, float], set[str]], Course]
 
 
-class Arm:
-    """One condition: how the model's parameters follow from the likelihood's, and the course that they give."""
+class ConditionModel:
+    """The model in one condition: how its parameters follow from the likelihood's, and the course that they give."""
 
     def __init__(
         self,
@@ -89,7 +89,7 @@ class Arm:
 
 @dataclass(frozen=True)
 class Terms:
-    """The probabilities of one arm's distinct measurements. It is a `Reading`, as accuracy.py defines that."""
+    """The probabilities of one condition's distinct measurements. It is a `Reading`, as accuracy.py defines that."""
 
     weights: Floats  # the number of cells with each
     p: Floats  # (rows, 1 + derivatives)
@@ -120,7 +120,7 @@ class Terms:
 
 class Evaluation(NamedTuple):
     log_likelihood: float
-    logs: Floats  # for each distinct measurement, in the order of the arms and their groups
+    logs: Floats  # for each distinct measurement, in the order of the conditions and their groups
     errors: Floats  # of the sum over its cells
     weights: Floats
     scores: Floats  # (rows, derivatives), by the parameters themselves
@@ -134,20 +134,20 @@ class Evaluation(NamedTuple):
 
 @dataclass(frozen=True)
 class LikelihoodFunction:
-    arms: list[Arm]
-    groups: list[list[Group]]  # for each arm
-    captures: list[list[Setting | None]]  # for each arm and quantity; None also where the table gives it
+    conditions: list[ConditionModel]
+    groups: list[list[Group]]  # for each condition
+    captures: list[list[Setting | None]]  # for each condition and quantity; None also where the table gives it
     varied: list[str]
 
     def evaluate(self, values: Mapping[str, float], effort: Effort, units: Floats | None = None) -> Evaluation:
         """Each derivative, times its parameter's entry of `units`, is about as accurate as the value."""
         scales = self.scales(values)
-        points = [arm.point(values, scales) for arm in self.arms]
+        points = [condition.point(values, scales) for condition in self.conditions]
         inside, share = self.inside(values, points, scales, np.ones(len(scales)) if units is None else units)
         if inside == values:
             return self._evaluate(values, points, scales, effort._replace(loss_share=share))
         found = self._evaluate(values, points, scales, effort)
-        points = [arm.point(inside, scales) for arm in self.arms]
+        points = [condition.point(inside, scales) for condition in self.conditions]
         beside = self._evaluate(inside, points, scales, effort._replace(loss_share=share))
         return found._replace(scores=beside.scores, terms=beside.terms)
 
@@ -164,9 +164,9 @@ class LikelihoodFunction:
         one-sided derivatives exist. Both are taken a little way off.
         """
         inside, share, n_kinks = dict(values), 1.0, 0
-        kinks = [arm.course.legs_at(point)[1] for arm, point in zip(self.arms, points, strict=True)]
+        kinks = [condition.course.legs_at(point)[1] for condition, point in zip(self.conditions, points, strict=True)]
         for j, name in enumerate(self.varied):
-            x, is_chance = values[name], any(name in arm.chances for arm in self.arms)
+            x, is_chance = values[name], any(name in condition.chances for condition in self.conditions)
             if any(own[j] for own in kinks):
                 n_kinks += 1  # two switches that meet must not move alike
                 x += 3 * STEP * n_kinks * scales[j]
@@ -177,10 +177,10 @@ class LikelihoodFunction:
 
     def _evaluate(self, values: Mapping[str, float], points: list[Point], scales: Floats, effort: Effort) -> Evaluation:
         terms, errors = [], []
-        effort = effort._replace(tol=effort.tol / len(self.arms)) if len(self.arms) > 1 else effort
-        for arm, point, groups, settings in zip(self.arms, points, self.groups, self.captures, strict=True):
+        effort = effort._replace(tol=effort.tol / len(self.conditions)) if len(self.conditions) > 1 else effort
+        for condition, point, groups, settings in zip(self.conditions, points, self.groups, self.captures, strict=True):
             shared = [capture_of(setting, values, self.varied, scales) for setting in settings]
-            found, error = read_accurately(arm.course, point, partial(_read, arm, groups, shared), effort)
+            found, error = read_accurately(condition.course, point, partial(_read, condition, groups, shared), effort)
             terms.append(found)
             errors.append(error)
         weights, p = (np.concatenate(part) for part in zip(*((t.weights, t.p) for t in terms), strict=True))
@@ -214,11 +214,11 @@ def capture_of(
     return Capture(chance, scales * [name == setting for name in varied])
 
 
-def _read(arm: Arm, groups: list[Group], shared: list[Capture | None], solution: Solution) -> Terms:
+def _read(condition: ConditionModel, groups: list[Group], shared: list[Capture | None], solution: Solution) -> Terms:
     tables, captures, p, lost = [], [], [], []
     for group in groups:
         output = solution.outputs[group.output]
-        tables.append(arm.observer.table(solution.domain, output, group.chosen))
+        tables.append(condition.observer.table(solution.domain, output, group.chosen))
         captures.append([own or shared[q] for q, own in zip(group.chosen, group.own_captures, strict=True)])
         p.append(group.probabilities(tables[-1], captures[-1]))
         lost.append(np.full(len(group.weights), output.lost))

@@ -13,7 +13,7 @@ from ..._errors import UnsupportedModelError, unknown_name
 from ..._host.interrupts import deliver_interrupt
 from ..._host.machine import available_memory
 from ..._importer.formulas import resolve_formula
-from ..._inference.likelihood_function import Arm, LikelihoodFunction, Setting
+from ..._inference.likelihood_function import ConditionModel, LikelihoodFunction, Setting
 from ..._inference.observation import Group
 from ..._kernels.jit import Floats, Ints
 from ..._model import Model
@@ -56,18 +56,18 @@ class Design:
         network = self.posed({}, self.conditions[0].times).problem.network
         quantities = {text: resolve_formula(text, network, condition=False) for text in self.quantities}
         given = [name for name in network.parameters if name in {*(self.settings.parameters or {}), *changed, *varied}]
-        arms = []
+        conditions = []
         for own in self.conditions:
             changes = {name: setting for name, setting in own.changes.items() if name in network.parameters}
             settings = dict(zip(given, given, strict=True)) | changes
-            arms.append(Arm(network, settings, varied, quantities, partial(self._course, own.times)))
+            conditions.append(ConditionModel(network, settings, varied, quantities, partial(self._course, own.times)))
         captures = [
             [own.changes.get(c, c) if isinstance(c, str) else c for c in self.capture] for own in self.conditions
         ]
         for name in (c for own in captures for c in own if isinstance(c, str) and c not in given):
             if name in network.parameters and network.parameters[name].op is not Op.NUMBER:
                 raise ValueError(f"The chance of capture {name} is computed from other parameters. Give it a value.")
-        return LikelihoodFunction(arms, groups, captures, list(varied))
+        return LikelihoodFunction(conditions, groups, captures, list(varied))
 
     def _course(self, times: Floats | None, values: Mapping[str, float], affected: set[str]) -> Course:
         posed, rests_before = self.posed(values, times), isinstance(self.settings.initial, str)

@@ -137,13 +137,13 @@ def _marginals(experiment: Experiment, likelihood: LikelihoodFunction, found: Ev
     for q, text in enumerate(measured.quantities):
         name = text if text.isidentifier() else f"quantity_{q + 1}"
         top = int(np.nanmax(measured.counts[:, q], initial=0) * 1.25) + 5
-        tables = np.zeros((2, len(likelihood.arms), len(times), top + 1))
-        for arm, (groups, terms) in enumerate(zip(likelihood.groups, found.terms, strict=True)):
-            own = measured.times_of(arm)
+        tables = np.zeros((2, len(likelihood.conditions), len(times), top + 1))
+        for condition, (groups, terms) in enumerate(zip(likelihood.groups, found.terms, strict=True)):
+            own = measured.times_of(condition)
             for group, table, captures in zip(groups, terms.tables, terms.captures, strict=True):
                 if q in group.chosen:
                     moment = 0 if own is None else np.searchsorted(times, own[group.output])
-                    observed, predicted = tables[:, arm, moment]
+                    observed, predicted = tables[:, condition, moment]
                     i = group.chosen.index(q)
                     np.add.at(observed, group.counts[:, i], group.weights)
                     predicted += group.weights.sum() * _seen_marginal(table, i, captures[i], group.weights, top)

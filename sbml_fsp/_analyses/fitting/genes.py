@@ -95,9 +95,9 @@ def fit_genes(
     genes, counts, chances, shared = _read(table, layout, capture_settings(capture, [species], model)[0])
     design = make_design(model, settings, [species], [Condition({}, None)], [shared])
     names, box = read_free(design, free)
-    (arm,) = design.likelihood_function(names, names, []).arms
+    (condition,) = design.likelihood_function(names, names, []).conditions
     # A model that cannot be fitted fails here, and not once for each gene.
-    arm.point(design.values | dict(zip(names, box.start, strict=True)), np.ones(len(names)))
+    condition.point(design.values | dict(zip(names, box.start, strict=True)), np.ones(len(names)))
     job = _Job(design, names, box, chances, tol, design.most_states(None), Stop(None))
     ds = _dataset(genes, _fit_all(job, counts, client), job)
     seen = "for each cell" if np.isfinite(chances).any() else shared

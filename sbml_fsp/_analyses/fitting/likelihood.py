@@ -63,7 +63,7 @@ class Likelihood:
             raise ValueError(f"The chance of capture {name!r} is both a column and a parameter. Rename the column.")
         measured = measure(frame, columns, own, -math.inf if isinstance(initial, xr.Dataset) else t0)
         changes, notes = _changes(conditions, measured.conditions)
-        arms = [Condition(own_changes, measured.times_of(arm)) for arm, own_changes in enumerate(changes)]
+        listed = [Condition(own_changes, measured.times_of(i)) for i, own_changes in enumerate(changes)]
         shared = [
             checked_chance(chance) if column is None else None for chance, column in zip(chances, own, strict=True)
         ]
@@ -73,7 +73,7 @@ class Likelihood:
             "conditions": dict(zip(measured.conditions, changes, strict=True)),
         }
         self._experiment = Experiment(
-            make_design(model, settings, list(columns), arms, shared), measured, tol, record, notes
+            make_design(model, settings, list(columns), listed, shared), measured, tol, record, notes
         )
         self._functions: dict[tuple[frozenset[str], tuple[str, ...]], LikelihoodFunction] = {}
 
@@ -83,7 +83,7 @@ class Likelihood:
     def __repr__(self) -> str:
         measured = self._experiment.measured
         when = "in the steady state" if measured.times is None else f"at {len(np.unique(measured.times))} time(s)"
-        return f"<Likelihood of {len(measured.arms):,} cells {when}, observing {measured.quantities}>"
+        return f"<Likelihood of {len(measured.condition_of):,} cells {when}, observing {measured.quantities}>"
 
     @interrupts_held()
     def evaluate(self, parameters: Mapping[str, float] | None = None, *, wrt: Sequence[str] = ()) -> xr.Dataset:

@@ -30,26 +30,26 @@ class Measured:
     counts: Floats  # (cells, quantities); NaN where one is missing
     chances: Floats  # the same shape: of capture, where a column gives them, and else NaN
     times: Floats | None
-    arms: Ints  # the number of each cell's condition
+    condition_of: Ints  # the number of each cell's condition
     conditions: list[str]
 
-    def times_of(self, arm: int) -> Floats | None:
-        return None if self.times is None else np.unique(self.times[self.arms == arm])
+    def times_of(self, condition: int) -> Floats | None:
+        return None if self.times is None else np.unique(self.times[self.condition_of == condition])
 
     def groups(self) -> tuple[list[list[Group]], Ints]:
-        """For each arm, and each cell's row among all their rows; -1 for a cell without any value."""
+        """For each condition, and each cell's row among all their rows; -1 for a cell without any value."""
         groups: list[list[Group]] = [[] for _ in self.conditions]
-        rows, n_rows, is_seen = np.full(len(self.arms), -1), 0, ~np.isnan(self.counts)
+        rows, n_rows, is_seen = np.full(len(self.condition_of), -1), 0, ~np.isnan(self.counts)
         times = np.zeros(len(rows)) if self.times is None else self.times
-        kinds, kind_of = np.unique(np.column_stack([self.arms, times, is_seen]), axis=0, return_inverse=True)
-        for kind, (arm, t, *seen) in enumerate(kinds.tolist()):
+        kinds, kind_of = np.unique(np.column_stack([self.condition_of, times, is_seen]), axis=0, return_inverse=True)
+        for kind, (condition, t, *seen) in enumerate(kinds.tolist()):
             if chosen := tuple(np.flatnonzero(seen).tolist()):
                 cells = np.flatnonzero(kind_of.ravel() == kind)
-                output = np.searchsorted(np.unique(times[self.arms == arm]), t)
+                output = np.searchsorted(np.unique(times[self.condition_of == condition]), t)
                 group, own = group_of(
                     int(output), chosen, self.counts[cells][:, chosen], self.chances[cells][:, chosen]
                 )
-                groups[int(arm)].append(group)
+                groups[int(condition)].append(group)
                 rows[cells], n_rows = n_rows + own, n_rows + len(group.weights)
         return groups, rows
 
@@ -58,7 +58,7 @@ class Measured:
             f"{name} = {n:.0f}" for name, n in zip(self.quantities, self.counts[cell], strict=True) if not np.isnan(n)
         ]
         parts += [] if self.times is None else [f"time {self.times[cell]:g}"]
-        parts += [f"condition {self.conditions[self.arms[cell]]}"] * (len(self.conditions) > 1)
+        parts += [f"condition {self.conditions[self.condition_of[cell]]}"] * (len(self.conditions) > 1)
         return f"{self.labels.name or 'row'} {self.labels[cell]} ({', '.join(parts)})"
 
     def named(self, cells: Sequence[int] | Ints) -> str:
@@ -170,14 +170,14 @@ def measure(frame: pd.DataFrame, columns: Mapping[str, Any], capture_columns: Se
                 "The table has no column `time`, so its cells are taken to be in the steady state. If "
                 f"{title!r} holds their times, make it a column of that name."
             )
-    arms, conditions = np.zeros(len(frame), np.int64), [""]
+    condition_of, conditions = np.zeros(len(frame), np.int64), [""]
     if (column := find_column(frame, "condition")) is not None:
         require(
             frame, column, frame[column].notna().to_numpy() | ~is_counted, "names no condition. Each cell needs one"
         )
-        arms[is_counted], found = pd.factorize(frame[column][is_counted].map(condition_name))
+        condition_of[is_counted], found = pd.factorize(frame[column][is_counted].map(condition_name))
         conditions = list(found)
-    return Measured(frame.index, list(columns), counts, chances, times, arms, conditions)
+    return Measured(frame.index, list(columns), counts, chances, times, condition_of, conditions)
 
 
 def condition_name(value: object) -> str:

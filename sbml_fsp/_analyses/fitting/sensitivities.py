@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ..._errors import LimitError
 from ..._host.interrupts import interrupts_held
 from ..._inference.estimates import StoppedError
-from ..._inference.likelihood_function import Arm, capture_of
+from ..._inference.likelihood_function import ConditionModel, capture_of
 from ..._inference.observation import as_seen, information
 from ..._kernels.jit import Floats
 from ..._model import Model, Source
@@ -88,9 +88,9 @@ def sensitivities(
     design = make_design(
         model, settings, ds["counted"].values.tolist() or ["0"], [Condition({}, ds["time"].values)], []
     )
-    names, arm, scales, solution = _solve(design, wrt, stop)
-    counts, network = solution.domain.counts, arm.course.problem.network
-    program = arm.course.problem.timeline.compile(list(network.amounts.values()))
+    names, condition, scales, solution = _solve(design, wrt, stop)
+    counts, network = solution.domain.counts, condition.course.problem.network
+    program = condition.course.problem.timeline.compile(list(network.amounts.values()))
 
     def mean_slopes(output: Output) -> Floats:
         """An amount may itself follow the parameters."""
@@ -145,9 +145,11 @@ def fisher_information(
     quantities = [find_id(name, network.amounts, network.labels) for name in asked]
     chances = list(map(checked_chance, capture_settings(capture, quantities, model)))
     design = make_design(model, settings, quantities, [Condition({}, grid)], chances)
-    names, arm, scales, solution = _solve(design, wrt, Stop(timeout))
+    names, condition, scales, solution = _solve(design, wrt, Stop(timeout))
     captures = [capture_of(chance, design.values, names, scales) for chance in design.capture]
-    tables = (arm.observer.table(solution.domain, output, tuple(range(len(quantities)))) for output in solution.outputs)
+    tables = (
+        condition.observer.table(solution.domain, output, tuple(range(len(quantities)))) for output in solution.outputs
+    )
     matrices = np.array([information(as_seen(table, captures)) for table in tables]) / np.outer(scales, scales)
     coordinates = {
         "time": [0.0] if grid is None else grid,
@@ -160,21 +162,21 @@ def fisher_information(
 
 
 @interrupts_held()
-def _solve(design: Design, wrt: Sequence[str], stop: Stop) -> tuple[list[str], Arm, Floats, Solution]:
+def _solve(design: Design, wrt: Sequence[str], stop: Stop) -> tuple[list[str], ConditionModel, Floats, Solution]:
     names, settings = design.ids(wrt, "wrt"), design.settings
     if not names:
         raise ValueError("wrt names no parameter. Give at least one, such as ['k'].")
     design.require_values(())
     likelihood = design.likelihood_function((), names, [])
     scales = likelihood.scales(design.values)
-    (arm,), checkpoint = likelihood.arms, checkpoint_for(stop.is_late, StoppedError)
-    inside, share = likelihood.inside(design.values, [arm.point(design.values, scales)], scales, scales)
-    point = arm.point(inside, scales)
+    (condition,), checkpoint = likelihood.conditions, checkpoint_for(stop.is_late, StoppedError)
+    inside, share = likelihood.inside(design.values, [condition.point(design.values, scales)], scales, scales)
+    point = condition.point(inside, scales)
     effort = Effort(max(settings.tol, 1e-10), checkpoint, design.most_states(None), loss_share=share)
     try:
-        whole, (error,) = read_accurately(arm.course, point, _Whole, effort)
+        whole, (error,) = read_accurately(condition.course, point, _Whole, effort)
     except StoppedError:
         raise LimitError(f"The derivatives were stopped by the timeout of {settings.timeout:g} s.") from None
     if not error <= settings.tol:
         settings.doubt(f"The error of the derivatives is estimated at {error:.2g}, above tol = {settings.tol:g}.")
-    return names, arm, scales, whole.solution
+    return names, condition, scales, whole.solution
