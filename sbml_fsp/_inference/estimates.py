@@ -28,7 +28,7 @@ class StoppedError(Exception):
 
 
 @dataclass
-class Terrain:
+class LikelihoodSurface:
     """The log-likelihood as a function of the coordinates of the search."""
 
     likelihood: LikelihoodFunction
@@ -86,29 +86,29 @@ class Terrain:
         return last
 
 
-def maximize(terrain: Terrain, state: Climb, random: np.random.Generator) -> None:
+def maximize(surface: LikelihoodSurface, state: Climb, random: np.random.Generator) -> None:
     """Climb with long steps in time first, and go on with shorter ones if they give another height."""
-    state.slope = terrain.slope(state.x)
+    state.slope = surface.slope(state.x)
     state.damping = _FIRST_DAMPING * sum(
-        group.weights.sum() for groups in terrain.likelihood.groups for group in groups
+        group.weights.sum() for groups in surface.likelihood.groups for group in groups
     )
     if state.slope is None:
-        _rescue(terrain, state, random)
+        _rescue(surface, state, random)
     while state.slope:
-        climb(state, terrain.slope, terrain.box, PRECISION * terrain.effort.tol)
+        climb(state, surface.slope, surface.box, PRECISION * surface.effort.tol)
         has_converged, state.has_converged = state.has_converged, False
-        if (finer := terrain.refined(state.x, state.slope)) is None:
+        if (finer := surface.refined(state.x, state.slope)) is None:
             state.has_converged = has_converged
             return
         state.slope, state.damping = finer, min(state.damping, 1.0)
 
 
-def _rescue(terrain: Terrain, state: Climb, random: np.random.Generator) -> None:
+def _rescue(surface: LikelihoodSurface, state: Climb, random: np.random.Generator) -> None:
     """Look ever further from a start that has no likelihood, and take the best of the first points that have one."""
-    start, box, n_found = state.x, terrain.box, 0
+    start, box, n_found = state.x, surface.box, 0
     for i, far in enumerate(box.scattered(random, _RESCUES)):
         x = start + (far - start) * min(1.0, (i + 3) / 12)
-        if found := terrain.slope(x):
+        if found := surface.slope(x):
             n_found += 1
             if state.slope is None or found.height > state.slope.height:
                 state.x, state.slope = x, found

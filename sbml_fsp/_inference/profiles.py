@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.jit import Floats
-from .estimates import PRECISION, Terrain
+from .estimates import PRECISION, LikelihoodSurface
 from .search import Climb, Slope, climb
 
 
@@ -18,7 +18,7 @@ class ProfilePoint(NamedTuple):
 
 
 def walk_profile(
-    terrain: Terrain,
+    surface: LikelihoodSurface,
     top: Floats,
     quantity: Callable[[Floats], tuple[float, Floats]],
     side: int,
@@ -30,10 +30,10 @@ def walk_profile(
     `quantity` gives its value and its gradient at a point. A stiff spring pulls it to each target, and wherever the
     search then ends is a point of the profile. That keeps the bounds simple for any formula.
     """
-    best = terrain.slope(top)
+    best = surface.slope(top)
     if best is None:
         return math.nan
-    best = terrain.refined(top, best) or best
+    best = surface.refined(top, best) or best
     centre, gradient = quantity(top)
     variance = float(gradient @ np.linalg.solve(best.curvature + np.eye(len(top)) / 4, gradient))
     unit, goal = math.sqrt(variance) or 1.0, math.sqrt(2 * drop)
@@ -48,7 +48,7 @@ def walk_profile(
             unit = min(unit, outside[0] - near)  # the spring has to be stiff enough to land between the two
             target = near + (outside[0] - near) * min(max((goal - depth) / (outside[1] - depth), 0.1), 0.9)
         spring = 300 / max(target - near, unit / 3) ** 2
-        x, height = _pulled(terrain, start, quantity, centre + side * target, spring)
+        x, height = _pulled(surface, start, quantity, centre + side * target, spring)
         value = quantity(x)[0]
         points.append(ProfilePoint(value, height, x))
         reached = side * (value - centre), math.sqrt(2 * max(best.height - height, 0.0)), x
@@ -63,10 +63,14 @@ def walk_profile(
 
 
 def _pulled(
-    terrain: Terrain, start: Floats, quantity: Callable[[Floats], tuple[float, Floats]], target: float, spring: float
+    surface: LikelihoodSurface,
+    start: Floats,
+    quantity: Callable[[Floats], tuple[float, Floats]],
+    target: float,
+    spring: float,
 ) -> tuple[Floats, float]:
     def measure(x: Floats) -> Slope | None:
-        found, (value, gradient) = terrain.slope(x), quantity(x)
+        found, (value, gradient) = surface.slope(x), quantity(x)
         if found is None or not math.isfinite(value):
             return None
         return Slope(
@@ -77,5 +81,5 @@ def _pulled(
 
     state = Climb(start, measure(start))
     assert state.slope
-    climb(state, measure, terrain.box, terrain.effort.tol * PRECISION)
+    climb(state, measure, surface.box, surface.effort.tol * PRECISION)
     return state.x, state.slope.height + spring / 2 * (quantity(state.x)[0] - target) ** 2

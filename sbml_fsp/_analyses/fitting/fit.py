@@ -12,7 +12,7 @@ import xarray as xr
 
 from ..._errors import AccuracyWarning, LimitError, ModelError, warn
 from ..._host.interrupts import deliver_interrupt, interrupts_held
-from ..._inference.estimates import StoppedError, Terrain, maximize, uncertainty
+from ..._inference.estimates import LikelihoodSurface, StoppedError, maximize, uncertainty
 from ..._inference.likelihood_function import Evaluation, LikelihoodFunction
 from ..._inference.observation import Capture, Table, as_seen
 from ..._inference.search import Box, Climb
@@ -39,10 +39,10 @@ class Search:
     most_states: float
     stop: Stop
 
-    def terrain(self) -> Terrain:
+    def surface(self) -> LikelihoodSurface:
         experiment = self.experiment
         effort = Effort(experiment.tol, checkpoint_for(self.stop.is_late, StoppedError), self.most_states)
-        return Terrain(
+        return LikelihoodSurface(
             experiment.likelihood_function(self.names, self.names), experiment.design.values, self.box, effort
         )
 
@@ -57,11 +57,11 @@ class _End(NamedTuple):
 
 @interrupts_held()
 def _search_from(search: Search, start: tuple[int, Floats]) -> _End:
-    terrain, state = search.terrain(), Climb(start[1])
+    surface, state = search.surface(), Climb(start[1])
     with search.stop.catching(StoppedError):
-        maximize(terrain, state, np.random.default_rng(start[0]))
+        maximize(surface, state, np.random.default_rng(start[0]))
     height = state.slope.height if state.slope else -math.inf
-    return _End(state.x, height, state.has_converged, state.n_evaluations, terrain.complaint)
+    return _End(state.x, height, state.has_converged, state.n_evaluations, surface.complaint)
 
 
 def fit(experiment: Experiment, free: Free, starts: int, seed: int, client: Any, limits: Settings) -> xr.Dataset:
@@ -86,9 +86,9 @@ def fit(experiment: Experiment, free: Free, starts: int, seed: int, client: Any,
 
 def _hopeless(search: Search, first: _End) -> Exception:
     """The error for a fit in which no point had a likelihood. It explains what goes wrong at the start."""
-    terrain, measured = search.terrain(), search.experiment.measured
+    surface, measured = search.surface(), search.experiment.measured
     with interrupts_held():
-        logs = terrain.evaluate(
+        logs = surface.evaluate(
             search.box.to_search(search.box.start), Effort(1.0, deliver_interrupt, search.most_states)
         ).logs
     cells = np.flatnonzero(np.isneginf(np.append(logs, 0.0)[search.experiment.rows]))
@@ -103,10 +103,10 @@ def _hopeless(search: Search, first: _End) -> Exception:
 @interrupts_held(to_the_end=True)
 def _result(search: Search, ends: list[_End], best: _End, seed: int) -> xr.Dataset:
     """The end point is evaluated afresh, so that the states and steps which the search reused cannot bias it."""
-    experiment, box, terrain = search.experiment, search.box, search.terrain()
-    found = terrain.evaluate(best.x, Effort(experiment.tol, lambda: None, 2 * search.most_states))
+    experiment, box, surface = search.experiment, search.box, search.surface()
+    found = surface.evaluate(best.x, Effort(experiment.tol, lambda: None, 2 * search.most_states))
     (variables, notes), values = experiment.judge(found), box.to_values(best.x)
-    spread, n_cells = uncertainty(terrain.likelihood.information(found), box, values), int(found.weights.sum())
+    spread, n_cells = uncertainty(surface.likelihood.information(found), box, values), int(found.weights.sum())
     is_confirmed = abs(found.log_likelihood - best.height) <= _DISAGREEMENT * experiment.tol
     variables |= {
         "estimate": ("parameter", values),
@@ -124,7 +124,7 @@ def _result(search: Search, ends: list[_End], best: _End, seed: int) -> xr.Datas
     }
     names = np.array(search.names, np.str_)
     ds = xr.Dataset(
-        variables | _marginals(experiment, terrain.likelihood, found), {"parameter": names, "parameter_2": names}
+        variables | _marginals(experiment, surface.likelihood, found), {"parameter": names, "parameter_2": names}
     )
     ds = experiment.label(ds, "fit", dict(zip(search.names, values.tolist(), strict=True)), notes, seed=int(seed))
     return ds.assign_attrs(cells=n_cells, summary=summarize(ds, experiment.measured, spread.loose, box))

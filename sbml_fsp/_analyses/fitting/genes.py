@@ -13,7 +13,7 @@ import xarray as xr
 
 from ..._errors import FspError
 from ..._host.interrupts import interrupts_held
-from ..._inference.estimates import StoppedError, Terrain, maximize, uncertainty
+from ..._inference.estimates import LikelihoodSurface, StoppedError, maximize, uncertainty
 from ..._inference.likelihood_function import LikelihoodFunction
 from ..._inference.search import Box, Climb
 from ..._kernels.jit import Floats
@@ -181,12 +181,12 @@ def _fit_gene(job: _Job, likelihood: LikelihoodFunction, counts: Floats) -> _Gen
         return _Gene(failure="It has no counts.")
     likelihood = replace(likelihood, groups=[[group_of(0, (0,), counts[is_seen, None], job.chances[is_seen])[0]]])
     effort = Effort(job.tol, checkpoint_for(Stop(timeout).is_late, StoppedError), job.most_states, verifies=False)
-    terrain, state = Terrain(likelihood, job.design.values, box, effort), Climb(box.to_search(box.start))
+    surface, state = LikelihoodSurface(likelihood, job.design.values, box, effort), Climb(box.to_search(box.start))
     try:
-        maximize(terrain, state, np.random.default_rng(0))
+        maximize(surface, state, np.random.default_rng(0))
         if state.slope is None:
-            return _Gene(failure=terrain.complaint or "No point that was tried gives all its cells a probability.")
-        found = terrain.evaluate(state.x, effort)
+            return _Gene(failure=surface.complaint or "No point that was tried gives all its cells a probability.")
+        found = surface.evaluate(state.x, effort)
     except StoppedError:
         return _Gene(failure=f"Stopped by the timeout of {timeout:g} s.")
     except (FspError, MemoryError) as error:

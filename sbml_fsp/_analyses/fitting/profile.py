@@ -54,7 +54,7 @@ class _Quantity:
 def _walk(search: Search, text: str, top: Floats, drop: float, side: int) -> tuple[float, list[ProfilePoint]]:
     end, points = math.nan, list[ProfilePoint]()
     with search.stop.catching(StoppedError):
-        end = walk_profile(search.terrain(), top, _Quantity(search, text), side, drop, points)
+        end = walk_profile(search.surface(), top, _Quantity(search, text), side, drop, points)
     return end, points
 
 
