@@ -61,7 +61,7 @@ class LikelihoodSurface:
         if found.log_likelihood > self._best:
             self._best, self._n_states = (
                 found.log_likelihood,
-                max(condition.course.n_states for condition in self.likelihood.conditions),
+                max(condition.solver.n_states for condition in self.likelihood.conditions),
             )
         return Slope(found.log_likelihood, found.weights @ scores, (scores.T * found.weights) @ scores)
 
@@ -70,17 +70,17 @@ class LikelihoodSurface:
 
         The errors of different cells mostly cancel, so a search can do with far longer steps than `evaluate` takes.
         """
-        courses, last = (
-            [condition.course for condition in self.likelihood.conditions if condition.course.is_timed],
+        solvers, last = (
+            [condition.solver for condition in self.likelihood.conditions if condition.solver.is_timed],
             None,
         )
-        while courses and courses[0].level < FINEST_LEVEL:
-            for course in courses:
-                course.level += 1
+        while solvers and solvers[0].level < FINEST_LEVEL:
+            for solver in solvers:
+                solver.level += 1
             finer = self.slope(x)
             if finer is None or abs(finer.height - (last or slope).height) <= _SMOOTH_ERROR * self.effort.tol:
-                for course in courses:
-                    course.level -= 1
+                for solver in solvers:
+                    solver.level -= 1
                 break
             last = finer
         return last

@@ -16,21 +16,21 @@ from .._network.formulas.expressions import Expr, Op, names, parameter
 from .._network.formulas.program import compile_program, evaluate_once
 from .._network.network import Network
 from .._relative_solver.accuracy import Effort, read_accurately
-from .._relative_solver.course import Course, Point, Solution
 from .._relative_solver.duals import STEP
 from .._relative_solver.legs import InitialValues
+from .._relative_solver.solver import Point, RelativeSolver, Solution
 from .observation import Capture, Group, Observer, Table, as_seen, information
 
 _NUDGE = 1e-9  # of a parameter's scale
 
 # What a model's parameter, or a chance of capture, is set to: a number, or the name of a parameter of the likelihood.
 Setting = float | str
-# Makes the course for some values of the model's parameters, and for the parameters that may have derivatives.
-CourseMaker = Callable[[Mapping[str, float], set[str]], Course]
+# Makes the solver for some values of the model's parameters, and for the parameters that may have derivatives.
+SolverMaker = Callable[[Mapping[str, float], set[str]], RelativeSolver]
 
 
 class ConditionModel:
-    """The model in one condition: how its parameters follow from the likelihood's, and the course that they give."""
+    """The model in one condition: how its parameters follow from the likelihood's, and the solver for them."""
 
     def __init__(
         self,
@@ -38,9 +38,9 @@ class ConditionModel:
         settings: Mapping[str, Setting],
         varied: Sequence[str],
         quantities: dict[str, Expr],
-        make_course: CourseMaker,
+        make_solver: SolverMaker,
     ) -> None:
-        self._settings, self._make_course, self._quantities = dict(settings), make_course, quantities
+        self._settings, self._make_solver, self._quantities = dict(settings), make_solver, quantities
         own = [name for name, setting in settings.items() if setting in varied]
         self._initial = InitialValues(network, list(settings), own)
         self._links = np.array([[float(settings[name] == other) for other in varied] for name in own]).reshape(
@@ -48,7 +48,7 @@ class ConditionModel:
         )
         coins = [draw for draw in draws_in(network.formulas()) if kind_of(draw) in (Kind.BERNOULLI, Kind.BINOMIAL)]
         self.chances = {settings.get(name) for name in names(coins, Op.PARAMETER)}  # parameters that may end at 1
-        # These decide whole numbers, so the course is made again when they change, and nothing is smooth in them.
+        # These decide whole numbers, so the solver is made again when they change, and nothing is smooth in them.
         steps = [step for c in network.channels for name, step in c.change.items() if name not in c.random_change]
         self._discrete = {f"The initial count of {s}": n for s, n in network.species.items() if not n.uses_draws}
         self._discrete |= {
@@ -62,14 +62,14 @@ class ConditionModel:
         self._made_for: list[float] | None = None
 
     def point(self, values: Mapping[str, float], scales: Floats) -> Point:
-        """Derivatives are by each varied parameter in the unit of its scale. Brings `course` up to date."""
+        """Derivatives are by each varied parameter in the unit of its scale. Brings `solver` up to date."""
         given = [values[setting] if isinstance(setting, str) else setting for setting in self._settings.values()]
         own, slopes = self._initial(given)
         point = Point(own, slopes @ self._links * scales)
         if (decisive := own[self._decisive].tolist()) != self._made_for:
-            self.course = self._make_course(dict(zip(self._settings, given, strict=True)), self._initial.affected)
+            self.solver = self._make_solver(dict(zip(self._settings, given, strict=True)), self._initial.affected)
             self.observer = Observer(
-                self.course.problem.timeline, self._quantities, self.course.problem.unrelayed is not None
+                self.solver.problem.timeline, self._quantities, self.solver.problem.unrelayed is not None
             )
             self._refuse_steps(point)
             self._made_for = decisive
@@ -164,7 +164,7 @@ class LikelihoodFunction:
         one-sided derivatives exist. Both are taken a little way off.
         """
         inside, share, n_kinks = dict(values), 1.0, 0
-        kinks = [condition.course.legs_at(point)[1] for condition, point in zip(self.conditions, points, strict=True)]
+        kinks = [condition.solver.legs_at(point)[1] for condition, point in zip(self.conditions, points, strict=True)]
         for j, name in enumerate(self.varied):
             x, is_chance = values[name], any(name in condition.chances for condition in self.conditions)
             if any(own[j] for own in kinks):
@@ -180,7 +180,7 @@ class LikelihoodFunction:
         effort = effort._replace(tol=effort.tol / len(self.conditions)) if len(self.conditions) > 1 else effort
         for condition, point, groups, settings in zip(self.conditions, points, self.groups, self.captures, strict=True):
             shared = [capture_of(setting, values, self.varied, scales) for setting in settings]
-            found, error = read_accurately(condition.course, point, partial(_read, condition, groups, shared), effort)
+            found, error = read_accurately(condition.solver, point, partial(_read, condition, groups, shared), effort)
             terms.append(found)
             errors.append(error)
         weights, p = (np.concatenate(part) for part in zip(*((t.weights, t.p) for t in terms), strict=True))

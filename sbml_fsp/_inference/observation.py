@@ -10,8 +10,8 @@ from .._network.binding import whole_numbers
 from .._network.formulas.expressions import Expr, Op, names
 from .._network.formulas.program import evaluate
 from .._network.time.timeline import Timeline
-from .._relative_solver.course import Output
 from .._relative_solver.domains import Domain
+from .._relative_solver.solver import Output
 from .._sets.keys import unique_rows
 
 _MOST_WEIGHTS = 4_000_000  # that are held at once

@@ -1,4 +1,4 @@
-"""Enlarges a course's domain and refines its steps, until what is read from it is accurate."""
+"""Enlarges a solver's domain and refines its steps, until what is read from it is accurate."""
 
 import math
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 
 from .._kernels.jit import Floats
-from .course import Course, Point, Solution
+from .solver import Point, RelativeSolver, Solution
 
 FINEST_LEVEL = 11
 _GAIN = 2  # a run is taken to be off by its distance from one with doubled steps, over this. In the limit it is 15.
@@ -41,31 +41,33 @@ class Effort(NamedTuple):
     loss_share: float = 1.0  # less where states that next to nothing reaches have large derivatives
 
 
-def read_accurately(course: Course, point: Point, read: Callable[[Solution], R], effort: Effort) -> tuple[R, Floats]:
+def read_accurately(
+    solver: RelativeSolver, point: Point, read: Callable[[Solution], R], effort: Effort
+) -> tuple[R, Floats]:
     """The reading, and an estimate of the error of each of its numbers."""
     coarser: R | None = None
     truncation_tol = effort.loss_share * effort.tol / 4
-    checks_steps, trusted = effort.verifies and course.is_timed, course.level
+    checks_steps, trusted = effort.verifies and solver.is_timed, solver.level
     level = max(trusted - checks_steps, 0)
     while True:
-        solution = course.solve(point, level, effort.checkpoint, explains=effort.verifies)
+        solution = solver.solve(point, level, effort.checkpoint, explains=effort.verifies)
         reading = read(solution)
         errors = reading.truncation() + (0.0 if solution.is_settled else math.inf)
         if not errors.sum() <= truncation_tol and solution.lost > _SMALLEST_LOSS:
-            cut_off, bearable = course.allowed, reading.bearable_loss(truncation_tol)
+            cut_off, bearable = solver.allowed, reading.bearable_loss(truncation_tol)
             # While a cell has no probability at all, there is no telling how far out it lies.
-            course.allowed = max(bearable or min(solution.lost, 1.0) * 1e-40, _SMALLEST_LOSS)
+            solver.allowed = max(bearable or min(solution.lost, 1.0) * 1e-40, _SMALLEST_LOSS)
             is_worthwhile = bearable > 0 or len(solution.domain) < _MOST_STATES_FOR_A_ZERO
-            if is_worthwhile and (course.enlarge(solution, effort.most_states) or course.allowed < cut_off / 2):
+            if is_worthwhile and (solver.enlarge(solution, effort.most_states) or solver.allowed < cut_off / 2):
                 coarser = None
                 continue
-        is_fine = not (checks_steps or (course.is_timed and reading.is_negative()))
+        is_fine = not (checks_steps or (solver.is_timed and reading.is_negative()))
         if coarser is not None and checks_steps:
             stepping = reading.distance(coarser) / _GAIN
             errors, is_fine = errors + stepping, stepping.sum() <= effort.tol / 2
-            course.level = level - (level > 1 and stepping.sum() < effort.tol / 200)
+            solver.level = level - (level > 1 and stepping.sum() < effort.tol / 200)
         if is_fine or level >= (FINEST_LEVEL if checks_steps else trusted + _MOST_RETRIES):
-            course.allowed = max(reading.bearable_loss(truncation_tol), _SMALLEST_LOSS)
-            course.shrink(solution)
+            solver.allowed = max(reading.bearable_loss(truncation_tol), _SMALLEST_LOSS)
+            solver.shrink(solution)
             return reading, np.asarray(errors)
         coarser, level = reading, level + 1

@@ -20,7 +20,7 @@ from ..._model import Model
 from ..._network.binding import check_overrides
 from ..._network.formulas.expressions import Op
 from ..._network.naming import by_id, find_id
-from ..._relative_solver.course import Course
+from ..._relative_solver.solver import RelativeSolver
 from ..arguments import Settings
 from ..posing import Posed, pose
 from ..resting import END_OF_TIME, last_change
@@ -60,7 +60,9 @@ class Design:
         for own in self.conditions:
             changes = {name: setting for name, setting in own.changes.items() if name in network.parameters}
             settings = dict(zip(given, given, strict=True)) | changes
-            conditions.append(ConditionModel(network, settings, varied, quantities, partial(self._course, own.times)))
+            conditions.append(
+                ConditionModel(network, settings, varied, quantities, partial(self._make_solver, own.times))
+            )
         captures = [
             [own.changes.get(c, c) if isinstance(c, str) else c for c in self.capture] for own in self.conditions
         ]
@@ -69,7 +71,7 @@ class Design:
                 raise ValueError(f"The chance of capture {name} is computed from other parameters. Give it a value.")
         return LikelihoodFunction(conditions, groups, captures, list(varied))
 
-    def _course(self, times: Floats | None, values: Mapping[str, float], affected: set[str]) -> Course:
+    def _make_solver(self, times: Floats | None, values: Mapping[str, float], affected: set[str]) -> RelativeSolver:
         posed, rests_before = self.posed(values, times), isinstance(self.settings.initial, str)
         problem, start = posed.problem, posed.problem.start
         if times is None:
@@ -83,7 +85,7 @@ class Design:
             return start.counts, np.tile(start.p, (len(variants), 1)), 0.0
 
         begin = posed.own_start.weighted if posed.own_start else continued
-        return Course(
+        return RelativeSolver(
             problem, begin, affected, rests_before=rests_before, rests_after=times is None, warn=self.settings.warn
         )
 

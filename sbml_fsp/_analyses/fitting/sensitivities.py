@@ -18,8 +18,8 @@ from ..._model import Model, Source
 from ..._network.formulas.program import evaluate
 from ..._network.naming import find_id
 from ..._relative_solver.accuracy import Effort, read_accurately
-from ..._relative_solver.course import Output, Solution
 from ..._relative_solver.duals import STEP
+from ..._relative_solver.solver import Output, Solution
 from ..._sets.keys import add_up
 from ..arguments import Initial, Settings, Species, check_times
 from ..time_course import time_course
@@ -89,8 +89,8 @@ def sensitivities(
         model, settings, ds["counted"].values.tolist() or ["0"], [Condition({}, ds["time"].values)], []
     )
     names, condition, scales, solution = _solve(design, wrt, stop)
-    counts, network = solution.domain.counts, condition.course.problem.network
-    program = condition.course.problem.timeline.compile(list(network.amounts.values()))
+    counts, network = solution.domain.counts, condition.solver.problem.network
+    program = condition.solver.problem.timeline.compile(list(network.amounts.values()))
 
     def mean_slopes(output: Output) -> Floats:
         """An amount may itself follow the parameters."""
@@ -174,7 +174,7 @@ def _solve(design: Design, wrt: Sequence[str], stop: Stop) -> tuple[list[str], C
     point = condition.point(inside, scales)
     effort = Effort(max(settings.tol, 1e-10), checkpoint, design.most_states(None), loss_share=share)
     try:
-        whole, (error,) = read_accurately(condition.course, point, _Whole, effort)
+        whole, (error,) = read_accurately(condition.solver, point, _Whole, effort)
     except StoppedError:
         raise LimitError(f"The derivatives were stopped by the timeout of {settings.timeout:g} s.") from None
     if not error <= settings.tol:

@@ -62,8 +62,8 @@ class Solution:
     missing: list[tuple[Ints, Floats]] = field(default_factory=list)  # states beyond the domain, and what they missed
 
 
-class Course:
-    """One condition's time course. It keeps its domains, its step level and its allowed loss between solves.
+class RelativeSolver:
+    """Solves one problem for many parameters. It keeps its domains, its step level and its allowed loss between solves.
 
     With `rests_before`, the cells are in the steady state at the start. With `rests_after`, they are measured in the
     steady state that follows the last time. `affected` are the parameters whose derivatives may not be 0.
@@ -112,7 +112,7 @@ class Course:
     def solve(self, point: Point, level: int, checkpoint: Callable[[], None], explains: bool) -> Solution:
         """On the present domain. With `explains`, it warns of odd states as `solve` does."""
         timeline, t0, times = self.problem.timeline, self.problem.start.t, self.problem.times
-        course, _ = self.legs_at(point)
+        own_legs, _ = self.legs_at(point)
         if self._ladder is None:
             segment = next(timeline.segments(point.values, t0, t0))
             jumps = self._jumps(timeline, Leg(segment, point.slopes, np.empty(0), {}), t0)[0]
@@ -120,11 +120,11 @@ class Course:
         run = _Pass(self, Solution(self._ladder.domain, np.zeros(self.n_states)), point, checkpoint, explains)
         if self._rests_before and self.is_timed:
             run.rest(t0)
-        for before, leg in zip([None, *course], course, strict=False):
+        for before, leg in zip([None, *own_legs], own_legs, strict=False):
             run.follow(before, leg, times[:0] if self._rests_after else times, level)
         if self._rests_after:
             at_rest = run.rest(float(times[-1]))
-            run.record(float(times[-1]), course[-1] if course else at_rest)
+            run.record(float(times[-1]), own_legs[-1] if own_legs else at_rest)
         return run.solution
 
     def enlarge(self, solution: Solution, most_states: float) -> bool:
@@ -175,27 +175,27 @@ class Course:
 
 
 class _Pass:
-    """One solve of a course, for one choice of parameters. `_y` is the (blocks, states, WIDTH) dual probabilities."""
+    """One solve, for one choice of parameters. `_y` is the (blocks, states, WIDTH) dual probabilities."""
 
     def __init__(
-        self, course: Course, solution: Solution, point: Point, checkpoint: Callable[[], None], explains: bool
+        self, solver: RelativeSolver, solution: Solution, point: Point, checkpoint: Callable[[], None], explains: bool
     ) -> None:
-        self._course, self.solution, self._point, self._checkpoint = course, solution, point, checkpoint
+        self._solver, self.solution, self._point, self._checkpoint = solver, solution, point, checkpoint
         self._explains, self._domain, self._length = explains, solution.domain, math.inf
         self._stage: Stage | None = None
-        if course._is_drawn or len(course.problem.start.p) > 1:
-            counts, p, solution.lost = course._started(point)
+        if solver._is_drawn or len(solver.problem.start.p) > 1:
+            counts, p, solution.lost = solver._started(point)
             self._y = self._placed(counts, p)
         else:  # one state, which every domain has
-            self._y = self._domain.remembered("start", lambda: self._placed(*course._started(point)[:2])).copy()
+            self._y = self._domain.remembered("start", lambda: self._placed(*solver._started(point)[:2])).copy()
 
     def rest(self, t: float) -> Leg:
         """Settle with the parameters of the time `t`: before its events at the start, and after them at the end."""
-        course, (values, slopes) = self._course, self._point
-        timeline, resting = course.problem.timeline, course._resting
+        solver, (values, slopes) = self._solver, self._point
+        timeline, resting = solver.problem.timeline, solver._resting
         if resting is not timeline:
             if timeline.network.changing:
-                moment = float(np.nextafter(t, math.inf)) if course._rests_after and self._stage else t
+                moment = float(np.nextafter(t, math.inf)) if solver._rests_after and self._stage else t
                 held = from_variants(np.array([timeline.values_held_at(v, moment) for v in variants(values, slopes)]))
                 values, slopes = held[:, 0], np.nan_to_num(held[:, 1:])
             else:
@@ -204,20 +204,20 @@ class _Pass:
         if resting.events and self._stage is None:
             self._fire(resting, at_rest, t)
         stage = self._enter(resting, at_rest, t)
-        self.solution.is_settled &= stage.settle(self._y, course._horizon)
+        self.solution.is_settled &= stage.settle(self._y, solver._horizon)
         self._leave(resting, stage, t)
         return at_rest
 
     def follow(self, before: Leg | None, leg: Leg, times: Floats, level: int) -> None:
         """Fire a leg's events, integrate to its end, and record the `times` that lie in it."""
-        course, segment, timeline = self._course, leg.segment, self._course.problem.timeline
-        t = entered = max(segment.start, course.problem.start.t)
-        end = min(segment.end, float(course.problem.times[-1]))
+        solver, segment, timeline = self._solver, leg.segment, self._solver.problem.timeline
+        t = entered = max(segment.start, solver.problem.start.t)
+        end = min(segment.end, float(solver.problem.times[-1]))
         # If a switch comes later by dt, the old rates act for that much longer, and the new ones that much less.
         delays = to_blocks(np.append(0.0, leg.delays))[:, None] if before and leg.delays.any() else None
         if delays is not None and self._stage:
             self._y += delays * self._stage.change(self._y[0, :, 0], t)[:, None]
-        if timeline.events and not (course.problem.resumed and before is None):
+        if timeline.events and not (solver.problem.resumed and before is None):
             self._fire(timeline, leg, t)
         self._stage = stage = self._enter(timeline, leg, t)
         if delays is not None:
@@ -239,7 +239,7 @@ class _Pass:
     def _enter(self, timeline: Timeline, leg: Leg, t: float) -> Stage:
         self._checkpoint()
         self.solution.visits += np.abs(self._y[0, :, 0])
-        jumps, compiler = self._course._jumps(timeline, leg, t)
+        jumps, compiler = self._solver._jumps(timeline, leg, t)
         return Stage(self._domain, jumps, compiler.split(compiler.laws(t, leg.segment.values)), leg.slopes)
 
     def _leave(self, timeline: Timeline, stage: Stage, t: float) -> None:
@@ -258,10 +258,10 @@ class _Pass:
             faults.conclude()
 
     def _faults(self, timeline: Timeline) -> Faults:
-        return Faults(timeline, 1e-6, 1.0, self._course._warn if self._explains else lambda message: None)
+        return Faults(timeline, 1e-6, 1.0, self._solver._warn if self._explains else lambda message: None)
 
     def _fire(self, timeline: Timeline, leg: Leg, t: float) -> None:
-        instant = timeline.instant(leg.segment, t, self._course.problem.start.t)
+        instant = timeline.instant(leg.segment, t, self._solver.problem.start.t)
         p = to_plain(self._y, leg.slopes.shape[1])
         held, has_draws = np.flatnonzero(p.any(axis=1)), len(instant.rules.slots) > 0
         if has_draws:
@@ -272,7 +272,7 @@ class _Pass:
             instant = instant._replace(variants=tried, times=times)
         self.solution.visits += np.abs(p[:, 0])
         before, p = self._domain.counts[held], p[held]
-        cuts = np.minimum(self._course.allowed / (1e4 * len(p) * np.abs(p[:, 0]) + 1e-300), 1e-6)
+        cuts = np.minimum(self._solver.allowed / (1e4 * len(p) * np.abs(p[:, 0]) + 1e-300), 1e-6)
         landings = apply_events(instant, before, before, cuts)
         moved = product(p[landings.origins], from_variants(landings.weights)) if has_draws else p[landings.origins]
         self._faults(timeline).check_instant(landings, before, moved[:, 0], t)
