@@ -117,7 +117,7 @@ class RelativeSolver:
             segment = next(timeline.segments(point.values, t0, t0))
             jumps = self._jumps(timeline, Leg(segment, point.slopes, np.empty(0), {}), t0)[0]
             self._ladder = Ladder(Domain(jumps, self._started(point)[0]))
-        run = _Pass(self, Solution(self._ladder.domain, np.zeros(self.n_states)), point, checkpoint, explains)
+        run = DualRun(self, Solution(self._ladder.domain, np.zeros(self.n_states)), point, checkpoint, explains)
         if self._rests_before and self.is_timed:
             run.rest(t0)
         for before, leg in zip([None, *own_legs], own_legs, strict=False):
@@ -174,7 +174,7 @@ class RelativeSolver:
         ), compiler
 
 
-class _Pass:
+class DualRun:
     """One solve, for one choice of parameters. `_y` is the (blocks, states, WIDTH) dual probabilities."""
 
     def __init__(
