@@ -17,7 +17,7 @@ from .._network.formulas.program import compile_program, evaluate_once
 from .._network.network import Network
 from .._relative_solver.accuracy import Effort, read_accurately
 from .._relative_solver.duals import STEP
-from .._relative_solver.legs import InitialValues
+from .._relative_solver.segments import InitialValues
 from .._relative_solver.solver import Point, RelativeSolver, Solution
 from .observation import Capture, Group, Observer, Table, as_seen, information
 
@@ -164,7 +164,9 @@ class LikelihoodFunction:
         one-sided derivatives exist. Both are taken a little way off.
         """
         inside, share, n_kinks = dict(values), 1.0, 0
-        kinks = [condition.solver.legs_at(point)[1] for condition, point in zip(self.conditions, points, strict=True)]
+        kinks = [
+            condition.solver.segments_at(point)[1] for condition, point in zip(self.conditions, points, strict=True)
+        ]
         for j, name in enumerate(self.varied):
             x, is_chance = values[name], any(name in condition.chances for condition in self.conditions)
             if any(own[j] for own in kinks):

@@ -22,7 +22,7 @@ from .._solver.bursts import with_relays
 from .._solver.run import Problem, jumps_in
 from .domains import Domain, Ladder
 from .duals import from_variants, product, to_blocks, to_plain, variants
-from .legs import Leg, legs
+from .segments import DualSegment, dual_segments
 from .stages import DualLaws, Stage
 
 # At level 0, the error allowed in a step and the fewest steps up to an output. Each level halves the steps.
@@ -93,38 +93,38 @@ class RelativeSolver:
         self._horizon = _HORIZON_WITH_FEEDBACK if has_feedback else _HORIZON
         self._is_drawn = any(start.uses_draws for start in problem.network.species.values())
         self._ladder: Ladder | None = None
-        self._legs: tuple[Point, tuple[list[Leg], Mask]] | None = None
+        self._segments: tuple[Point, tuple[list[DualSegment], Mask]] | None = None
         self.level, self.allowed = 0, 1e-12  # the accuracy of the steps; the loss that the last cells could bear
 
     @property
     def n_states(self) -> int:
         return len(self._ladder.domain) if self._ladder else 0
 
-    def legs_at(self, point: Point) -> tuple[list[Leg], Mask]:
-        """As `legs`. Those of the last point are kept, since it is solved several times."""
+    def segments_at(self, point: Point) -> tuple[list[DualSegment], Mask]:
+        """As `dual_segments`. Those of the last point are kept, since it is solved several times."""
         if not self.is_timed:
             return [], np.zeros(point.slopes.shape[1], np.bool_)
-        if self._legs is None or self._legs[0] is not point:
+        if self._segments is None or self._segments[0] is not point:
             span = self.problem.start.t, float(self.problem.times[-1])
-            self._legs = point, legs(self.problem.timeline, *point, *span)
-        return self._legs[1]
+            self._segments = point, dual_segments(self.problem.timeline, *point, *span)
+        return self._segments[1]
 
     def solve(self, point: Point, level: int, checkpoint: Callable[[], None], explains: bool) -> Solution:
         """On the present domain. With `explains`, it warns of odd states as `solve` does."""
         timeline, t0, times = self.problem.timeline, self.problem.start.t, self.problem.times
-        own_legs, _ = self.legs_at(point)
+        segments, _ = self.segments_at(point)
         if self._ladder is None:
             segment = next(timeline.segments(point.values, t0, t0))
-            jumps = self._jumps(timeline, Leg(segment, point.slopes, np.empty(0), {}), t0)[0]
+            jumps = self._jumps(timeline, DualSegment(segment, point.slopes, np.empty(0), {}), t0)[0]
             self._ladder = Ladder(Domain(jumps, self._started(point)[0]))
         run = DualRun(self, Solution(self._ladder.domain, np.zeros(self.n_states)), point, checkpoint, explains)
         if self._rests_before and self.is_timed:
             run.rest(t0)
-        for before, leg in zip([None, *own_legs], own_legs, strict=False):
-            run.follow(before, leg, times[:0] if self._rests_after else times, level)
+        for before, dual in zip([None, *segments], segments, strict=False):
+            run.follow(before, dual, times[:0] if self._rests_after else times, level)
         if self._rests_after:
             at_rest = run.rest(float(times[-1]))
-            run.record(float(times[-1]), own_legs[-1] if own_legs else at_rest)
+            run.record(float(times[-1]), segments[-1] if segments else at_rest)
         return run.solution
 
     def enlarge(self, solution: Solution, most_states: float) -> bool:
@@ -164,8 +164,8 @@ class RelativeSolver:
         p = from_variants(weights) if self._is_drawn else np.pad(weights.T, ((0, 0), (0, point.slopes.shape[1])))
         return np.pad(counts, ((0, 0), (0, int(self.problem.unrelayed is not None)))), p, lost
 
-    def _jumps(self, timeline: Timeline, leg: Leg, t: float) -> tuple[Jumps, DualLaws]:
-        compiler, segment = self._laws[timeline], leg.segment
+    def _jumps(self, timeline: Timeline, dual: DualSegment, t: float) -> tuple[Jumps, DualLaws]:
+        compiler, segment = self._laws[timeline], dual.segment
         problem = self.problem if timeline is self.problem.timeline else replace(self.problem, timeline=timeline)
         span = float(problem.times[-1]) - problem.start.t or 1.0
         negligible = self.allowed / (100 * span * (self._horizon if timeline is self._resting else 1.0))
@@ -189,7 +189,7 @@ class DualRun:
         else:  # one state, which every domain has
             self._y = self._domain.remembered("start", lambda: self._placed(*solver._started(point)[:2])).copy()
 
-    def rest(self, t: float) -> Leg:
+    def rest(self, t: float) -> DualSegment:
         """Settle with the parameters of the time `t`: before its events at the start, and after them at the end."""
         solver, (values, slopes) = self._solver, self._point
         timeline, resting = solver.problem.timeline, solver._resting
@@ -200,7 +200,7 @@ class DualRun:
                 values, slopes = held[:, 0], np.nan_to_num(held[:, 1:])
             else:
                 values, slopes = np.append(values, t), np.pad(slopes, ((0, 1), (0, 0)))
-        (at_rest,), _ = legs(resting, values, slopes, t, t)
+        (at_rest,), _ = dual_segments(resting, values, slopes, t, t)
         if resting.events and self._stage is None:
             self._fire(resting, at_rest, t)
         stage = self._enter(resting, at_rest, t)
@@ -208,18 +208,18 @@ class DualRun:
         self._leave(resting, stage, t)
         return at_rest
 
-    def follow(self, before: Leg | None, leg: Leg, times: Floats, level: int) -> None:
-        """Fire a leg's events, integrate to its end, and record the `times` that lie in it."""
-        solver, segment, timeline = self._solver, leg.segment, self._solver.problem.timeline
+    def follow(self, before: DualSegment | None, dual: DualSegment, times: Floats, level: int) -> None:
+        """Fire a segment's events, integrate to its end, and record the `times` that lie in it."""
+        solver, segment, timeline = self._solver, dual.segment, self._solver.problem.timeline
         t = entered = max(segment.start, solver.problem.start.t)
         end = min(segment.end, float(solver.problem.times[-1]))
         # If a switch comes later by dt, the old rates act for that much longer, and the new ones that much less.
-        delays = to_blocks(np.append(0.0, leg.delays))[:, None] if before and leg.delays.any() else None
+        delays = to_blocks(np.append(0.0, dual.delays))[:, None] if before and dual.delays.any() else None
         if delays is not None and self._stage:
             self._y += delays * self._stage.change(self._y[0, :, 0], t)[:, None]
         if timeline.events and not (solver.problem.resumed and before is None):
-            self._fire(timeline, leg, t)
-        self._stage = stage = self._enter(timeline, leg, t)
+            self._fire(timeline, dual, t)
+        self._stage = stage = self._enter(timeline, dual, t)
         if delays is not None:
             self._y -= delays * stage.change(self._y[0, :, 0], t)[:, None]
         tolerance = max(_TOLERANCE / 16**level, _ROUNDING)
@@ -229,18 +229,18 @@ class DualRun:
                 self._length = stage.advance(self._y, t, stop, longest, tolerance, self._length, self._checkpoint)
             t = stop
             if is_output:
-                self.record(t, leg, float(stage.leaks.sum()))
+                self.record(t, dual, float(stage.leaks.sum()))
         self._leave(timeline, stage, t)
 
-    def record(self, t: float, leg: Leg, lost: float = 0.0) -> None:
+    def record(self, t: float, dual: DualSegment, lost: float = 0.0) -> None:
         p = to_plain(self._y, self._point.slopes.shape[1]).copy()
-        self.solution.outputs.append(Output(t, leg.segment.values, leg.slopes, p, self.solution.lost + lost))
+        self.solution.outputs.append(Output(t, dual.segment.values, dual.slopes, p, self.solution.lost + lost))
 
-    def _enter(self, timeline: Timeline, leg: Leg, t: float) -> Stage:
+    def _enter(self, timeline: Timeline, dual: DualSegment, t: float) -> Stage:
         self._checkpoint()
         self.solution.visits += np.abs(self._y[0, :, 0])
-        jumps, compiler = self._solver._jumps(timeline, leg, t)
-        return Stage(self._domain, jumps, compiler.split(compiler.laws(t, leg.segment.values)), leg.slopes)
+        jumps, compiler = self._solver._jumps(timeline, dual, t)
+        return Stage(self._domain, jumps, compiler.split(compiler.laws(t, dual.segment.values)), dual.slopes)
 
     def _leave(self, timeline: Timeline, stage: Stage, t: float) -> None:
         jumps, lost = stage.jumps, float(stage.leaks.sum())
@@ -260,14 +260,14 @@ class DualRun:
     def _faults(self, timeline: Timeline) -> Faults:
         return Faults(timeline, 1e-6, 1.0, self._solver._warn if self._explains else lambda message: None)
 
-    def _fire(self, timeline: Timeline, leg: Leg, t: float) -> None:
-        instant = timeline.instant(leg.segment, t, self._solver.problem.start.t)
-        p = to_plain(self._y, leg.slopes.shape[1])
+    def _fire(self, timeline: Timeline, dual: DualSegment, t: float) -> None:
+        instant = timeline.instant(dual.segment, t, self._solver.problem.start.t)
+        p = to_plain(self._y, dual.slopes.shape[1])
         held, has_draws = np.flatnonzero(p.any(axis=1)), len(instant.rules.slots) > 0
         if has_draws:
-            tried = variants(instant.variants[0], leg.slopes)
+            tried = variants(instant.variants[0], dual.slopes)
             times = np.full(len(tried), t)
-            for variant, arrival in leg.arrivals.items() if t == leg.segment.start else ():
+            for variant, arrival in dual.arrivals.items() if t == dual.segment.start else ():
                 times[variant], tried[variant] = arrival.t, arrival.values
             instant = instant._replace(variants=tried, times=times)
         self.solution.visits += np.abs(p[:, 0])

@@ -18,7 +18,7 @@ from .._sets.keys import add_up, unique_rows
 from .domains import Domain
 from .duals import DualFormulas, compile_duals, evaluate_duals, from_variants, product, seeds_of, to_blocks, variants
 from .implicit import INVALID_AT, LEAKS, STAYS, TOTAL_RATES, Clock, System, integrate, settle
-from .legs import active_parameters
+from .segments import active_parameters
 
 _OPERATIONS_PER_CALL = 3e8  # a fraction of a second
 _NEGLIGIBLE_JUMPS = 1e-10

@@ -18,7 +18,7 @@ from ..._kernels.jit import Floats
 from ..._network.formulas.expressions import Op, names, number, parameter
 from ..._network.formulas.signs import POSITIVE, sign_of
 from ..._network.network import Network
-from ..._relative_solver.legs import InitialValues
+from ..._relative_solver.segments import InitialValues
 from ..arguments import Settings
 from ..workers import Stop, run_all
 from .experiment import Experiment, read_free

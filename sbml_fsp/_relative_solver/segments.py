@@ -51,14 +51,18 @@ def active_parameters(timeline: Timeline, affected: set[str]) -> dict[Expr, int]
     return {parameter(name): i for i, name in enumerate(timeline.parameters) if name in affected or name in moving}
 
 
-class Leg(NamedTuple):
+class DualSegment(NamedTuple):
+    """A segment, with the derivatives of its parameters and of its start."""
+
     segment: Segment
     slopes: Floats  # (the timeline's parameters, derivatives)
     delays: Floats  # (derivatives,): of the time at which it starts
     arrivals: dict[int, Moment]  # its start under those of the `variants` that change the timeline, by their number
 
 
-def legs(timeline: Timeline, values: Floats, slopes: Floats, first: float, last: float) -> tuple[list[Leg], Mask]:
+def dual_segments(
+    timeline: Timeline, values: Floats, slopes: Floats, first: float, last: float
+) -> tuple[list[DualSegment], Mask]:
     """The segments from `first` to `last`, and for each derivative whether it is at a kink.
 
     Switching times come from a search, and changing parameters from events and from an ODE solver. All are exact to
@@ -68,7 +72,7 @@ def legs(timeline: Timeline, values: Floats, slopes: Floats, first: float, last:
     network, padded = timeline.network, np.zeros((len(timeline.parameters), slopes.shape[1]))
     padded[: len(values)] = slopes
     n_derivatives, segments = slopes.shape[1], list(timeline.segments(values, first, last))
-    found = [Leg(segment, padded.copy(), np.zeros(n_derivatives), {}) for segment in segments]
+    found = [DualSegment(segment, padded.copy(), np.zeros(n_derivatives), {}) for segment in segments]
     kinks = np.zeros(n_derivatives, np.bool_)
     if not (network.changing or timeline.guards):
         return found, kinks
@@ -114,7 +118,9 @@ def _switches(timeline: Timeline, segments: list[Segment]) -> list[list[int]]:
     return found
 
 
-def _differentiate_changes(timeline: Timeline, found: list[Leg], moved: Sequence[list[Segment]], j: int) -> None:
+def _differentiate_changes(
+    timeline: Timeline, found: list[DualSegment], moved: Sequence[list[Segment]], j: int
+) -> None:
     network, index = timeline.network, timeline.parameters.index
     changing = sorted(network.changing)
     program, starts = timeline.compile(list(map(parameter, changing))), [[s.start for s in own] for own in moved]
