@@ -22,15 +22,15 @@ from .._solver.bursts import with_relays
 from .._solver.run import Problem, jumps_in
 from .domains import Domain, Ladder
 from .duals import from_variants, product, to_blocks, to_plain, variants
+from .equations import DualLaws, SegmentEquations
 from .segments import DualSegment, dual_segments
-from .stages import DualLaws, Stage
 
 # At level 0, the error allowed in a step and the fewest steps up to an output. Each level halves the steps.
 _TOLERANCE, _FEWEST_STEPS, _ROUNDING = 3e-3, 2, 1e-14
 _HORIZON, _HORIZON_WITH_FEEDBACK = 1e8, 1e15  # of a steady state, in lifetimes of the slowest reaction
 _SLACK = 1e-4  # of the loss that is allowed: a state that carries less is not needed
 _NO_TIME = 1e-200  # such as the time from 0 until `time > 0` holds
-_MOST_GROWN = 4  # stages whose leaks are followed in one growth
+_MOST_GROWN = 4  # segments whose leaks are followed in one growth
 
 # From the (variants, parameters) and the tail that may be cut: the states, their (variants, states) weights, the loss.
 Start = Callable[[Floats, float], tuple[Ints, Floats, float]]
@@ -58,7 +58,7 @@ class Solution:
     outputs: list[Output] = field(default_factory=list)
     lost: float = 0.0
     is_settled: bool = True
-    leaks: list[tuple[float, Jumps, Floats]] = field(default_factory=list)  # each stage's loss, jumps and stays
+    leaks: list[tuple[float, Jumps, Floats]] = field(default_factory=list)  # each segment's loss, jumps and stays
     missing: list[tuple[Ints, Floats]] = field(default_factory=list)  # states beyond the domain, and what they missed
 
 
@@ -182,7 +182,7 @@ class DualRun:
     ) -> None:
         self._solver, self.solution, self._point, self._checkpoint = solver, solution, point, checkpoint
         self._explains, self._domain, self._length = explains, solution.domain, math.inf
-        self._stage: Stage | None = None
+        self._equations: SegmentEquations | None = None
         if solver._is_drawn or len(solver.problem.start.p) > 1:
             counts, p, solution.lost = solver._started(point)
             self._y = self._placed(counts, p)
@@ -195,17 +195,17 @@ class DualRun:
         timeline, resting = solver.problem.timeline, solver._resting
         if resting is not timeline:
             if timeline.network.changing:
-                moment = float(np.nextafter(t, math.inf)) if solver._rests_after and self._stage else t
+                moment = float(np.nextafter(t, math.inf)) if solver._rests_after and self._equations else t
                 held = from_variants(np.array([timeline.values_held_at(v, moment) for v in variants(values, slopes)]))
                 values, slopes = held[:, 0], np.nan_to_num(held[:, 1:])
             else:
                 values, slopes = np.append(values, t), np.pad(slopes, ((0, 1), (0, 0)))
         (at_rest,), _ = dual_segments(resting, values, slopes, t, t)
-        if resting.events and self._stage is None:
+        if resting.events and self._equations is None:
             self._fire(resting, at_rest, t)
-        stage = self._enter(resting, at_rest, t)
-        self.solution.is_settled &= stage.settle(self._y, solver._horizon)
-        self._leave(resting, stage, t)
+        equations = self._enter(resting, at_rest, t)
+        self.solution.is_settled &= equations.settle(self._y, solver._horizon)
+        self._leave(resting, equations, t)
         return at_rest
 
     def follow(self, before: DualSegment | None, dual: DualSegment, times: Floats, level: int) -> None:
@@ -215,46 +215,50 @@ class DualRun:
         end = min(segment.end, float(solver.problem.times[-1]))
         # If a switch comes later by dt, the old rates act for that much longer, and the new ones that much less.
         delays = to_blocks(np.append(0.0, dual.delays))[:, None] if before and dual.delays.any() else None
-        if delays is not None and self._stage:
-            self._y += delays * self._stage.change(self._y[0, :, 0], t)[:, None]
+        if delays is not None and self._equations:
+            self._y += delays * self._equations.change(self._y[0, :, 0], t)[:, None]
         if timeline.events and not (solver.problem.resumed and before is None):
             self._fire(timeline, dual, t)
-        self._stage = stage = self._enter(timeline, dual, t)
+        self._equations = equations = self._enter(timeline, dual, t)
         if delays is not None:
-            self._y -= delays * stage.change(self._y[0, :, 0], t)[:, None]
+            self._y -= delays * equations.change(self._y[0, :, 0], t)[:, None]
         tolerance = max(_TOLERANCE / 16**level, _ROUNDING)
         for stop, is_output in _stops(times[(t <= times) & (times < segment.end)].tolist(), end):
             if stop - t > _NO_TIME:
                 longest = max((stop - entered) / (_FEWEST_STEPS * 2**level), 1e-12 * abs(stop))
-                self._length = stage.advance(self._y, t, stop, longest, tolerance, self._length, self._checkpoint)
+                self._length = equations.advance(self._y, t, stop, longest, tolerance, self._length, self._checkpoint)
             t = stop
             if is_output:
-                self.record(t, dual, float(stage.leaks.sum()))
-        self._leave(timeline, stage, t)
+                self.record(t, dual, float(equations.leaks.sum()))
+        self._leave(timeline, equations, t)
 
     def record(self, t: float, dual: DualSegment, lost: float = 0.0) -> None:
         p = to_plain(self._y, self._point.slopes.shape[1]).copy()
         self.solution.outputs.append(Output(t, dual.segment.values, dual.slopes, p, self.solution.lost + lost))
 
-    def _enter(self, timeline: Timeline, dual: DualSegment, t: float) -> Stage:
+    def _enter(self, timeline: Timeline, dual: DualSegment, t: float) -> SegmentEquations:
         self._checkpoint()
         self.solution.visits += np.abs(self._y[0, :, 0])
         jumps, compiler = self._solver._jumps(timeline, dual, t)
-        return Stage(self._domain, jumps, compiler.split(compiler.laws(t, dual.segment.values)), dual.slopes)
+        return SegmentEquations(self._domain, jumps, compiler.split(compiler.laws(t, dual.segment.values)), dual.slopes)
 
-    def _leave(self, timeline: Timeline, stage: Stage, t: float) -> None:
-        jumps, lost = stage.jumps, float(stage.leaks.sum())
+    def _leave(self, timeline: Timeline, equations: SegmentEquations, t: float) -> None:
+        jumps, lost = equations.jumps, float(equations.leaks.sum())
         if len(jumps.varying):
-            jumps = replace(jumps, times=np.append(np.linspace(jumps.start, min(t, jumps.last), 20), stage.peak_times))
+            jumps = replace(
+                jumps, times=np.append(np.linspace(jumps.start, min(t, jumps.last), 20), equations.peak_times)
+            )
         self.solution.lost += lost
-        self.solution.visits += stage.departures + np.abs(self._y[0, :, 0])
-        self.solution.leaks.append((lost, jumps, stage.stays))
-        trapped = np.where(np.isnan(stage.invalid_at), 0.0, stage.leaks)
+        self.solution.visits += equations.departures + np.abs(self._y[0, :, 0])
+        self.solution.leaks.append((lost, jumps, equations.stays))
+        trapped = np.where(np.isnan(equations.invalid_at), 0.0, equations.leaks)
         if self._explains or trapped.any():
             faults, states = self._faults(timeline), self._domain.states(jumps)
             if trapped.sum() > faults.enough:
-                faults.check_rates(jumps, states.counts[trapped.argmax()], min(stage.invalid_at[trapped.argmax()], t))
-            faults.check(jumps, states, np.maximum(stage.stays / (stage.stays.sum() + 1e-300), trapped), t)
+                faults.check_rates(
+                    jumps, states.counts[trapped.argmax()], min(equations.invalid_at[trapped.argmax()], t)
+                )
+            faults.check(jumps, states, np.maximum(equations.stays / (equations.stays.sum() + 1e-300), trapped), t)
             faults.conclude()
 
     def _faults(self, timeline: Timeline) -> Faults:

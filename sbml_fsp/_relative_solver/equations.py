@@ -54,7 +54,7 @@ class DualLaws:
         )
 
 
-class Stage:
+class SegmentEquations:
     """`slopes` is (parameters, derivatives). `stays` and `leaks` add up, for each state, over the steps taken."""
 
     def __init__(self, domain: Domain, jumps: Jumps, split: _Split, slopes: Floats) -> None:
