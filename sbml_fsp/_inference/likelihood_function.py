@@ -220,7 +220,7 @@ def _read(condition: ConditionModel, groups: list[Group], shared: list[Capture |
     tables, captures, p, lost = [], [], [], []
     for group in groups:
         output = solution.outputs[group.output]
-        tables.append(condition.observer.table(solution.domain, output, group.chosen))
+        tables.append(condition.observer.table(solution.state_set, output, group.chosen))
         captures.append([own or shared[q] for q, own in zip(group.chosen, group.own_captures, strict=True)])
         p.append(group.probabilities(tables[-1], captures[-1]))
         lost.append(np.full(len(group.weights), output.lost))

@@ -10,8 +10,8 @@ from .._network.binding import whole_numbers
 from .._network.formulas.expressions import Expr, Op, names
 from .._network.formulas.program import evaluate
 from .._network.time.timeline import Timeline
-from .._relative_solver.domains import Domain
 from .._relative_solver.solver import Output
+from .._relative_solver.state_sets import FixedStateSet
 from .._sets.keys import unique_rows
 
 _MOST_WEIGHTS = 4_000_000  # that are held at once
@@ -33,18 +33,18 @@ class Observer:
         self._is_timed = any(f.uses_time for f in formulas) or not timeline.network.changing.isdisjoint(used)
         self._used = [timeline.parameters.index(name) for name in used]
 
-    def table(self, domain: Domain, output: Output, chosen: tuple[int, ...]) -> Table:
+    def table(self, state_set: FixedStateSet, output: Output, chosen: tuple[int, ...]) -> Table:
         """Of the `chosen` quantities."""
 
         def outcomes() -> tuple[Ints, Ints]:
-            real = np.flatnonzero(domain.counts[:, -1] == 0) if self._has_relays else np.arange(len(domain))
-            values = evaluate(self._program, domain.counts[real], output.t, output.values)[list(chosen)]
+            real = np.flatnonzero(state_set.counts[:, -1] == 0) if self._has_relays else np.arange(len(state_set))
+            values = evaluate(self._program, state_set.counts[real], output.t, output.values)[list(chosen)]
             levels, own = unique_rows(whole_numbers(values, [self._texts[i] for i in chosen]).T)
-            places = np.full(len(domain), -1)
+            places = np.full(len(state_set), -1)
             places[real] = own
             return levels, places
 
-        levels, places = outcomes() if self._is_timed or self._used else domain.remembered((self, chosen), outcomes)
+        levels, places = outcomes() if self._is_timed or self._used else state_set.remembered((self, chosen), outcomes)
         p = np.zeros((len(levels), output.p.shape[1]))
         _add_rows(places, output.p, p)
         return Table(levels, p)

@@ -1,4 +1,4 @@
-"""Enlarges a solver's domain and refines its steps, until what is read from it is accurate."""
+"""Enlarges a solver's state set and refines its steps, until what is read from it is accurate."""
 
 import math
 from collections.abc import Callable
@@ -57,7 +57,7 @@ def read_accurately(
             cut_off, bearable = solver.allowed, reading.bearable_loss(truncation_tol)
             # While a cell has no probability at all, there is no telling how far out it lies.
             solver.allowed = max(bearable or min(solution.lost, 1.0) * 1e-40, _SMALLEST_LOSS)
-            is_worthwhile = bearable > 0 or len(solution.domain) < _MOST_STATES_FOR_A_ZERO
+            is_worthwhile = bearable > 0 or len(solution.state_set) < _MOST_STATES_FOR_A_ZERO
             if is_worthwhile and (solver.enlarge(solution, effort.most_states) or solver.allowed < cut_off / 2):
                 coarser = None
                 continue

@@ -1,4 +1,4 @@
-"""The equations of one segment on one domain, set up for the kernels."""
+"""The equations of one segment on one state set, set up for the kernels."""
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache
@@ -15,10 +15,10 @@ from .._network.time.laws import LawCompiler, Laws, separate
 from .._network.time.timeline import Timeline
 from .._sets.jumps import Jumps
 from .._sets.keys import add_up, unique_rows
-from .domains import Domain
 from .duals import DualFormulas, compile_duals, evaluate_duals, from_variants, product, seeds_of, to_blocks, variants
 from .implicit import INVALID_AT, LEAKS, STAYS, TOTAL_RATES, Clock, System, integrate, settle
 from .segments import active_parameters
+from .state_sets import FixedStateSet
 
 _OPERATIONS_PER_CALL = 3e8  # a fraction of a second
 _NEGLIGIBLE_JUMPS = 1e-10
@@ -57,12 +57,14 @@ class DualLaws:
 class SegmentEquations:
     """`slopes` is (parameters, derivatives). `stays` and `leaks` add up, for each state, over the steps taken."""
 
-    def __init__(self, domain: Domain, jumps: Jumps, split: _Split, slopes: Floats) -> None:
-        self.jumps, self._split, self._counts = jumps, split, domain.counts
-        n, t, values, seeds = len(domain), jumps.start, jumps.values, seeds_of(slopes)
-        self.states, targets, pattern = domain.links(jumps, variants(values, slopes) if jumps.has_draws else None)
+    def __init__(self, state_set: FixedStateSet, jumps: Jumps, split: _Split, slopes: Floats) -> None:
+        self.jumps, self._split, self._counts = jumps, split, state_set.counts
+        n, t, values, seeds = len(state_set), jumps.start, jumps.values, seeds_of(slopes)
+        self.states, targets, pattern = state_set.links(jumps, variants(values, slopes) if jumps.has_draws else None)
         bases, factor_of = np.empty((len(seeds), n, len(split.factor_of), WIDTH)), split.factor_of
-        evaluate_duals(split.bases, load_registers(split.bases.program, t, values, LANES), domain.counts, seeds, bases)
+        evaluate_duals(
+            split.bases, load_registers(split.bases.program, t, values, LANES), state_set.counts, seeds, bases
+        )
         if self.states.shares is not None:
             shares = to_blocks(from_variants(self.states.shares).transpose(1, 0, 2))
             with np.errstate(invalid="ignore"):
@@ -72,7 +74,7 @@ class SegmentEquations:
             factor_of = np.append(factor_of, np.where(factor_of < 0, -2, factor_of)[further])
         if jumps.events or jumps.drawn:
             bases[:, self.states.traps] = np.nan
-        cases, case_of = domain.remembered(split.species, lambda: _cases(domain.counts, list(split.species)))
+        cases, case_of = state_set.remembered(split.species, lambda: _cases(state_set.counts, list(split.species)))
         factors = np.empty((len(seeds), len(cases), int(split.factor_of.max(initial=-1)) + 1, WIDTH))
         shares, inflows = np.empty((2, len(seeds), len(pattern.later) * WIDTH))
         pivots, accounts = np.zeros((len(seeds) + 3, n * WIDTH)), np.zeros((6, n))

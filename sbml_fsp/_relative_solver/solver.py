@@ -1,4 +1,4 @@
-"""The distribution at the times of measurement, with its derivatives, on a domain that grows until it is enough."""
+"""The distribution at the times of measurement, with its derivatives, on a set that grows until it is enough."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -20,10 +20,10 @@ from .._sets.states import OUTSIDE
 from .._sets.stoichiometry import index_changes
 from .._solver.bursts import with_relays
 from .._solver.run import Problem, jumps_in
-from .domains import Domain, Ladder
 from .duals import from_variants, product, to_blocks, to_plain, variants
 from .equations import DualLaws, SegmentEquations
 from .segments import DualSegment, dual_segments
+from .state_sets import FixedStateSet, Ladder
 
 # At level 0, the error allowed in a step and the fewest steps up to an output. Each level halves the steps.
 _TOLERANCE, _FEWEST_STEPS, _ROUNDING = 3e-3, 2, 1e-14
@@ -53,17 +53,19 @@ class Output(NamedTuple):
 
 @dataclass
 class Solution:
-    domain: Domain
+    state_set: FixedStateSet
     visits: Floats  # for each state, about the most probability that would be lost without it
     outputs: list[Output] = field(default_factory=list)
     lost: float = 0.0
     is_settled: bool = True
     leaks: list[tuple[float, Jumps, Floats]] = field(default_factory=list)  # each segment's loss, jumps and stays
-    missing: list[tuple[Ints, Floats]] = field(default_factory=list)  # states beyond the domain, and what they missed
+    missing: list[tuple[Ints, Floats]] = field(
+        default_factory=list
+    )  # states beyond the state set, and what they missed
 
 
 class RelativeSolver:
-    """Solves one problem for many parameters. It keeps its domains, its step level and its allowed loss between solves.
+    """Solves one problem for many parameters. It keeps its state sets, step level and allowed loss between solves.
 
     With `rests_before`, the cells are in the steady state at the start. With `rests_after`, they are measured in the
     steady state that follows the last time. `affected` are the parameters whose derivatives may not be 0.
@@ -98,7 +100,7 @@ class RelativeSolver:
 
     @property
     def n_states(self) -> int:
-        return len(self._ladder.domain) if self._ladder else 0
+        return len(self._ladder.state_set) if self._ladder else 0
 
     def segments_at(self, point: Point) -> tuple[list[DualSegment], Mask]:
         """As `dual_segments`. Those of the last point are kept, since it is solved several times."""
@@ -110,14 +112,14 @@ class RelativeSolver:
         return self._segments[1]
 
     def solve(self, point: Point, level: int, checkpoint: Callable[[], None], explains: bool) -> Solution:
-        """On the present domain. With `explains`, it warns of odd states as `solve` does."""
+        """On the present state set. With `explains`, it warns of odd states as `solve` does."""
         timeline, t0, times = self.problem.timeline, self.problem.start.t, self.problem.times
         segments, _ = self.segments_at(point)
         if self._ladder is None:
             segment = next(timeline.segments(point.values, t0, t0))
             jumps = self._jumps(timeline, DualSegment(segment, point.slopes, np.empty(0), {}), t0)[0]
-            self._ladder = Ladder(Domain(jumps, self._started(point)[0]))
-        run = DualRun(self, Solution(self._ladder.domain, np.zeros(self.n_states)), point, checkpoint, explains)
+            self._ladder = Ladder(FixedStateSet(jumps, self._started(point)[0]))
+        run = DualRun(self, Solution(self._ladder.state_set, np.zeros(self.n_states)), point, checkpoint, explains)
         if self._rests_before and self.is_timed:
             run.rest(t0)
         for before, dual in zip([None, *segments], segments, strict=False):
@@ -128,18 +130,18 @@ class RelativeSolver:
         return run.solution
 
     def enlarge(self, solution: Solution, most_states: float) -> bool:
-        """Move to a domain that should lose less than is `allowed`. False if no state would help."""
+        """Move to a state set that should lose less than is `allowed`. False if no state would help."""
         assert self._ladder
-        domain = solution.domain
+        state_set = solution.state_set
         if self._ladder.climb(most_states):
             return True
         leaks = sorted(solution.leaks, key=lambda leak: -leak[0])
         found = [counts[p > self.allowed / (1e3 * len(p))] for counts, p in solution.missing]
         allowed = self.allowed / len(leaks)
-        found += [domain.beyond(jumps, stays, allowed) for lost, jumps, stays in leaks[:_MOST_GROWN] if lost]
+        found += [state_set.beyond(jumps, stays, allowed) for lost, jumps, stays in leaks[:_MOST_GROWN] if lost]
         if not sum(map(len, found)):
             return False
-        larger = Domain(leaks[0][1], np.concatenate([domain.counts, *found]))
+        larger = FixedStateSet(leaks[0][1], np.concatenate([state_set.counts, *found]))
         if len(larger) > most_states:
             self._ladder.restart()
             doubt = " steady_state tells whether the counts settle at all." * (self._rests_before or self._rests_after)
@@ -151,11 +153,11 @@ class RelativeSolver:
         return True
 
     def shrink(self, solution: Solution) -> None:
-        """Next time, start from a smaller domain if this solution has left most of its own empty."""
+        """Next time, start from a smaller state set if this solution has left most of its own empty."""
         assert self._ladder
         is_needed = solution.visits > _SLACK * self.allowed
         if not self._ladder.descend(int(np.count_nonzero(is_needed))):
-            self._ladder.insert(Domain(solution.leaks[0][1], solution.domain.counts[is_needed]))
+            self._ladder.insert(FixedStateSet(solution.leaks[0][1], solution.state_set.counts[is_needed]))
 
     def _started(self, point: Point) -> tuple[Ints, Floats, float]:
         """The states at the start, their plain dual probabilities, and the mass that is cut off."""
@@ -181,13 +183,13 @@ class DualRun:
         self, solver: RelativeSolver, solution: Solution, point: Point, checkpoint: Callable[[], None], explains: bool
     ) -> None:
         self._solver, self.solution, self._point, self._checkpoint = solver, solution, point, checkpoint
-        self._explains, self._domain, self._length = explains, solution.domain, math.inf
+        self._explains, self._state_set, self._length = explains, solution.state_set, math.inf
         self._equations: SegmentEquations | None = None
         if solver._is_drawn or len(solver.problem.start.p) > 1:
             counts, p, solution.lost = solver._started(point)
             self._y = self._placed(counts, p)
-        else:  # one state, which every domain has
-            self._y = self._domain.remembered("start", lambda: self._placed(*solver._started(point)[:2])).copy()
+        else:  # one state, which every state set has
+            self._y = self._state_set.remembered("start", lambda: self._placed(*solver._started(point)[:2])).copy()
 
     def rest(self, t: float) -> DualSegment:
         """Settle with the parameters of the time `t`: before its events at the start, and after them at the end."""
@@ -240,7 +242,9 @@ class DualRun:
         self._checkpoint()
         self.solution.visits += np.abs(self._y[0, :, 0])
         jumps, compiler = self._solver._jumps(timeline, dual, t)
-        return SegmentEquations(self._domain, jumps, compiler.split(compiler.laws(t, dual.segment.values)), dual.slopes)
+        return SegmentEquations(
+            self._state_set, jumps, compiler.split(compiler.laws(t, dual.segment.values)), dual.slopes
+        )
 
     def _leave(self, timeline: Timeline, equations: SegmentEquations, t: float) -> None:
         jumps, lost = equations.jumps, float(equations.leaks.sum())
@@ -253,7 +257,7 @@ class DualRun:
         self.solution.leaks.append((lost, jumps, equations.stays))
         trapped = np.where(np.isnan(equations.invalid_at), 0.0, equations.leaks)
         if self._explains or trapped.any():
-            faults, states = self._faults(timeline), self._domain.states(jumps)
+            faults, states = self._faults(timeline), self._state_set.states(jumps)
             if trapped.sum() > faults.enough:
                 faults.check_rates(
                     jumps, states.counts[trapped.argmax()], min(equations.invalid_at[trapped.argmax()], t)
@@ -275,7 +279,7 @@ class DualRun:
                 times[variant], tried[variant] = arrival.t, arrival.values
             instant = instant._replace(variants=tried, times=times)
         self.solution.visits += np.abs(p[:, 0])
-        before, p = self._domain.counts[held], p[held]
+        before, p = self._state_set.counts[held], p[held]
         cuts = np.minimum(self._solver.allowed / (1e4 * len(p) * np.abs(p[:, 0]) + 1e-300), 1e-6)
         landings = apply_events(instant, before, before, cuts)
         moved = product(p[landings.origins], from_variants(landings.weights)) if has_draws else p[landings.origins]
@@ -285,11 +289,11 @@ class DualRun:
         self._y = self._placed(landings.counts[is_fine], moved[is_fine])
 
     def _placed(self, counts: Ints, p: Floats) -> Floats:
-        places = self._domain.find(counts)
+        places = self._state_set.find(counts)
         if (is_missing := places == OUTSIDE).any():
             self.solution.missing.append((counts[is_missing], np.abs(p[is_missing, 0])))
             self.solution.lost += float(np.abs(p[is_missing, 0]).sum())
-        return to_blocks(np.column_stack([add_up(places + 1, lane, len(self._domain) + 1)[1:] for lane in p.T]))
+        return to_blocks(np.column_stack([add_up(places + 1, lane, len(self._state_set) + 1)[1:] for lane in p.T]))
 
 
 def _stops(outputs: Iterable[float], end: float) -> Iterator[tuple[float, bool]]:

@@ -89,7 +89,7 @@ def sensitivities(
         model, settings, ds["counted"].values.tolist() or ["0"], [Condition({}, ds["time"].values)], []
     )
     names, condition, scales, solution = _solve(design, wrt, stop)
-    counts, network = solution.domain.counts, condition.solver.problem.network
+    counts, network = solution.state_set.counts, condition.solver.problem.network
     program = condition.solver.problem.timeline.compile(list(network.amounts.values()))
 
     def mean_slopes(output: Output) -> Floats:
@@ -148,7 +148,8 @@ def fisher_information(
     names, condition, scales, solution = _solve(design, wrt, Stop(timeout))
     captures = [capture_of(chance, design.values, names, scales) for chance in design.capture]
     tables = (
-        condition.observer.table(solution.domain, output, tuple(range(len(quantities)))) for output in solution.outputs
+        condition.observer.table(solution.state_set, output, tuple(range(len(quantities))))
+        for output in solution.outputs
     )
     matrices = np.array([information(as_seen(table, captures)) for table in tables]) / np.outer(scales, scales)
     coordinates = {

@@ -18,7 +18,7 @@ from .._sets.states import OUTSIDE, StateSet, arrange, gather_states
 
 _NARROW_BAND = 12  # entries for each state, up to which a band is as good as nested dissection
 _BYTES_PER_ENTRY = 400  # of the factors, with 20 derivatives
-_RUNG, _FEW_STATES = 1.3, 100  # a domain may be so many times as large as is needed, and have so many states more
+_RUNG, _FEW_STATES = 1.3, 100  # a set may be so many times as large as is needed, and have so many states more
 
 
 class Links(NamedTuple):
@@ -27,7 +27,9 @@ class Links(NamedTuple):
     pattern: Pattern
 
 
-class Domain:
+class FixedStateSet:
+    """The counts of a `StateSet` without its rates, and what has been computed from them alone."""
+
     def __init__(self, jumps: Jumps, counts: Ints) -> None:
         self.counts = gather_states(jumps, counts, np.zeros(len(counts)))[0].counts
         self._links: dict[bytes, Links] = {}
@@ -85,41 +87,43 @@ class Domain:
 
 
 class Ladder:
-    """The domains that have been needed so far, by size, so that a search which comes back finds its states ready."""
+    """The sets that have been needed so far, by size, so that a search which comes back finds its states ready."""
 
-    def __init__(self, first: Domain) -> None:
+    def __init__(self, first: FixedStateSet) -> None:
         self._rungs, self._current = [first], 0
-        self._failed: list[Domain] = []  # for the present parameters
+        self._failed: list[FixedStateSet] = []  # for the present parameters
 
     @property
-    def domain(self) -> Domain:
+    def state_set(self) -> FixedStateSet:
         return self._rungs[self._current]
 
     def climb(self, most_states: float) -> bool:
-        """Go to a clearly larger domain, or else to the largest. False if there is no larger one."""
-        self._failed.append(self.domain)
+        """Go to a clearly larger state set, or else to the largest. False if there is no larger one."""
+        self._failed.append(self.state_set)
         larger = [i for i, rung in enumerate(self._rungs) if i > self._current and len(rung) <= most_states]
         if larger:
-            self._current = next((i for i in larger if len(self._rungs[i]) > _RUNG * len(self.domain)), larger[-1])
+            self._current = next((i for i in larger if len(self._rungs[i]) > _RUNG * len(self.state_set)), larger[-1])
         return bool(larger)
 
     def restart(self) -> None:
-        """After parameters for which no domain was enough, the next ones begin at the smallest."""
+        """After parameters for which no state set was enough, the next ones begin at the smallest."""
         self._current, self._failed = 0, []
 
-    def insert(self, domain: Domain) -> None:
-        """Go to a new domain. It takes the place of those that are of much the same size."""
-        others = [rung for rung in self._rungs if not len(domain) / _RUNG**0.5 < len(rung) <= len(domain) * _RUNG**0.5]
-        self._rungs = sorted([*others, domain], key=len)
-        self._current = self._rungs.index(domain)
+    def insert(self, state_set: FixedStateSet) -> None:
+        """Go to a new state set. It takes the place of those that are of much the same size."""
+        others = [
+            rung for rung in self._rungs if not len(state_set) / _RUNG**0.5 < len(rung) <= len(state_set) * _RUNG**0.5
+        ]
+        self._rungs = sorted([*others, state_set], key=len)
+        self._current = self._rungs.index(state_set)
 
     def descend(self, n_needed: int) -> bool:
-        """Go to the smallest domain that has room. False if that has far too much."""
-        current = self.domain  # one that was large enough and has failed holds the wrong states
+        """Go to the smallest state set that has room. False if that has far too much."""
+        current = self.state_set  # one that was large enough and has failed holds the wrong states
         self._rungs = [
             rung for rung in self._rungs if rung is current or len(rung) < n_needed or rung not in self._failed
         ]
         self._current, self._failed = self._rungs.index(current), []
         while self._current and len(self._rungs[self._current - 1]) >= n_needed:
             self._current -= 1
-        return len(self.domain) < _RUNG * n_needed + _FEW_STATES
+        return len(self.state_set) < _RUNG * n_needed + _FEW_STATES
