@@ -23,7 +23,7 @@ from .._solver.run import Problem, jumps_in
 from .duals import from_variants, product, to_blocks, to_plain, variants
 from .equations import DualLaws, SegmentEquations
 from .segments import DualSegment, dual_segments
-from .state_sets import FixedStateSet, Ladder
+from .state_sets import FixedStateSet, StateSetCache
 
 # At level 0, the error allowed in a step and the fewest steps up to an output. Each level halves the steps.
 _TOLERANCE, _FEWEST_STEPS, _ROUNDING = 3e-3, 2, 1e-14
@@ -94,13 +94,13 @@ class RelativeSolver:
         has_feedback = (rests_before or rests_after) and has_nonlinear_feedback(problem.network, problem.changes)
         self._horizon = _HORIZON_WITH_FEEDBACK if has_feedback else _HORIZON
         self._is_drawn = any(start.uses_draws for start in problem.network.species.values())
-        self._ladder: Ladder | None = None
+        self._sets: StateSetCache | None = None
         self._segments: tuple[Point, tuple[list[DualSegment], Mask]] | None = None
         self.level, self.allowed = 0, 1e-12  # the accuracy of the steps; the loss that the last cells could bear
 
     @property
     def n_states(self) -> int:
-        return len(self._ladder.state_set) if self._ladder else 0
+        return len(self._sets.current) if self._sets else 0
 
     def segments_at(self, point: Point) -> tuple[list[DualSegment], Mask]:
         """As `dual_segments`. Those of the last point are kept, since it is solved several times."""
@@ -115,11 +115,11 @@ class RelativeSolver:
         """On the present state set. With `explains`, it warns of odd states as `solve` does."""
         timeline, t0, times = self.problem.timeline, self.problem.start.t, self.problem.times
         segments, _ = self.segments_at(point)
-        if self._ladder is None:
+        if self._sets is None:
             segment = next(timeline.segments(point.values, t0, t0))
             jumps = self._jumps(timeline, DualSegment(segment, point.slopes, np.empty(0), {}), t0)[0]
-            self._ladder = Ladder(FixedStateSet(jumps, self._started(point)[0]))
-        run = DualRun(self, Solution(self._ladder.state_set, np.zeros(self.n_states)), point, checkpoint, explains)
+            self._sets = StateSetCache(FixedStateSet(jumps, self._started(point)[0]))
+        run = DualRun(self, Solution(self._sets.current, np.zeros(self.n_states)), point, checkpoint, explains)
         if self._rests_before and self.is_timed:
             run.rest(t0)
         for before, dual in zip([None, *segments], segments, strict=False):
@@ -131,9 +131,9 @@ class RelativeSolver:
 
     def enlarge(self, solution: Solution, most_states: float) -> bool:
         """Move to a state set that should lose less than is `allowed`. False if no state would help."""
-        assert self._ladder
+        assert self._sets
         state_set = solution.state_set
-        if self._ladder.climb(most_states):
+        if self._sets.move_to_larger(most_states):
             return True
         leaks = sorted(solution.leaks, key=lambda leak: -leak[0])
         found = [counts[p > self.allowed / (1e3 * len(p))] for counts, p in solution.missing]
@@ -143,21 +143,21 @@ class RelativeSolver:
             return False
         larger = FixedStateSet(leaks[0][1], np.concatenate([state_set.counts, *found]))
         if len(larger) > most_states:
-            self._ladder.restart()
+            self._sets.restart()
             doubt = " steady_state tells whether the counts settle at all." * (self._rests_before or self._rests_after)
             raise LimitError(
                 f"The likelihood needs more than {most_states:,.0f} states. Raise max_states, or observe fewer "
                 f"species.{doubt}"
             )
-        self._ladder.insert(larger)
+        self._sets.insert(larger)
         return True
 
     def shrink(self, solution: Solution) -> None:
         """Next time, start from a smaller state set if this solution has left most of its own empty."""
-        assert self._ladder
+        assert self._sets
         is_needed = solution.visits > _SLACK * self.allowed
-        if not self._ladder.descend(int(np.count_nonzero(is_needed))):
-            self._ladder.insert(FixedStateSet(solution.leaks[0][1], solution.state_set.counts[is_needed]))
+        if not self._sets.move_to_smaller(int(np.count_nonzero(is_needed))):
+            self._sets.insert(FixedStateSet(solution.leaks[0][1], solution.state_set.counts[is_needed]))
 
     def _started(self, point: Point) -> tuple[Ints, Floats, float]:
         """The states at the start, their plain dual probabilities, and the mass that is cut off."""

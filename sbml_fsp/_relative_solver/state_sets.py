@@ -18,7 +18,7 @@ from .._sets.states import OUTSIDE, StateSet, arrange, gather_states
 
 _NARROW_BAND = 12  # entries for each state, up to which a band is as good as nested dissection
 _BYTES_PER_ENTRY = 400  # of the factors, with 20 derivatives
-_RUNG, _FEW_STATES = 1.3, 100  # a set may be so many times as large as is needed, and have so many states more
+_SIZE_RATIO, _FEW_STATES = 1.3, 100  # a set may be so many times as large as is needed, and have so many states more
 
 
 class Links(NamedTuple):
@@ -86,44 +86,46 @@ class FixedStateSet:
         return grow(jumps, states, stays, threshold=threshold, fading=0.0, room=len(self) + 300).new
 
 
-class Ladder:
+class StateSetCache:
     """The sets that have been needed so far, by size, so that a search which comes back finds its states ready."""
 
     def __init__(self, first: FixedStateSet) -> None:
-        self._rungs, self._current = [first], 0
+        self._sets, self._index = [first], 0
         self._failed: list[FixedStateSet] = []  # for the present parameters
 
     @property
-    def state_set(self) -> FixedStateSet:
-        return self._rungs[self._current]
+    def current(self) -> FixedStateSet:
+        return self._sets[self._index]
 
-    def climb(self, most_states: float) -> bool:
+    def move_to_larger(self, most_states: float) -> bool:
         """Go to a clearly larger state set, or else to the largest. False if there is no larger one."""
-        self._failed.append(self.state_set)
-        larger = [i for i, rung in enumerate(self._rungs) if i > self._current and len(rung) <= most_states]
+        self._failed.append(self.current)
+        larger = [i for i, kept in enumerate(self._sets) if i > self._index and len(kept) <= most_states]
         if larger:
-            self._current = next((i for i in larger if len(self._rungs[i]) > _RUNG * len(self.state_set)), larger[-1])
+            self._index = next((i for i in larger if len(self._sets[i]) > _SIZE_RATIO * len(self.current)), larger[-1])
         return bool(larger)
 
     def restart(self) -> None:
         """After parameters for which no state set was enough, the next ones begin at the smallest."""
-        self._current, self._failed = 0, []
+        self._index, self._failed = 0, []
 
     def insert(self, state_set: FixedStateSet) -> None:
         """Go to a new state set. It takes the place of those that are of much the same size."""
         others = [
-            rung for rung in self._rungs if not len(state_set) / _RUNG**0.5 < len(rung) <= len(state_set) * _RUNG**0.5
+            kept
+            for kept in self._sets
+            if not len(state_set) / _SIZE_RATIO**0.5 < len(kept) <= len(state_set) * _SIZE_RATIO**0.5
         ]
-        self._rungs = sorted([*others, state_set], key=len)
-        self._current = self._rungs.index(state_set)
+        self._sets = sorted([*others, state_set], key=len)
+        self._index = self._sets.index(state_set)
 
-    def descend(self, n_needed: int) -> bool:
+    def move_to_smaller(self, n_needed: int) -> bool:
         """Go to the smallest state set that has room. False if that has far too much."""
-        current = self.state_set  # one that was large enough and has failed holds the wrong states
-        self._rungs = [
-            rung for rung in self._rungs if rung is current or len(rung) < n_needed or rung not in self._failed
+        current = self.current  # one that was large enough and has failed holds the wrong states
+        self._sets = [
+            kept for kept in self._sets if kept is current or len(kept) < n_needed or kept not in self._failed
         ]
-        self._current, self._failed = self._rungs.index(current), []
-        while self._current and len(self._rungs[self._current - 1]) >= n_needed:
-            self._current -= 1
-        return len(self.state_set) < _RUNG * n_needed + _FEW_STATES
+        self._index, self._failed = self._sets.index(current), []
+        while self._index and len(self._sets[self._index - 1]) >= n_needed:
+            self._index -= 1
+        return len(self.current) < _SIZE_RATIO * n_needed + _FEW_STATES
