@@ -19,7 +19,7 @@ from .._relative_solver.accuracy import Effort, read_accurately
 from .._relative_solver.duals import STEP
 from .._relative_solver.segments import InitialValues
 from .._relative_solver.solver import Point, RelativeSolver, Solution
-from .observation import Capture, Group, Observer, Table, as_seen, information
+from .observation import Capture, Group, JointDistribution, Observer, as_seen, information
 
 _NUDGE = 1e-9  # of a parameter's scale
 
@@ -94,7 +94,7 @@ class Terms:
     weights: Floats  # the number of cells with each
     p: Floats  # (rows, 1 + derivatives)
     lost: Floats  # (rows,): the most by which each may be too small
-    tables: list[Table]  # for each group
+    joints: list[JointDistribution]  # for each group
     captures: list[list[Capture | None]]
 
     def truncation(self) -> Floats:
@@ -196,12 +196,12 @@ class LikelihoodFunction:
         total = np.zeros((len(self.varied),) * 2)
         for groups, terms in zip(self.groups, found.terms, strict=True):
             first = 0
-            for group, table, captures in zip(groups, terms.tables, terms.captures, strict=True):
+            for group, joint, captures in zip(groups, terms.joints, terms.captures, strict=True):
                 p, first = terms.p[first : first + len(group.weights)], first + len(group.weights)
                 if any(capture and np.ndim(capture.chance) for capture in captures):
                     total += np.einsum("n,na,nb->ab", group.weights, p[:, 1:] / p[:, :1], p[:, 1:] / p[:, :1])
                 else:
-                    total += group.weights.sum() * information(as_seen(table, captures))
+                    total += group.weights.sum() * information(as_seen(joint, captures))
         return np.asarray(total / np.outer(found.scales, found.scales))
 
 
@@ -217,13 +217,13 @@ def capture_of(
 
 
 def _read(condition: ConditionModel, groups: list[Group], shared: list[Capture | None], solution: Solution) -> Terms:
-    tables, captures, p, lost = [], [], [], []
+    joints, captures, p, lost = [], [], [], []
     for group in groups:
         output = solution.outputs[group.output]
-        tables.append(condition.observer.table(solution.state_set, output, group.chosen))
+        joints.append(condition.observer.joint(solution.state_set, output, group.chosen))
         captures.append([own or shared[q] for q, own in zip(group.chosen, group.own_captures, strict=True)])
-        p.append(group.probabilities(tables[-1], captures[-1]))
+        p.append(group.probabilities(joints[-1], captures[-1]))
         lost.append(np.full(len(group.weights), output.lost))
     return Terms(
-        np.concatenate([group.weights for group in groups]), np.concatenate(p), np.concatenate(lost), tables, captures
+        np.concatenate([group.weights for group in groups]), np.concatenate(p), np.concatenate(lost), joints, captures
     )

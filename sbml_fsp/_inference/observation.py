@@ -18,7 +18,7 @@ _MOST_WEIGHTS = 4_000_000  # that are held at once
 _NOISE = 1e-14  # an outcome that is less likely adds nothing to the information
 
 
-class Table(NamedTuple):
+class JointDistribution(NamedTuple):
     """The joint distribution of some quantities."""
 
     levels: Ints  # (outcomes, quantities)
@@ -33,7 +33,7 @@ class Observer:
         self._is_timed = any(f.uses_time for f in formulas) or not timeline.network.changing.isdisjoint(used)
         self._used = [timeline.parameters.index(name) for name in used]
 
-    def table(self, state_set: FixedStateSet, output: Output, chosen: tuple[int, ...]) -> Table:
+    def joint(self, state_set: FixedStateSet, output: Output, chosen: tuple[int, ...]) -> JointDistribution:
         """Of the `chosen` quantities."""
 
         def outcomes() -> tuple[Ints, Ints]:
@@ -47,7 +47,7 @@ class Observer:
         levels, places = outcomes() if self._is_timed or self._used else state_set.remembered((self, chosen), outcomes)
         p = np.zeros((len(levels), output.p.shape[1]))
         _add_rows(places, output.p, p)
-        return Table(levels, p)
+        return JointDistribution(levels, p)
 
 
 @kernel
@@ -74,13 +74,13 @@ class Group:
         self._levels: Ints | None = None
         self._places = np.empty(0, np.int64)
 
-    def probabilities(self, table: Table, captures: Sequence[Capture | None]) -> Floats:
+    def probabilities(self, joint: JointDistribution, captures: Sequence[Capture | None]) -> Floats:
         """(rows, 1 + derivatives)."""
         if any(captures):
-            return _captured(table, self.counts, captures)
-        if self._levels is not table.levels:
-            self._levels, self._places = table.levels, _find_rows(table.levels, self.counts)
-        return np.asarray(table.p[self._places] * (self._places >= 0)[:, None])
+            return _captured(joint, self.counts, captures)
+        if self._levels is not joint.levels:
+            self._levels, self._places = joint.levels, _find_rows(joint.levels, self.counts)
+        return np.asarray(joint.p[self._places] * (self._places >= 0)[:, None])
 
 
 def _find_rows(levels: Ints, counts: Ints) -> Ints:
@@ -94,10 +94,10 @@ def _find_rows(levels: Ints, counts: Ints) -> Ints:
     return index[places[len(levels) :]]
 
 
-def _captured(table: Table, counts: Ints, captures: Sequence[Capture | None]) -> Floats:
+def _captured(joint: JointDistribution, counts: Ints, captures: Sequence[Capture | None]) -> Floats:
     """Each row's probability is a sum over the true counts, weighed by a binomial law for each quantity."""
-    axes = [np.unique(column, return_inverse=True) for column in table.levels.T]
-    result, step = np.empty((len(counts), table.p.shape[1])), max(_MOST_WEIGHTS // len(table.levels), 1)
+    axes = [np.unique(column, return_inverse=True) for column in joint.levels.T]
+    result, step = np.empty((len(counts), joint.p.shape[1])), max(_MOST_WEIGHTS // len(joint.levels), 1)
     for rows in (slice(start, start + step) for start in range(0, len(counts), step)):
         weights, slopes = [], {}
         for q, ((true, places), capture) in enumerate(zip(axes, captures, strict=True)):
@@ -107,10 +107,10 @@ def _captured(table: Table, counts: Ints, captures: Sequence[Capture | None]) ->
             if capture and capture.slopes is not None and capture.slopes.any():
                 by_chance = true * (_binomial(seen - 1, true - 1, chance) - _binomial(seen, true - 1, chance))
                 slopes[q] = by_chance[:, places], capture.slopes
-        result[rows] = np.multiply.reduce(weights) @ table.p
+        result[rows] = np.multiply.reduce(weights) @ joint.p
         for q, (by_chance, own) in slopes.items():
             result[rows, 1:] += np.outer(
-                np.multiply.reduce([*weights[:q], by_chance, *weights[q + 1 :]]) @ table.p[:, 0], own
+                np.multiply.reduce([*weights[:q], by_chance, *weights[q + 1 :]]) @ joint.p[:, 0], own
             )
     return result
 
@@ -124,16 +124,16 @@ def _binomial(k: Ints, n: Ints, chance: float | Floats) -> Floats:
     return np.exp(np.where(is_possible, ways + xlogy(seen, chance) + xlog1py(missed, -chance), -np.inf))
 
 
-def as_seen(table: Table, captures: Sequence[Capture | None]) -> Table:
+def as_seen(joint: JointDistribution, captures: Sequence[Capture | None]) -> JointDistribution:
     """The distribution of the counts that are seen, where all cells share their chances of capture."""
     for q, capture in enumerate(captures):
         if capture:
-            others, rows = unique_rows(np.delete(table.levels, q, axis=1))
-            true = np.arange(table.levels[:, q].max() + 1)
-            dense = np.zeros((len(true), len(others), table.p.shape[1]))
-            dense[table.levels[:, q], rows] = table.p
+            others, rows = unique_rows(np.delete(joint.levels, q, axis=1))
+            true = np.arange(joint.levels[:, q].max() + 1)
+            dense = np.zeros((len(true), len(others), joint.p.shape[1]))
+            dense[joint.levels[:, q], rows] = joint.p
             seen = _captured(
-                Table(true[:, None], dense.reshape(len(true), -1)), true[:, None], [Capture(capture.chance)]
+                JointDistribution(true[:, None], dense.reshape(len(true), -1)), true[:, None], [Capture(capture.chance)]
             )
             p = seen.reshape(dense.shape)
             if capture.slopes is not None and capture.slopes.any():
@@ -143,11 +143,11 @@ def as_seen(table: Table, captures: Sequence[Capture | None]) -> Table:
                 )
                 p[:, :, 1:] += (by_chance @ dense[:, :, 0])[:, :, None] * capture.slopes
             levels = np.insert(np.tile(others, (len(true), 1)), q, true.repeat(len(others)), axis=1)
-            table = Table(levels, p.reshape(len(levels), -1))
-    return table
+            joint = JointDistribution(levels, p.reshape(len(levels), -1))
+    return joint
 
 
-def information(table: Table) -> Floats:
+def information(joint: JointDistribution) -> Floats:
     """Fisher's, that one cell gives."""
-    p = table.p[table.p[:, 0] > _NOISE]
+    p = joint.p[joint.p[:, 0] > _NOISE]
     return np.asarray(np.einsum("na,nb->ab", p[:, 1:] / p[:, :1], p[:, 1:]))

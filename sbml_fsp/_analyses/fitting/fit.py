@@ -14,7 +14,7 @@ from ..._errors import AccuracyWarning, LimitError, ModelError, warn
 from ..._host.interrupts import deliver_interrupt, interrupts_held
 from ..._inference.estimates import LikelihoodSurface, StoppedError, maximize, uncertainty
 from ..._inference.likelihood_function import Evaluation, LikelihoodFunction
-from ..._inference.observation import Capture, Table, as_seen
+from ..._inference.observation import Capture, JointDistribution, as_seen
 from ..._inference.search import Box, Climb
 from ..._kernels.jit import Floats
 from ..._relative_solver.accuracy import Effort
@@ -140,13 +140,13 @@ def _marginals(experiment: Experiment, likelihood: LikelihoodFunction, found: Ev
         tables = np.zeros((2, len(likelihood.conditions), len(times), top + 1))
         for condition, (groups, terms) in enumerate(zip(likelihood.groups, found.terms, strict=True)):
             own = measured.times_of(condition)
-            for group, table, captures in zip(groups, terms.tables, terms.captures, strict=True):
+            for group, joint, captures in zip(groups, terms.joints, terms.captures, strict=True):
                 if q in group.chosen:
                     moment = 0 if own is None else np.searchsorted(times, own[group.output])
                     observed, predicted = tables[:, condition, moment]
                     i = group.chosen.index(q)
                     np.add.at(observed, group.counts[:, i], group.weights)
-                    predicted += group.weights.sum() * _seen_marginal(table, i, captures[i], group.weights, top)
+                    predicted += group.weights.sum() * _seen_marginal(joint, i, captures[i], group.weights, top)
         totals = tables[0].sum(axis=-1, keepdims=True)
         coordinates = {
             "condition": np.array(measured.conditions, np.str_),
@@ -160,9 +160,9 @@ def _marginals(experiment: Experiment, likelihood: LikelihoodFunction, found: Ev
     return variables
 
 
-def _seen_marginal(table: Table, i: int, capture: Capture | None, weights: Floats, top: int) -> Floats:
-    levels, places = np.unique(table.levels[:, i], return_inverse=True)
-    true = Table(levels[:, None], add_up(places, table.p[:, 0], len(levels))[:, None])
+def _seen_marginal(joint: JointDistribution, i: int, capture: Capture | None, weights: Floats, top: int) -> Floats:
+    levels, places = np.unique(joint.levels[:, i], return_inverse=True)
+    true = JointDistribution(levels[:, None], add_up(places, joint.p[:, 0], len(levels))[:, None])
     captures = [capture and Capture(capture.chance)]
     if capture and np.ndim(capture.chance):
         chances = np.repeat(capture.chance, weights.astype(np.int64))

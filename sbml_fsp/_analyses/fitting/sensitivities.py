@@ -147,11 +147,11 @@ def fisher_information(
     design = make_design(model, settings, quantities, [Condition({}, grid)], chances)
     names, condition, scales, solution = _solve(design, wrt, Stop(timeout))
     captures = [capture_of(chance, design.values, names, scales) for chance in design.capture]
-    tables = (
-        condition.observer.table(solution.state_set, output, tuple(range(len(quantities))))
+    joints = (
+        condition.observer.joint(solution.state_set, output, tuple(range(len(quantities))))
         for output in solution.outputs
     )
-    matrices = np.array([information(as_seen(table, captures)) for table in tables]) / np.outer(scales, scales)
+    matrices = np.array([information(as_seen(joint, captures)) for joint in joints]) / np.outer(scales, scales)
     coordinates = {
         "time": [0.0] if grid is None else grid,
         "parameter": np.array(names, np.str_),
