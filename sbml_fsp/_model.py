@@ -43,7 +43,11 @@ _PLAIN_READING = {"system_size": 1.0, "reversible": {}, "combinatorial": False, 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """A Markov jump process on molecule counts. `load` makes one."""
+    """A Markov jump process on molecule counts. `load` makes one.
+
+    Attributes:
+        notes: Each interpretation that the importer made.
+    """
 
     _network: Network
     _sbml: str
@@ -79,7 +83,7 @@ class Model:
 
     @interrupts_held()
     def propensities(self, states: ArrayLike, t: float = 0.0) -> Floats:
-        """The (n, reactions) rates in an (n, species) array of counts, after the timed events up to `t`.
+        """The (n, reactions) rates in the (n, species) counts `states`, after the timed events up to `t`.
 
         A jump that would make a count negative has the rate 0.
         """

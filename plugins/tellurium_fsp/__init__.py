@@ -1,5 +1,7 @@
 """Importing this gives every RoadRunner the methods `fsp`, `fsp_simulate` and `fsp_ensemble`."""
 
+from __future__ import annotations
+
 import json
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -1,5 +1,7 @@
 """Many exact trajectories, summarized as a time course is."""
 
+from __future__ import annotations
+
 import math
 import pickle
 import threading
@@ -59,12 +61,11 @@ def ensemble(
     `standard_errors` and `cdf_error` take the place of `error_bound`.
 
     Args:
+        model, times, t0, parameters, initial, species, joint, timeout, threads, progress: As for `solve`.
         runs: How many trajectories.
         seed: The same one gives the same result, on any number of threads or workers. The result records it.
         keep: How many trajectories the result holds whole.
         client: A `dask.distributed.Client` to run on. By default, threads share this machine's cores.
-
-    The other arguments are those of `solve`.
 
     Raises:
         LimitError: `timeout` was reached. Its `partial`, like that of a `KeyboardInterrupt`, is the ensemble of

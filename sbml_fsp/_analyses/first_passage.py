@@ -1,5 +1,7 @@
 """When a condition first holds."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -46,7 +48,11 @@ def first_passage(
     """The distribution of the first time at which a condition on counts, such as "U > 200", holds.
 
     The result has `cdf`, the probability that it has held by each time, its derivative `density`, and
-    `error_bound`, the most that `cdf` can be off by. The keywords are those of `solve`.
+    `error_bound`, the most that `cdf` can be off by.
+
+    Args:
+        condition: A formula that is true or false in each state.
+        model, times, tol, t0, parameters, initial, max_states, timeout, threads, progress: As for `solve`.
     """
     settings = Settings(
         tol=tol,

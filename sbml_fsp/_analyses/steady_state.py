@@ -1,5 +1,7 @@
 """The distribution that a model settles to."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -33,7 +35,9 @@ def steady_state(
     """The stationary distribution that is reached from the initial state, after any timed events.
 
     The result has the schema of `solve`'s without the time, and with `error_estimate` for `error_bound`.
-    The keywords are those of `solve`.
+
+    Args:
+        model, tol, parameters, initial, species, joint, max_states, timeout, threads, progress: As for `solve`.
 
     Raises:
         UnsupportedModelError: The rates never stop changing.

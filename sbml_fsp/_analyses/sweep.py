@@ -1,5 +1,7 @@
 """The time course or the steady state over a grid of parameter values and initial counts."""
 
+from __future__ import annotations
+
 import itertools
 import json
 import pickle
@@ -73,8 +75,7 @@ def sweep(
         client: A `dask.distributed.Client` to run on. By default the points share this machine's cores.
         max_states, timeout: For each point.
         threads: How many points this machine solves at once; by default, one for each core.
-
-    The other arguments are those of `solve`.
+        model, tol, t0, parameters, initial, species, method, progress: As for `solve`.
     """
     settings = Settings(
         tol=tol,

@@ -1,5 +1,7 @@
 """The distribution over time."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 

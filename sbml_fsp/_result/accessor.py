@@ -1,4 +1,4 @@
-"""`ds.fsp`: questions to a result. Each works at all times at once, or at the one that `sel` has left."""
+"""The accessor `ds.fsp`."""
 
 from __future__ import annotations
 
@@ -17,13 +17,15 @@ if TYPE_CHECKING:
 
 @xr.register_dataset_accessor("fsp")  # type: ignore[no-untyped-call]
 class FspAccessor:
+    """`ds.fsp`: questions to a result. Each works at all times at once, or at the one that `sel` has left."""
+
     # Methods import what they need, so that registering the accessor loads neither numba nor matplotlib.
 
     def __init__(self, ds: xr.Dataset) -> None:
         self._ds = ds
 
     def marginal(self, species: str) -> xr.DataArray:
-        """The distribution of a species, a rule's variable or any formula whose values are whole numbers.
+        """The distribution of `species`: a species, a rule's variable or any formula whose values are whole numbers.
 
         It lies along `count_<id>`, or `count_<formula>`.
         """
@@ -31,7 +33,7 @@ class FspAccessor:
         return self._ds[f"marginal_{name}"] if f"marginal_{name}" in self._ds else self.joint(name)
 
     def joint(self, *species: str) -> xr.DataArray:
-        """The joint distribution of some of what `marginal` takes, with one dimension for each."""
+        """The joint distribution of `species`, which are what `marginal` takes, with one dimension for each."""
         from .formulas import distribution
 
         names = [observable(self._ds, name) for name in species]
@@ -41,7 +43,7 @@ class FspAccessor:
         return distribution(self._ds, names, axes)
 
     def probability(self, condition: str) -> xr.DataArray:
-        """The probability of a condition such as "U > V".
+        """The probability of a `condition` such as "U > V".
 
         Its coordinate `error_bound` is the most that it can be off by: half the bound on the L1 error. For a
         steady state the coordinate is `error_estimate`, and for an ensemble `standard_error`.
@@ -55,13 +57,13 @@ class FspAccessor:
         return result.assign_coords({name: (self._ds[name] / 2).drop_attrs() for name in errors})
 
     def expectation(self, expression: str) -> xr.DataArray:
-        """The mean of an expression such as "U*V". The error bound does not cover it unless it is bounded."""
+        """The mean of an `expression` such as "U*V". The error bound does not cover it unless it is bounded."""
         from .formulas import average
 
         return average(self._ds, expression, condition=False)
 
     def quantile(self, species: str, q: float | Sequence[float]) -> xr.DataArray:
-        """The smallest count at which the cumulative probability reaches `q`."""
+        """The smallest count of `species` at which the cumulative probability reaches `q`."""
         levels = np.asarray(q, np.float64)
         if levels.ndim > 1 or not np.all((levels >= 0) & (levels <= 1)):
             raise ValueError(f"q must be one or more numbers from 0 to 1, not {q!r}.")
@@ -76,7 +78,10 @@ class FspAccessor:
         return result.where(total.notnull()) if total.isnull().any() else result
 
     def sample(self, n: int, seed: int | np.random.Generator | None = None) -> xr.DataArray:
-        """`n` independent states from each time's joint distribution. They are not trajectories."""
+        """`n` independent states from each time's joint distribution. They are not trajectories.
+
+        The same `seed` gives the same states.
+        """
         from .formulas import joint_probability
 
         if not isinstance(n, Integral) or n < 0:
@@ -95,25 +100,30 @@ class FspAccessor:
         return str(self._ds.attrs["summary"])
 
     def plot(self, species: str | Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
-        """The main picture of any result; for a time course, means with their 50% and 90% bands."""
+        """The main picture of any result; for a time course, means with their 50% and 90% bands.
+
+        Args:
+            species: Those to draw, where the result has several.
+            ax: The matplotlib axes to draw on; by default, those of a new figure.
+        """
         from .plots import plot_main
 
         return plot_main(self._ds, species, ax)
 
     def plot_marginal(self, species: str, time: float | None = None, *, ax: Axes | None = None) -> Axes:
-        """One species' distribution at the output time `time`, or else as a heat map over all times."""
+        """The distribution of `species` at the output time `time`, or else a heat map over all times, on `ax`."""
         from .plots import plot_marginal
 
         return plot_marginal(self._ds, species, time, ax)
 
     def plot_joint(self, x: str, y: str, time: float | None = None, *, ax: Axes | None = None) -> Axes:
-        """Two species' joint distribution on a log scale, at the output time `time` or else at the last."""
+        """The joint distribution of `x` and `y` on a log scale, at the output time `time` or else the last, on `ax`."""
         from .plots import plot_joint
 
         return plot_joint(self._ds, x, y, time, ax)
 
     def plot_diagnostics(self, *, ax: Axes | None = None) -> Axes:
-        """The error bound, its sources and the size of the state set over time."""
+        """The error bound, its sources and the size of the state set over time, on `ax`."""
         from .plots import plot_diagnostics
 
         return plot_diagnostics(self._ds, ax)

@@ -1,5 +1,7 @@
 """What makes a dataset a result that stands alone in a file, and opening such a file."""
 
+from __future__ import annotations
+
 import json
 import os
 import platform
@@ -115,7 +117,7 @@ def check_result(ds: xr.Dataset, name: str) -> None:
 
 
 def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Read a saved result into memory, after checking its format version.
+    """Read the result that is saved at `path` into memory, after checking its format version.
 
     Raises:
         FileNotFoundError: There is no such file.

@@ -1,5 +1,7 @@
 """Tables with a row for each cell, a column for each time, or a row or a column for each gene."""
 
+from __future__ import annotations
+
 import os
 import re
 from collections.abc import Sequence
@@ -29,7 +31,7 @@ _CELL = re.compile(r"(?i:cell|barcode|sample).*|.*[ACGT]{10}.*")
 
 
 def read_cells(path: Path, *, layout: Layout = None) -> pd.DataFrame:
-    """Read a CSV, TSV or Excel table into a DataFrame with a row for each cell.
+    """Read the CSV, TSV or Excel table at `path` into a DataFrame with a row for each cell.
 
     The columns for the time and the condition are named `time` and `condition`, however the file spells them.
 

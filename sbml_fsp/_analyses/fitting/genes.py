@@ -1,5 +1,7 @@
 """One model, fitted to each gene of a table."""
 
+from __future__ import annotations
+
 import math
 import os
 from collections.abc import Mapping
@@ -77,8 +79,8 @@ def fit_genes(
         capture: The chance that a molecule is seen: a number, a parameter, a column, or a value for each cell.
         layout: "genes_in_rows" or "genes_in_columns", where the names in a file do not tell.
         max_states, timeout: For each gene.
-
-    The other arguments are those of `Likelihood` and its `fit`.
+        model, tol, parameters, initial: As for `Likelihood`.
+        free, client, threads, progress: As for `Likelihood.fit`.
     """
     settings = Settings(
         tol=1e-6,

@@ -1,5 +1,7 @@
 """The likelihood of measured cells, as users see it."""
 
+from __future__ import annotations
+
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -90,6 +92,10 @@ class Likelihood:
         """The log-likelihood, its error estimate, each cell's part, and its gradient by the parameters under `wrt`.
 
         A cell that the model cannot produce gives minus infinity, and is named in a warning.
+
+        Args:
+            parameters: New values by id, for this evaluation alone.
+            wrt: The ids of the parameters to differentiate by.
         """
         experiment = self._experiment
         changed, varied = experiment.design.changed(parameters), experiment.design.ids(wrt, "wrt")
@@ -118,6 +124,7 @@ class Likelihood:
                 `lower` is positive.
             starts: How many searches. All but the first start at points that `seed` scatters within the bounds.
             client: A `dask.distributed.Client` for the starts. By default they share `threads` processes.
+            max_states, timeout, progress: As for `solve`.
 
         Raises:
             LimitError: `timeout` was reached. Its `partial`, like that of a `KeyboardInterrupt`, is the fit at the
@@ -140,13 +147,19 @@ class Likelihood:
     ) -> xr.Dataset:
         """The profile-likelihood interval of a free parameter of `fit`, or of a formula such as "ksyn/koff".
 
-        An end is infinite where the interval runs into a bound. The keywords are those of `fit`.
+        An end is infinite where the interval runs into a bound.
+
+        Args:
+            fit: A result of this likelihood's `fit`.
+            quantity: The parameter or the formula.
+            level: The confidence, between 0 and 1.
+            client, max_states, timeout, threads, progress: As for `fit`.
         """
         limits = Settings(tol=1e-6, max_states=max_states, timeout=timeout, threads=threads, progress=progress)
         return profile(self._experiment, fit, quantity, level, client, limits)
 
-    def objective(self, names: Sequence[str]) -> "Objective":
-        """A picklable function from these parameters' values to the negative log-likelihood and its gradient."""
+    def objective(self, names: Sequence[str]) -> Objective:
+        """A picklable function from the values of `names` to the negative log-likelihood and its gradient."""
         return Objective(self, self._experiment.design.ids(names, "names"))
 
     def _function(self, changed: Mapping[str, float], varied: Sequence[str]) -> LikelihoodFunction:
@@ -163,7 +176,10 @@ class Likelihood:
 
 
 class Objective:
-    """Where the model cannot be solved, or cannot produce a cell, it gives infinity and a gradient of 0."""
+    """The function that `Likelihood.objective` returns, as `scipy.optimize.minimize` takes it with `jac=True`.
+
+    Where the model cannot be solved, or cannot produce a cell, it gives infinity and a gradient of 0.
+    """
 
     def __init__(self, likelihood: Likelihood, names: list[str]) -> None:
         self._likelihood, self.names = likelihood, names

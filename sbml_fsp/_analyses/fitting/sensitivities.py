@@ -1,5 +1,7 @@
 """How a time course depends on its parameters, and what a cell can tell about them."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -70,6 +72,10 @@ def sensitivities(
 
     They are `d_means` and `d_marginal_<id>`. `error_bound` does not cover them; their steps are refined until an
     estimate of the error of each, times its parameter, is within `tol`.
+
+    Args:
+        wrt: The ids of the parameters to differentiate by.
+        model, times, t0, parameters, initial, species, joint, max_states, timeout, threads, progress: As for `solve`.
     """
     settings = Settings(
         tol=tol,
@@ -136,6 +142,7 @@ def fisher_information(
         times: As for `solve`, or None for the steady state.
         observe: The species or whole-number formulas that are measured together; by default, all counted species.
         capture: For an observed name, the chance that a molecule is seen: a number or a parameter.
+        model, wrt, tol, t0, parameters, initial, max_states, timeout: As for `sensitivities`.
     """
     settings = Settings(tol=tol, t0=t0, parameters=parameters, initial=initial, max_states=max_states, timeout=timeout)
     model, grid = settings.model_from(model), None if times is None else check_times(times, -np.inf)
