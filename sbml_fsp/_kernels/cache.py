@@ -2,13 +2,16 @@
 
 numba would keep them beside the source. There they outlive `pip uninstall`, and the folder that is left hides
 the next installation from Python.
+
+The cache only saves time, so nothing that is wrong with it may end a run: a kernel that cannot be read is compiled,
+and one that cannot be written is kept in memory.
 """
 
 import hashlib
 import inspect
 import os
+import pickle
 import sys
-import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -18,9 +21,13 @@ from typing import Any, Self
 
 import numba
 import platformdirs
+from numba.core.caching import IndexDataCacheFile
 from numba.extending import is_jitted
 
 from .._version import __version__
+
+_DIGEST_SIZE = hashlib.sha256().digest_size
+_has_complained = False
 
 
 def enable_caching(dispatcher: Any) -> None:
@@ -29,8 +36,65 @@ def enable_caching(dispatcher: Any) -> None:
     try:
         with suppress(RuntimeError):  # there is no locator for it, so every process compiles it for itself
             dispatcher.enable_caching()
+            own = dispatcher._cache
+            own._cache_file = _CheckedFiles(_folder(), own._impl.filename_base, own._impl.locator.get_source_stamp())
     finally:
         numba.config.CACHE_LOCATOR_CLASSES = others
+
+
+class _CheckedFiles(IndexDataCacheFile):  # type: ignore[misc]
+    """A kernel's index and data files. Each ends in a checksum, since damaged machine code would load and crash."""
+
+    def load(self, key: object) -> Any:
+        # Processes that save at the same time may take one file for different signatures, so it holds its own key.
+        saved_key, kernel = super().load(key) or (None, None)
+        return kernel if saved_key == key else None
+
+    def save(self, key: object, data: object) -> None:
+        try:
+            os.makedirs(self._cache_path, exist_ok=True)
+            super().save(key, (key, data))
+        except OSError as error:
+            _complain_once(error)
+
+    def _load_index(self) -> Any:
+        stamp, index = self._read(self._index_path) or (None, None)
+        return index if stamp == self._source_stamp else {}
+
+    def _save_index(self, overloads: object) -> None:
+        self._write(self._index_path, (self._source_stamp, overloads))
+
+    def _load_data(self, name: str) -> Any:
+        return self._read(self._data_path(name))
+
+    def _save_data(self, name: str, data: object) -> None:
+        self._write(self._data_path(name), data)
+
+    def _read(self, path: str) -> Any:
+        """None unless the file is whole."""
+        with suppress(OSError, ImportError, AttributeError):  # a signature may name a class that has since moved
+            content = Path(path).read_bytes()
+            if hashlib.sha256(content[:-_DIGEST_SIZE]).digest() == content[-_DIGEST_SIZE:]:
+                return pickle.loads(content[:-_DIGEST_SIZE])
+        return None
+
+    def _write(self, path: str, value: object) -> None:
+        content = self._dump(value)
+        with self._open_for_write(path) as file:
+            file.write(content + hashlib.sha256(content).digest())
+
+
+def _complain_once(error: OSError) -> None:
+    global _has_complained
+    if not _has_complained and sys.stderr is not None:
+        with suppress(OSError):  # it may go to the same full disk
+            print(
+                f"sbml-fsp: cannot save kernels in {_folder()} ({error.strerror}), so the next run will compile them "
+                "again. Make room there, or set NUMBA_CACHE_DIR to another folder.",
+                file=sys.stderr,
+                flush=True,
+            )
+    _has_complained = True
 
 
 class Locator:
@@ -41,13 +105,13 @@ class Locator:
 
     @classmethod
     def from_function(cls, function: Callable[..., Any], file: str) -> Self | None:
-        return cls(function) if _folder() and os.path.isfile(file) else None
+        return cls(function) if os.path.isfile(file) else None
 
     def get_cache_path(self) -> str:
         return _folder()
 
     def ensure_cache_path(self) -> None:
-        os.makedirs(_folder(), exist_ok=True)
+        """Left to `_CheckedFiles.save`, where a failure does no harm."""
 
     def get_source_stamp(self) -> str:
         return _fingerprint(self._function.__module__)
@@ -59,15 +123,8 @@ class Locator:
 
 @cache
 def _folder() -> str:
-    """Empty if it cannot be written."""
     root = Path(numba.config.CACHE_DIR or platformdirs.user_cache_dir("sbml-fsp"))
-    folder = root / f"kernels-{__version__}-numba-{numba.__version__}"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        return ""
-    return str(folder)
+    return str(root / f"kernels-{__version__}-numba-{numba.__version__}")
 
 
 @cache
