@@ -71,7 +71,7 @@ class LikelihoodSurface:
         The errors of different cells mostly cancel, so a search can do with far longer steps than `evaluate` takes.
         """
         solvers, last = (
-            [condition.solver for condition in self.likelihood.conditions if condition.solver.is_timed],
+            [condition.solver for condition in self.likelihood.conditions if condition.solver.problem.is_timed],
             None,
         )
         while solvers and solvers[0].level < FINEST_LEVEL:

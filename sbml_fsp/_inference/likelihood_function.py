@@ -17,8 +17,10 @@ from .._network.formulas.program import compile_program, evaluate_once
 from .._network.network import Network
 from .._relative_solver.accuracy import Effort, read_accurately
 from .._relative_solver.duals import STEP
+from .._relative_solver.problem import Point
+from .._relative_solver.run import Solution
 from .._relative_solver.segments import InitialValues
-from .._relative_solver.solver import Point, RelativeSolver, Solution
+from .._relative_solver.solver import RelativeSolver
 from .observation import Capture, Group, JointDistribution, Observer, as_seen, information
 
 _NUDGE = 1e-9  # of a parameter's scale
@@ -68,9 +70,8 @@ class ConditionModel:
         point = Point(own, slopes @ self._links * scales)
         if (decisive := own[self._decisive].tolist()) != self._made_for:
             self.solver = self._make_solver(dict(zip(self._settings, given, strict=True)), self._initial.affected)
-            self.observer = Observer(
-                self.solver.problem.timeline, self._quantities, self.solver.problem.unrelayed is not None
-            )
+            problem = self.solver.problem.plain
+            self.observer = Observer(problem.timeline, self._quantities, problem.unrelayed is not None)
             self._refuse_steps(point)
             self._made_for = decisive
         return point

@@ -10,7 +10,7 @@ from .._network.binding import whole_numbers
 from .._network.formulas.expressions import Expr, Op, names
 from .._network.formulas.program import evaluate
 from .._network.time.timeline import Timeline
-from .._relative_solver.solver import Output
+from .._relative_solver.run import Output
 from .._relative_solver.state_sets import FixedStateSet
 from .._sets.keys import unique_rows
 

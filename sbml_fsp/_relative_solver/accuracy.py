@@ -7,7 +7,9 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 
 from .._kernels.jit import Floats
-from .solver import Point, RelativeSolver, Solution
+from .problem import Point
+from .run import Solution
+from .solver import RelativeSolver
 
 FINEST_LEVEL = 11
 _GAIN = 2  # a run is taken to be off by its distance from one with doubled steps, over this. In the limit it is 15.
@@ -47,7 +49,7 @@ def read_accurately(
     """The reading, and an estimate of the error of each of its numbers."""
     coarser: R | None = None
     truncation_tol = effort.loss_share * effort.tol / 4
-    checks_steps, trusted = effort.verifies and solver.is_timed, solver.level
+    checks_steps, trusted = effort.verifies and solver.problem.is_timed, solver.level
     level = max(trusted - checks_steps, 0)
     while True:
         solution = solver.solve(point, level, effort.checkpoint, explains=effort.verifies)
@@ -61,7 +63,7 @@ def read_accurately(
             if is_worthwhile and (solver.enlarge(solution, effort.most_states) or solver.allowed < cut_off / 2):
                 coarser = None
                 continue
-        is_fine = not (checks_steps or (solver.is_timed and reading.is_negative()))
+        is_fine = not (checks_steps or (solver.problem.is_timed and reading.is_negative()))
         if coarser is not None and checks_steps:
             stepping = reading.distance(coarser) / _GAIN
             errors, is_fine = errors + stepping, stepping.sum() <= effort.tol / 2

@@ -20,6 +20,7 @@ from ..._model import Model
 from ..._network.binding import check_overrides
 from ..._network.formulas.expressions import Op
 from ..._network.naming import by_id, find_id
+from ..._relative_solver.problem import dual_problem
 from ..._relative_solver.solver import RelativeSolver
 from ..arguments import Settings
 from ..posing import Posed, pose
@@ -86,7 +87,9 @@ class Design:
 
         begin = posed.own_start.weighted if posed.own_start else continued
         return RelativeSolver(
-            problem, begin, affected, rests_before=rests_before, rests_after=times is None, warn=self.settings.warn
+            dual_problem(
+                problem, begin, affected, rests_before=rests_before, rests_after=times is None, warn=self.settings.warn
+            )
         )
 
     def ids(self, names: Any, argument: str) -> list[str]:

@@ -21,7 +21,7 @@ from ..._network.formulas.program import evaluate
 from ..._network.naming import find_id
 from ..._relative_solver.accuracy import Effort, read_accurately
 from ..._relative_solver.duals import STEP
-from ..._relative_solver.solver import Output, Solution
+from ..._relative_solver.run import Output, Solution
 from ..._sets.keys import add_up
 from ..arguments import Initial, Settings, Species, check_times
 from ..time_course import time_course
@@ -95,8 +95,8 @@ def sensitivities(
         model, settings, ds["counted"].values.tolist() or ["0"], [Condition({}, ds["time"].values)], []
     )
     names, condition, scales, solution = _solve(design, wrt, stop)
-    counts, network = solution.state_set.counts, condition.solver.problem.network
-    program = condition.solver.problem.timeline.compile(list(network.amounts.values()))
+    counts, network = solution.state_set.counts, condition.solver.problem.plain.network
+    program = condition.solver.problem.plain.timeline.compile(list(network.amounts.values()))
 
     def mean_slopes(output: Output) -> Floats:
         """An amount may itself follow the parameters."""
