@@ -8,11 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.jit import Floats, Mask
-from .._network.binding import written_out
-from .._network.formulas.derivatives import derivative
-from .._network.formulas.expressions import ZERO, Expr, Op, names, parameter
-from .._network.formulas.program import compile_program, evaluate_once
-from .._network.network import Network
+from .._network.formulas.expressions import Expr, Op, names, parameter
+from .._network.formulas.program import evaluate_once
 from .._network.time.rate_rules import DEGREE, PIECE_LENGTH, coefficient_names
 from .._network.time.timeline import Moment, Segment, Timeline
 from .duals import STEP
@@ -20,26 +17,6 @@ from .duals import STEP
 _SAME_TIME = 1e-10  # relatively
 _NODES = (1 + np.polynomial.chebyshev.chebpts1(DEGREE + 1)) / 2
 _TO_POWERS = np.linalg.inv(_NODES[:, None] ** np.arange(DEGREE + 1))
-
-
-class InitialValues:
-    """All of a network's parameters from those that are set, and their derivatives by the `varied` ones among these."""
-
-    def __init__(self, network: Network, given: Sequence[str], varied: Sequence[str]) -> None:
-        parameters, (defaults, roots) = list(network.parameters), written_out(network, given)
-        slopes = [derivative(root, parameter(name)) for root in roots for name in varied]
-        self._defaults, self._given = defaults, [parameters.index(name) for name in given]
-        self._program, self._origin = compile_program([*roots, *slopes], (), parameters), network.origin
-        self._shape = len(roots), len(varied)
-        self.affected = {
-            name for i, name in enumerate(parameters) if set(slopes[i * len(varied) :][: len(varied)]) - {ZERO}
-        }
-
-    def __call__(self, given: Sequence[float]) -> tuple[Floats, Floats]:
-        values = self._defaults.copy()
-        values[self._given] = given
-        results = evaluate_once(self._program, self._origin, values)
-        return results[: len(values)], results[len(values) :].reshape(self._shape)
 
 
 def active_parameters(timeline: Timeline, affected: set[str]) -> dict[Expr, int]:

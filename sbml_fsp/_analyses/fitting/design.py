@@ -13,7 +13,8 @@ from ..._errors import UnsupportedModelError, unknown_name
 from ..._host.interrupts import deliver_interrupt
 from ..._host.machine import available_memory
 from ..._importer.formulas import resolve_formula
-from ..._inference.likelihood_function import ConditionModel, LikelihoodFunction, Setting
+from ..._inference.conditions import ConditionModel, Setting
+from ..._inference.likelihood_function import LikelihoodFunction
 from ..._inference.observation import Group
 from ..._kernels.jit import Floats, Ints
 from ..._model import Model

@@ -13,12 +13,12 @@ from ..._errors import AccuracyWarning, warn
 from ..._host.interrupts import interrupts_held
 from ..._importer.formulas import resolve_formula
 from ..._inference.estimates import StoppedError
+from ..._inference.initial_values import InitialValues
 from ..._inference.profiles import ProfilePoint, walk_profile
 from ..._kernels.jit import Floats
 from ..._network.formulas.expressions import Op, names, number, parameter
 from ..._network.formulas.signs import POSITIVE, sign_of
 from ..._network.network import Network
-from ..._relative_solver.segments import InitialValues
 from ..arguments import Settings
 from ..workers import Stop, run_all
 from .experiment import Experiment, read_free

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from ..._errors import LimitError
 from ..._host.interrupts import interrupts_held
+from ..._inference.conditions import ConditionModel
 from ..._inference.estimates import StoppedError
-from ..._inference.likelihood_function import ConditionModel, capture_of
+from ..._inference.likelihood_function import capture_of
 from ..._inference.observation import as_seen, information
 from ..._kernels.jit import Floats
 from ..._model import Model, Source

@@ -1,0 +1,30 @@
+"""A network's initial assignments, as a differentiable function of the parameters that are set."""
+
+from collections.abc import Sequence
+
+from .._kernels.jit import Floats
+from .._network.binding import written_out
+from .._network.formulas.derivatives import derivative
+from .._network.formulas.expressions import ZERO, parameter
+from .._network.formulas.program import compile_program, evaluate_once
+from .._network.network import Network
+
+
+class InitialValues:
+    """All of a network's parameters from those that are set, and their derivatives by the `varied` ones among these."""
+
+    def __init__(self, network: Network, given: Sequence[str], varied: Sequence[str]) -> None:
+        parameters, (defaults, roots) = list(network.parameters), written_out(network, given)
+        slopes = [derivative(root, parameter(name)) for root in roots for name in varied]
+        self._defaults, self._given = defaults, [parameters.index(name) for name in given]
+        self._program, self._origin = compile_program([*roots, *slopes], (), parameters), network.origin
+        self._shape = len(roots), len(varied)
+        self.affected = {
+            name for i, name in enumerate(parameters) if set(slopes[i * len(varied) :][: len(varied)]) - {ZERO}
+        }
+
+    def __call__(self, given: Sequence[float]) -> tuple[Floats, Floats]:
+        values = self._defaults.copy()
+        values[self._given] = given
+        results = evaluate_once(self._program, self._origin, values)
+        return results[: len(values)], results[len(values) :].reshape(self._shape)
