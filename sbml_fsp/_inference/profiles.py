@@ -1,14 +1,38 @@
 """The profile likelihood of a quantity: the highest log-likelihood at each of its values."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from .._kernels.jit import Floats
+from .._network.formulas.expressions import Expr, number, parameter
+from .._network.formulas.signs import POSITIVE, sign_of
+from .._network.network import Network
 from .estimates import PRECISION, LikelihoodSurface
-from .search import Climb, Slope, climb
+from .initial_values import InitialValues
+from .search import Box, Climb, Slope, climb
+
+_QUANTITY = "profiled quantity"
+
+
+class ProfiledQuantity:
+    """A formula of the free parameters, on a log scale where it is a product of positive ones."""
+
+    def __init__(self, formula: Expr, values: Mapping[str, float], free: list[str], box: Box) -> None:
+        parameters = {name: number(value) for name, value in values.items()} | {_QUANTITY: formula}
+        self._values, self._box = InitialValues(Network("", {}, parameters, ()), free, free), box
+        positive = {name for name, value in values.items() if value > 0} - set(free)
+        positive |= {name for name, is_log in zip(free, box.is_log, strict=True) if is_log}
+        self.is_log = sign_of(formula, dict.fromkeys(map(parameter, positive), POSITIVE)) == POSITIVE
+
+    def __call__(self, x: Floats) -> tuple[float, Floats]:
+        """Its value and its gradient at a point of the search."""
+        values = self._box.to_values(x)
+        results, slopes = self._values(values.tolist())
+        gradient = slopes[-1] * self._box.stretch(values)
+        return (float(np.log(results[-1])), gradient / results[-1]) if self.is_log else (float(results[-1]), gradient)
 
 
 class ProfilePoint(NamedTuple):
@@ -20,15 +44,15 @@ class ProfilePoint(NamedTuple):
 def walk_profile(
     surface: LikelihoodSurface,
     top: Floats,
-    quantity: Callable[[Floats], tuple[float, Floats]],
+    quantity: ProfiledQuantity,
     side: int,
     drop: float,
     points: list[ProfilePoint],
 ) -> float:
     """Where the profile has fallen by `drop` on one side of the top; infinite if the bounds come first.
 
-    `quantity` gives its value and its gradient at a point. A stiff spring pulls it to each target, and wherever the
-    search then ends is a point of the profile. That keeps the bounds simple for any formula.
+    A stiff spring pulls the quantity to each target, and wherever the search then ends is a point of the profile.
+    That keeps the bounds simple for any formula.
     """
     best = surface.slope(top)
     if best is None:
@@ -65,7 +89,7 @@ def walk_profile(
 def _pulled(
     surface: LikelihoodSurface,
     start: Floats,
-    quantity: Callable[[Floats], tuple[float, Floats]],
+    quantity: ProfiledQuantity,
     target: float,
     spring: float,
 ) -> tuple[Floats, float]:

@@ -14,11 +14,10 @@ from ..._errors import AccuracyWarning, LimitError, ModelError, warn
 from ..._host.interrupts import deliver_interrupt, interrupts_held
 from ..._inference.estimates import LikelihoodSurface, StoppedError, maximize, uncertainty
 from ..._inference.likelihood_function import Evaluation, LikelihoodFunction
-from ..._inference.observation import Capture, JointDistribution, as_seen
+from ..._inference.marginals import cells_by_count
 from ..._inference.search import Box, Climb
 from ..._kernels.jit import Floats
 from ..._relative_solver.accuracy import Effort
-from ..._sets.keys import add_up
 from ..arguments import Settings
 from ..workers import Stop, run_all
 from .design import checkpoint_for
@@ -26,7 +25,6 @@ from .experiment import Experiment, Free, read_free
 from .summary import summarize
 
 _DISAGREEMENT = 10  # times tol, between the search's value and the fresh one
-_MOST_CHANCES = 20  # of capture, over which a predicted marginal is averaged
 
 
 @dataclass(frozen=True)
@@ -140,13 +138,8 @@ def _marginals(experiment: Experiment, likelihood: LikelihoodFunction, found: Ev
         tables = np.zeros((2, len(likelihood.conditions), len(times), top + 1))
         for condition, (groups, terms) in enumerate(zip(likelihood.groups, found.terms, strict=True)):
             own = measured.times_of(condition)
-            for group, joint, captures in zip(groups, terms.joints, terms.captures, strict=True):
-                if q in group.chosen:
-                    moment = 0 if own is None else np.searchsorted(times, own[group.output])
-                    observed, predicted = tables[:, condition, moment]
-                    i = group.chosen.index(q)
-                    np.add.at(observed, group.counts[:, i], group.weights)
-                    predicted += group.weights.sum() * _seen_marginal(joint, i, captures[i], group.weights, top)
+            moments = [0] if own is None else np.searchsorted(times, own)
+            tables[:, condition, moments] = cells_by_count(groups, terms, q, len(moments), top)
         totals = tables[0].sum(axis=-1, keepdims=True)
         coordinates = {
             "condition": np.array(measured.conditions, np.str_),
@@ -158,15 +151,3 @@ def _marginals(experiment: Experiment, likelihood: LikelihoodFunction, found: Ev
             array = array.isel(time=0, drop=True) if measured.times is None else array
             variables[f"{side}_{name}"] = array.isel(condition=0, drop=True) if measured.conditions == [""] else array
     return variables
-
-
-def _seen_marginal(joint: JointDistribution, i: int, capture: Capture | None, weights: Floats, top: int) -> Floats:
-    levels, places = np.unique(joint.levels[:, i], return_inverse=True)
-    true = JointDistribution(levels[:, None], add_up(places, joint.p[:, 0], len(levels))[:, None])
-    captures = [capture and Capture(capture.chance)]
-    if capture and np.ndim(capture.chance):
-        chances = np.repeat(capture.chance, weights.astype(np.int64))
-        captures = [Capture(float(c)) for c in np.quantile(chances, (np.arange(_MOST_CHANCES) + 0.5) / _MOST_CHANCES)]
-    seen = [as_seen(true, [own]) for own in captures]
-    tables = [add_up(own.levels[:, 0].clip(-1, top + 1) + 1, own.p[:, 0], top + 3)[1:-1] for own in seen]
-    return np.asarray(np.mean(tables, axis=0))

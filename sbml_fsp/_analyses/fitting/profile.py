@@ -13,48 +13,32 @@ from ..._errors import AccuracyWarning, warn
 from ..._host.interrupts import interrupts_held
 from ..._importer.formulas import resolve_formula
 from ..._inference.estimates import StoppedError
-from ..._inference.initial_values import InitialValues
-from ..._inference.profiles import ProfilePoint, walk_profile
+from ..._inference.profiles import ProfiledQuantity, ProfilePoint, walk_profile
 from ..._kernels.jit import Floats
-from ..._network.formulas.expressions import Op, names, number, parameter
-from ..._network.formulas.signs import POSITIVE, sign_of
+from ..._network.formulas.expressions import Op, names, number
 from ..._network.network import Network
 from ..arguments import Settings
 from ..workers import Stop, run_all
 from .experiment import Experiment, read_free
 from .fit import Search
 
-_QUANTITY = "profiled quantity"
 _BETTER = 10  # times tol: a point that is so much higher shows that the fit had not found the top
 
 
-class _Quantity:
-    """A formula of the free parameters, on a log scale where it is a product of positive ones."""
-
-    def __init__(self, search: Search, text: str) -> None:
-        design, self._box = search.experiment.design, search.box
-        values = {name: number(value) for name, value in design.values.items()}
-        network = Network("", {}, values, (), labels=design.model._network.labels)
-        formula = resolve_formula(text, network, condition=False)
-        if names([formula], Op.PARAMETER).isdisjoint(search.names) or formula.uses_time:
-            raise ValueError(f"{text!r} must be a formula of the fit's free parameters: {', '.join(search.names)}.")
-        self._values = InitialValues(Network("", {}, values | {_QUANTITY: formula}, ()), search.names, search.names)
-        positive = {name for name, value in design.values.items() if value > 0} - set(search.names)
-        positive |= {name for name, is_log in zip(search.names, self._box.is_log, strict=True) if is_log}
-        self.is_log = sign_of(formula, dict.fromkeys(map(parameter, positive), POSITIVE)) == POSITIVE
-
-    def __call__(self, x: Floats) -> tuple[float, Floats]:
-        values = self._box.to_values(x)
-        results, slopes = self._values(values.tolist())
-        gradient = slopes[-1] * self._box.stretch(values)
-        return (float(np.log(results[-1])), gradient / results[-1]) if self.is_log else (float(results[-1]), gradient)
+def _quantity(search: Search, text: str) -> ProfiledQuantity:
+    design = search.experiment.design
+    values = {name: number(value) for name, value in design.values.items()}
+    formula = resolve_formula(text, Network("", {}, values, (), labels=design.model._network.labels), condition=False)
+    if names([formula], Op.PARAMETER).isdisjoint(search.names) or formula.uses_time:
+        raise ValueError(f"{text!r} must be a formula of the fit's free parameters: {', '.join(search.names)}.")
+    return ProfiledQuantity(formula, design.values, search.names, search.box)
 
 
 @interrupts_held()
 def _walk(search: Search, text: str, top: Floats, drop: float, side: int) -> tuple[float, list[ProfilePoint]]:
     end, points = math.nan, list[ProfilePoint]()
     with search.stop.catching(StoppedError):
-        end = walk_profile(search.surface(), top, _Quantity(search, text), side, drop, points)
+        end = walk_profile(search.surface(), top, _quantity(search, text), side, drop, points)
     return end, points
 
 
@@ -70,7 +54,7 @@ def profile(
     search = Search(experiment, free, box, experiment.design.most_states(limits.max_states), Stop(limits.timeout))
     top = box.to_search(box.start)
     drop = NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2
-    quantity = _Quantity(search, text)
+    quantity = _quantity(search, text)
     sides = run_all(partial(_walk, search, text, top, drop), [-1, 1], client, limits, "sides", search.stop)
     (lower, below), (upper, above) = (side or (math.nan, []) for side in sides)
     points = sorted({point.value: point for point in below + above}.values(), key=lambda point: point.value)

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,45 +11,16 @@ from numpy.typing import ArrayLike
 
 from ..._errors import LimitError
 from ..._host.interrupts import interrupts_held
-from ..._inference.conditions import ConditionModel
 from ..._inference.estimates import StoppedError
-from ..._inference.likelihood_function import capture_of
-from ..._inference.observation import as_seen, information
-from ..._kernels.jit import Floats
+from ..._inference.sensitivities import Sensitivities
 from ..._model import Model, Source
-from ..._network.formulas.program import evaluate
 from ..._network.naming import find_id
-from ..._relative_solver.accuracy import Effort, read_accurately
-from ..._relative_solver.duals import STEP
-from ..._relative_solver.run import Output, Solution
-from ..._sets.keys import add_up
+from ..._relative_solver.accuracy import Effort
 from ..arguments import Initial, Settings, Species, check_times
 from ..time_course import time_course
 from ..workers import Stop
 from .design import Condition, Design, capture_settings, checked_chance, checkpoint_for, make_design
 from .experiment import label_inference
-
-_TAIL = 1e-3  # of tol: what may be lost. A derivative weighs the tails more than the distribution does.
-
-
-@dataclass(frozen=True)
-class _Whole:
-    """A reading of all probabilities and their derivatives."""
-
-    solution: Solution
-
-    def truncation(self) -> Floats:
-        return np.array([self.solution.lost / _TAIL])
-
-    def bearable_loss(self, tol: float) -> float:
-        return _TAIL * tol
-
-    def is_negative(self) -> bool:
-        return False
-
-    def distance(self, other: Self) -> Floats:
-        pairs = [(a.p, b.p) for a, b in zip(self.solution.outputs, other.solution.outputs, strict=True)]
-        return np.array([max((np.abs(a - b).sum(axis=0) / np.abs(a).sum(axis=0).clip(1)).max() for a, b in pairs)])
 
 
 def sensitivities(
@@ -95,31 +65,14 @@ def sensitivities(
     design = make_design(
         model, settings, ds["counted"].values.tolist() or ["0"], [Condition({}, ds["time"].values)], []
     )
-    names, condition, scales, solution = _solve(design, wrt, stop)
-    counts, network = solution.state_set.counts, condition.solver.problem.plain.network
-    program = condition.solver.problem.plain.timeline.compile(list(network.amounts.values()))
-
-    def mean_slopes(output: Output) -> Floats:
-        """An amount may itself follow the parameters."""
-
-        def means(values: Floats, p: Floats) -> Floats:
-            return np.asarray(np.nan_to_num(evaluate(program, counts, output.t, values)) @ p)
-
-        own = [
-            means(output.values + STEP * s, output.p[:, 0]) - means(output.values - STEP * s, output.p[:, 0])
-            for s in output.slopes.T
-        ]
-        return np.asarray(means(output.values, output.p[:, 1:]) + np.transpose(own) / (2 * STEP))
-
-    ds = ds.assign_coords(parameter=np.array(names, np.str_))
-    ds["d_means"] = ("time", "species", "parameter"), np.array(list(map(mean_slopes, solution.outputs))) / scales
-    ds["d_means"].attrs["long_name"] = "derivative of the mean number of molecules"
-    for column, name in enumerate(network.species):
-        levels = ds[f"count_{name}"].values
-        places = np.where(np.isin(counts[:, column], levels), np.searchsorted(levels, counts[:, column]), len(levels))
-        table = [[add_up(places, lane, len(levels) + 1)[:-1] for lane in output.p.T[1:]] for output in solution.outputs]
+    found = _solve(design, wrt, stop)
+    ds = ds.assign_coords(parameter=np.array(found.parameters, np.str_))
+    meaning = {"long_name": "derivative of the mean number of molecules"}
+    ds["d_means"] = ("time", "species", "parameter"), found.of_means(), meaning
+    for name in found.counted:
+        slopes = found.of_marginal(name, ds[f"count_{name}"].values)
         meaning = {"long_name": f"derivative of the probability of each count of {name}"}
-        ds[f"d_marginal_{name}"] = ("time", f"count_{name}", "parameter"), np.swapaxes(table, 1, 2) / scales, meaning
+        ds[f"d_marginal_{name}"] = ("time", f"count_{name}", "parameter"), slopes, meaning
     return ds.assign_attrs(kind="sensitivities")
 
 
@@ -153,39 +106,26 @@ def fisher_information(
     quantities = [find_id(name, network.amounts, network.labels) for name in asked]
     chances = list(map(checked_chance, capture_settings(capture, quantities, model)))
     design = make_design(model, settings, quantities, [Condition({}, grid)], chances)
-    names, condition, scales, solution = _solve(design, wrt, Stop(timeout))
-    captures = [capture_of(chance, design.values, names, scales) for chance in design.capture]
-    joints = (
-        condition.observer.joint(solution.state_set, output, tuple(range(len(quantities))))
-        for output in solution.outputs
-    )
-    matrices = np.array([information(as_seen(joint, captures)) for joint in joints]) / np.outer(scales, scales)
-    coordinates = {
-        "time": [0.0] if grid is None else grid,
-        "parameter": np.array(names, np.str_),
-        "parameter_2": np.array(names, np.str_),
-    }
-    ds = xr.Dataset({"information": (tuple(coordinates), matrices)}, coordinates)
+    found = _solve(design, wrt, Stop(timeout))
+    names = np.array(found.parameters, np.str_)
+    coordinates = {"time": [0.0] if grid is None else grid, "parameter": names, "parameter_2": names}
+    ds = xr.Dataset({"information": (tuple(coordinates), found.information())}, coordinates)
     ds = ds.isel(time=0, drop=True) if grid is None else ds
     return label_inference(design, ds, "fisher_information", {}, [], observe=quantities, capture=design.capture)
 
 
 @interrupts_held()
-def _solve(design: Design, wrt: Sequence[str], stop: Stop) -> tuple[list[str], ConditionModel, Floats, Solution]:
+def _solve(design: Design, wrt: Sequence[str], stop: Stop) -> Sensitivities:
     names, settings = design.ids(wrt, "wrt"), design.settings
     if not names:
         raise ValueError("wrt names no parameter. Give at least one, such as ['k'].")
     design.require_values(())
     likelihood = design.likelihood_function((), names, [])
-    scales = likelihood.scales(design.values)
-    (condition,), checkpoint = likelihood.conditions, checkpoint_for(stop.is_late, StoppedError)
-    inside, share = likelihood.inside(design.values, [condition.point(design.values, scales)], scales, scales)
-    point = condition.point(inside, scales)
-    effort = Effort(max(settings.tol, 1e-10), checkpoint, design.most_states(None), loss_share=share)
+    effort = Effort(max(settings.tol, 1e-10), checkpoint_for(stop.is_late, StoppedError), design.most_states(None))
     try:
-        whole, (error,) = read_accurately(condition.solver, point, _Whole, effort)
+        found = Sensitivities(likelihood, design.values, effort)
     except StoppedError:
         raise LimitError(f"The derivatives were stopped by the timeout of {settings.timeout:g} s.") from None
-    if not error <= settings.tol:
-        settings.doubt(f"The error of the derivatives is estimated at {error:.2g}, above tol = {settings.tol:g}.")
-    return names, condition, scales, whole.solution
+    if not found.error <= settings.tol:
+        settings.doubt(f"The error of the derivatives is estimated at {found.error:.2g}, above tol = {settings.tol:g}.")
+    return found
