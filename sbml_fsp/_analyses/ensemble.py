@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-import pickle
 import threading
-import time
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Generator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import closing
 from functools import partial
+from itertools import takewhile
 from numbers import Integral
 from typing import Any
 
@@ -20,7 +20,7 @@ from .._errors import LimitError
 from .._host.interrupts import deliver_interrupt, interrupts_held
 from .._host.machine import available_memory, usable_cores
 from .._host.progress import progress_bar
-from .._kernels.jit import Ints, working_clock
+from .._kernels.jit import Ints
 from .._model import Model, Source
 from .._result.recorder import Recorder
 from .._sampler.batches import BATCH, Batch
@@ -28,13 +28,15 @@ from .._sets.keys import unique_rows
 from .._solver.ledger import Ledger
 from .._solver.run import Snapshot
 from .arguments import Initial, Settings, Species
+from .cluster import IdleClusterError, on_cluster, workers_per_machine
 from .posing import Posed, pose
 from .resting import with_resting_start
 from .sampling import Sampling, explain
-from .workers import on_cluster, unpickled, workers_per_machine
+from .workers import Stop, unpickled
 
 _RISK = 0.05  # that a cumulative distribution is off by more than `cdf_error`
 _TASKS_PER_WORKER = 20
+_BYTES_PER_TASK = 20e6  # of samples, which a worker holds until it has sent them
 Finished = Generator[tuple[int, Batch], None, None]  # batches with their numbers, in any order
 
 
@@ -90,10 +92,10 @@ def ensemble(
     posed = pose(settings.model_from(model), times, settings, is_sampled=True)
     seed = int(np.random.default_rng().integers(2**53) if seed is None else seed)
     sampling = Sampling(posed, with_resting_start(posed.problem, settings).start, int(runs), seed)
-    _require_memory(3 * 8.0 * runs * len(posed.problem.times) * len(posed.model.species), "fewer runs or output times")
-    deadline, batches = working_clock() + (timeout or math.inf), {}
+    _require_memory(3 * runs * sampling.bytes_per_run, "fewer runs or output times")
+    clock, batches = Stop(timeout), {}
     stop: LimitError | KeyboardInterrupt | None = None
-    finished = _on_threads(sampling, threads, deadline) if client is None else _on_cluster(sampling, client, timeout)
+    finished = _on_threads(sampling, threads, clock) if client is None else _on_cluster(sampling, client, clock)
     try:
         with progress_bar(progress, runs) as report:
             for number, batch in finished:
@@ -101,7 +103,7 @@ def ensemble(
                 report(BATCH * len(batches), f"{min(BATCH * len(batches), runs):,} of {runs:,} runs")
                 if batch.has_failed and all(earlier in batches for earlier in range(number)):
                     break
-    except KeyboardInterrupt as interrupt:
+    except (KeyboardInterrupt, IdleClusterError) as interrupt:
         stop = interrupt.with_traceback(None)
     finally:
         finished.close()
@@ -111,7 +113,7 @@ def ensemble(
     notes = explain(posed, fair, [batch for _, batch in sorted(batches.items())])
     ds = _summarize(posed, np.concatenate([b.samples for b in fair], axis=1), keep, notes, seed) if fair else None
     if stop is None and n_fair < sampling.n_batches:
-        cause = f"the timeout of {timeout:g} s" if timeout else "a worker that kept dying"
+        cause = f"the timeout of {timeout:g} s" if clock.is_late() else "a worker that kept dying"
         stop = LimitError(
             f"Stopped by {cause}, after {BATCH * n_fair:,} of {runs:,} runs. Try fewer runs, "
             "an earlier end time or a smaller system_size."
@@ -128,13 +130,13 @@ def _require_memory(size: float, remedy: str) -> None:
         raise LimitError(f"The ensemble would take {size / 1e9:.2g} GB, which is more than is free. Try {remedy}.")
 
 
-def _on_threads(sampling: Sampling, threads: int | None, deadline: float) -> Finished:
+def _on_threads(sampling: Sampling, threads: int | None, clock: Stop) -> Finished:
     stopped, n_threads, waiting = threading.Event(), threads or usable_cores(), iter(range(sampling.n_batches))
     running: dict[Future[Batch | None], int] = {}
     pool = ThreadPoolExecutor(n_threads)
     try:
         with interrupts_held():
-            while working_clock() < deadline:
+            while not clock.is_late():
                 while len(running) < 2 * n_threads and (number := next(waiting, None)) is not None:
                     running[pool.submit(sampling.batch, number, stopped.is_set)] = number
                 if not running:
@@ -148,19 +150,26 @@ def _on_threads(sampling: Sampling, threads: int | None, deadline: float) -> Fin
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _on_cluster(sampling: Sampling, client: Any, timeout: float | None) -> Finished:
+def _on_cluster(sampling: Sampling, client: Any, clock: Stop) -> Finished:
     workers_per_machine(client)
+    # Unlike plain pickle, it can send a start whose class was made at run time, as by scipy.stats.make_distribution.
+    from distributed.protocol.pickle import dumps
+
     size = -(-sampling.n_batches // (_TASKS_PER_WORKER * max(sum(client.nthreads().values()), 1)))
+    size = min(size, 1 + int(_BYTES_PER_TASK / (BATCH * sampling.bytes_per_run + 1)))
     groups = [range(first, min(first + size, sampling.n_batches)) for first in range(0, sampling.n_batches, size)]
-    task: Callable[[range], list[tuple[int, Batch]]]
-    task = partial(_run_group, pickle.dumps(sampling), time.time() + (timeout or math.inf))
-    for _, batches in on_cluster(client, task, groups):
-        yield from batches or ()
+    task = partial(_run_group, dumps(sampling), clock)
+    with closing(on_cluster(client, task, groups, clock.timeout, clock.is_late)) as finished:
+        for _, batches in finished:
+            yield from batches or ()
 
 
-def _run_group(sampling: bytes, deadline: float, numbers: range) -> list[tuple[int, Batch]]:
-    batches = ((number, unpickled(sampling).batch(number, lambda: time.time() > deadline)) for number in numbers)
-    return [(number, batch) for number, batch in batches if batch]
+def _run_group(pickled: bytes, clock: Stop, numbers: range) -> list[tuple[int, Batch]]:
+    sampling: Sampling = unpickled(pickled)
+    size = 3 * min(BATCH * len(numbers), sampling.runs) * sampling.bytes_per_run
+    _require_memory(size, "fewer output times, or workers with a larger memory_limit")
+    in_time = takewhile(lambda _: not clock.is_late(), numbers)
+    return [(number, batch) for number in in_time if (batch := sampling.batch(number, clock.is_late))]
 
 
 @interrupts_held(to_the_end=True)

@@ -37,6 +37,10 @@ class Sampling:
     def n_batches(self) -> int:
         return -(-self.runs // BATCH)
 
+    @property
+    def bytes_per_run(self) -> int:
+        return 8 * len(self.posed.problem.times) * len(self.posed.model.species)
+
     def batch(self, number: int, should_stop: Callable[[], bool]) -> Batch | None:
         """None if it was stopped."""
         random = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(number,)))

@@ -25,11 +25,12 @@ from .._result.recorder import Recorder
 from .._result.statistics import common_levels
 from .._solver.fixed import FixedStep
 from .arguments import Initial, Settings, Species
+from .cluster import IdleClusterError, on_cluster, workers_per_machine
 from .posing import needed_species, pose, with_ids
 from .resting import END_OF_TIME
 from .steady_state import stationary_result
 from .time_course import time_course
-from .workers import local_workers, on_cluster, on_this_machine, unpickled, workers_per_machine
+from .workers import local_workers, on_this_machine, unpickled
 
 # Names that a swept parameter's dimension must leave to the result.
 _TAKEN = re.compile(
@@ -73,7 +74,7 @@ def sweep(
         times: As for `solve`, or None for steady states.
         over: The values of each swept parameter or initial count, by id.
         client: A `dask.distributed.Client` to run on. By default the points share this machine's cores.
-        max_states, timeout: For each point.
+        max_states, timeout: For each point. A cluster that runs nothing for as long raises `LimitError`.
         threads: How many points this machine solves at once; by default, one for each core.
         model, tol, t0, parameters, initial, species, method, progress: As for `solve`.
     """
@@ -126,14 +127,17 @@ def sweep(
     def remarks() -> list[str]:
         return list(dict.fromkeys(remark for outcome in outcomes for remark in outcome.remarks))
 
-    finished = on_cluster(client, task, points) if client is not None else on_this_machine(n_workers, task, points)
+    if client is None:
+        finished = on_this_machine(n_workers, task, points)
+    else:
+        finished = on_cluster(client, task, points, timeout, is_late=lambda: False)
     try:
         with progress_bar(progress, len(points)) as report:
             for done, (index, outcome) in enumerate(finished, 1):
                 outcomes[index] = outcome or _Outcome(None, "The worker died each time that it was given this point.")
                 report(done, f"{done} of {len(points)} points")
-    except KeyboardInterrupt as interrupt:
-        interrupt.partial = result()  # type: ignore[attr-defined]
+    except (KeyboardInterrupt, IdleClusterError) as interrupt:
+        interrupt.partial = result()  # type: ignore[union-attr]
         raise
     finally:
         finished.close()

@@ -1,6 +1,6 @@
 """Running one function on many inputs, in other processes, without losing any to a worker that dies.
 
-Both runners yield (the input's index, its result) as results come in. The result is None for an input
+This runner and the cluster's yield (the input's index, its result) as results come in. The result is None for an input
 that keeps killing its worker. Closing the generator stops the work.
 """
 
@@ -9,7 +9,6 @@ import multiprocessing
 import pickle
 import signal
 import time
-from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import closing, contextmanager
@@ -21,6 +20,7 @@ from .._host.machine import usable_cores
 from .._host.progress import progress_bar
 from .._kernels.jit import working_clock
 from .arguments import Settings
+from .cluster import IdleClusterError, on_cluster, workers_per_machine
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -34,15 +34,15 @@ class Stop:
     """Whether some work is out of time, or has been interrupted. A worker's copy has the same deadline."""
 
     def __init__(self, timeout: float | None) -> None:
-        self._timeout, self._deadline = timeout, working_clock() + (timeout or math.inf)
-        self.interrupt: KeyboardInterrupt | None = None
+        self.timeout, self._deadline = timeout, working_clock() + (timeout or math.inf)
+        self.interrupt: KeyboardInterrupt | IdleClusterError | None = None
         self.has_cut_short = False  # by the timeout
 
     def __getstate__(self) -> tuple[float | None, float]:
-        return self._timeout, time.time() + self._deadline - working_clock()
+        return self.timeout, time.time() + self._deadline - working_clock()
 
     def __setstate__(self, state: tuple[float | None, float]) -> None:
-        self._timeout, self._deadline, self.interrupt = state[0], working_clock() + state[1] - time.time(), None
+        self.timeout, self._deadline, self.interrupt = state[0], working_clock() + state[1] - time.time(), None
 
     def is_late(self) -> bool:
         return working_clock() > self._deadline
@@ -54,29 +54,29 @@ class Stop:
             yield
         except late:
             pass
-        except KeyboardInterrupt as interrupt:
+        except (KeyboardInterrupt, IdleClusterError) as interrupt:
             self.interrupt = interrupt.with_traceback(None)
 
     def raise_with(self, partial: Any, content: str) -> None:
         """If the work was stopped. `content` says what the `partial` result holds."""
         if self.interrupt:
-            self.interrupt.partial = partial  # type: ignore[attr-defined]
+            self.interrupt.partial = partial  # type: ignore[union-attr]
             raise self.interrupt
         if self.has_cut_short:
             held = f"Its `partial` has {content}." if partial is not None else "Nothing was finished."
-            raise LimitError(f"Stopped by the timeout of {self._timeout:g} s. {held}", partial)
+            raise LimitError(f"Stopped by the timeout of {self.timeout:g} s. {held}", partial)
 
 
 def run_all(
     task: Callable[[T], R], inputs: Sequence[T], client: Any, limits: Settings, unit: str, stop: Stop
 ) -> list[R | None]:
-    """On a cluster or on this machine. An input has None if its worker kept dying, or if Ctrl-C came first."""
+    """On a cluster or on this machine. An input has None if its worker kept dying, or if the work ended first."""
     results: list[R | None] = [None] * len(inputs)
     if client is None:
         finished = on_this_machine(local_workers(limits.threads, len(inputs)), task, inputs)
     else:
         workers_per_machine(client)  # which refuses anything but a client
-        finished = on_cluster(client, task, inputs)
+        finished = on_cluster(client, task, inputs, limits.timeout, stop.is_late)
     with stop.catching(), closing(finished), progress_bar(limits.progress, len(inputs)) as report:
         for done, (index, result) in enumerate(finished, 1):
             results[index] = result
@@ -141,28 +141,3 @@ def _in_pool(
         if running:
             pool.shutdown(wait=True, kill_workers=True)
     return []
-
-
-def on_cluster(client: Any, task: Callable[[T], R], inputs: Sequence[T]) -> Generator[tuple[int, R | None], None, None]:
-    from distributed import KilledWorker, as_completed
-
-    futures = client.map(task, inputs, pure=False)
-    indices = {future.key: index for index, future in enumerate(futures)}
-    try:
-        for future in as_completed(futures, loop=client.loop):
-            try:
-                yield indices[future.key], future.result()
-            except KilledWorker:
-                yield indices[future.key], None
-    finally:
-        client.cancel(futures)
-
-
-def workers_per_machine(client: Any) -> int:
-    """The most tasks that run at once on one machine of a Dask cluster, and so share its memory."""
-    if not hasattr(client, "nthreads"):
-        raise TypeError(f"client must be a dask.distributed.Client, not {client!r}.")
-    slots: Counter[str] = Counter()
-    for address, threads in client.nthreads().items():
-        slots[address.rpartition(":")[0]] += threads
-    return max(slots.values(), default=1)

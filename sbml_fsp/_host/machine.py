@@ -1,7 +1,8 @@
-"""How much memory and how many cores this process can have, in a container or a batch job too."""
+"""How much memory and how many cores this process can have, in a container, a batch job or a Dask worker too."""
 
 import math
 import os
+import sys
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -15,10 +16,14 @@ _MEMORY_FILES = (
     ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 )
 _QUOTA_FILES = (("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us"))
+_DASK_PAUSE = 0.8  # of a worker's memory_limit, by Dask's default
 
 
-def available_memory() -> float:
-    """Bytes that this process can still take: the least that the machine, its control groups and ulimit allow."""
+def available_memory(share: float = 1.0) -> float:
+    """Bytes that a run can still take: the least that the machine, its control groups, ulimit and Dask allow.
+
+    `share` is its part of the machine, if other runs need theirs.
+    """
     limits, process = [float(psutil.virtual_memory().available)], psutil.Process()
     for limit, usage, file_cache in _MEMORY_FILES:
         for folder in _groups("memory", limit):
@@ -31,7 +36,20 @@ def available_memory() -> float:
         for resource, taken in ((psutil.RLIMIT_AS, usage_now.vms), (psutil.RLIMIT_DATA, usage_now.data)):
             if (soft := process.rlimit(resource)[0]) != psutil.RLIM_INFINITY:
                 limits.append(soft - taken)
-    return max(0.0, min(limits))
+    return max(0.0, min(share * min(limits), _room_in_dask_worker(process)))
+
+
+def _room_in_dask_worker(process: psutil.Process) -> float:
+    """For each of its threads, below the level at which it stops taking tasks. A little above that, it is killed."""
+    if (distributed := sys.modules.get("distributed")) is None:
+        return math.inf
+    try:
+        worker = distributed.get_worker()
+    except ValueError:  # this is no task
+        return math.inf
+    manager = worker.memory_manager
+    limit = (manager.memory_limit or math.inf) * (manager.memory_pause_fraction or _DASK_PAUSE)
+    return float((limit - process.memory_info().rss) / worker.state.nthreads)
 
 
 def usable_cores() -> int:

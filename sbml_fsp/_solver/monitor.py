@@ -65,7 +65,7 @@ class Monitor:
         return self._measured_memory or 100 * _FEW_BYTES
 
     def _measure_memory(self) -> None:
-        self._measured_memory = self._measured_memory or _USABLE * self._memory_share * available_memory() + 1
+        self._measured_memory = self._measured_memory or _USABLE * available_memory(self._memory_share) + 1
 
     @property
     def is_late(self) -> bool:
@@ -122,7 +122,9 @@ class Monitor:
         result = self._result_size()
         taken = f", of which the result takes {result / 1e9:.2g} GB" if result > self._memory / 10 else ""
         limit = f"the default max_states, which is all that fits in {self._memory / 1e9:.2g} GB{taken}"
-        return self.limit_error(limit, "machine", *(["fewer output times", "joint=False"] if taken else []))
+        return self.limit_error(
+            limit, "machine (on Dask, memory_limit)", *(["fewer output times", "joint=False"] if taken else [])
+        )
 
     def limit_error(self, limit: str, larger: str, *remedies: str) -> LimitError:
         """`limit` is what stopped the run, and `larger` the thing of which more would help."""

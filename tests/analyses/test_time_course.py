@@ -128,7 +128,7 @@ def test_a_hopeless_model_stops_within_a_memory_cap(name):
 
 
 def test_the_result_counts_against_the_memory(monkeypatch):
-    monkeypatch.setattr("sbml_fsp._solver.monitor.available_memory", lambda: 100e6)
+    monkeypatch.setattr("sbml_fsp._solver.monitor.available_memory", lambda share: 100e6)
     times = np.linspace(0, 10, 5000)
     with pytest.raises(LimitError, match=r"the result takes.*joint=False"):
         solve(MODELS / "lotka_volterra.ant", times)

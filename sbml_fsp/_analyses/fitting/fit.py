@@ -34,8 +34,13 @@ class Search:
     experiment: Experiment
     names: list[str]
     box: Box
-    most_states: float
+    max_states: int | None
     stop: Stop
+
+    @property
+    def most_states(self) -> float:
+        """By default it follows from the memory of the process that asks, which may be a worker."""
+        return self.experiment.design.most_states(self.max_states)
 
     def surface(self) -> LikelihoodSurface:
         experiment = self.experiment
@@ -67,7 +72,7 @@ def fit(experiment: Experiment, free: Free, starts: int, seed: int, client: Any,
         if isinstance(value, bool) or not (isinstance(value, Integral) and value >= least):
             raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
     (names, box), began = read_free(experiment.design, free), time.monotonic()
-    search = Search(experiment, names, box, experiment.design.most_states(limits.max_states), Stop(limits.timeout))
+    search = Search(experiment, names, box, limits.max_states, Stop(limits.timeout))
     points = [box.to_search(box.start), *box.scattered(np.random.default_rng(seed), starts - 1)]
     found = run_all(partial(_search_from, search), list(enumerate(points)), client, limits, "starts", search.stop)
     ends = [end or _End(x) for end, x in zip(found, points, strict=True)]

@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,8 +48,12 @@ class _Job:
     box: Box
     chances: Floats  # (cells, 1): of capture, if each cell has its own
     tol: float
-    most_states: float
     stop: Stop
+
+    @cached_property
+    def most_states(self) -> float:
+        """By default it follows from the memory of the process that asks, which may be a worker."""
+        return self.design.most_states(None)
 
 
 def fit_genes(
@@ -100,7 +104,7 @@ def fit_genes(
     (condition,) = design.likelihood_function(names, names, []).conditions
     # A model that cannot be fitted fails here, and not once for each gene.
     condition.point(design.values | dict(zip(names, box.start, strict=True)), np.ones(len(names)))
-    job = _Job(design, names, box, chances, tol, design.most_states(None), Stop(None))
+    job = _Job(design, names, box, chances, tol, Stop(None))
     ds = _dataset(genes, _fit_all(job, counts, client), job)
     seen = "for each cell" if np.isfinite(chances).any() else shared
     ds = label_inference(design, ds, "gene_fits", {}, [], tol=tol, observe=species, capture=seen)

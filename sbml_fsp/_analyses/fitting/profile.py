@@ -51,7 +51,7 @@ def profile(
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     ranges = np.column_stack([fit[name].values for name in ("lower_bound", "estimate", "upper_bound")])
     free, box = read_free(experiment.design, dict(zip(fit["parameter"].values.tolist(), ranges.tolist(), strict=True)))
-    search = Search(experiment, free, box, experiment.design.most_states(limits.max_states), Stop(limits.timeout))
+    search = Search(experiment, free, box, limits.max_states, Stop(limits.timeout))
     top = box.to_search(box.start)
     drop = NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2
     quantity = _quantity(search, text)
