@@ -62,6 +62,8 @@ def _as_geometric(
     (positive, sign, lowest, highest, shift), (slopes, intercepts) = values[:5], values[5:].reshape(-1, 2).T
     if not (positive > 0 and abs(sign) > 0 and lowest <= 0 and highest == np.inf and np.isfinite(values[5:]).all()):
         return None
+    if positive == np.inf and sign < 0:  # the ceiling of a draw that is always 0 is 0 too
+        return None
     # With G the floor of |scale| z, the draw is offset + G, or offset - 1 - G if the scale is negative.
     least, each = intercepts + slopes * (shift - (sign < 0)), slopes * np.sign(sign)
     if shift % 1 or not all(map(is_whole, [*least, *each])) or each.min() < 0 or each.max() < 1:
