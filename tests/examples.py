@@ -46,10 +46,26 @@ def truncated(distribution, low, high):
     return lambda n: distribution.pmf(n) * ((low <= n) & (n <= high)) / distribution.pmf(np.arange(low, high + 1)).sum()
 
 
+def far_poisson(mean, low):
+    """Of the excess over the lower limit."""
+    p = np.append(1, np.cumprod(mean / (low + np.arange(1, 40))))
+    return lambda n: np.interp(n, range(40), p / p.sum(), 0, 0)
+
+
+def in_tail(log_above, low, high, shift=0):
+    """The floor of a law on whole limits, from the logarithm of the probability above a point."""
+    edges = np.exp(log_above(np.arange(low, high + 1.0)) - log_above(low))
+    p = np.diff(edges) / (edges[-1] - 1)
+    return lambda n: np.interp(n - shift, np.arange(low, high), p, 0, 0) * (n == np.floor(n))
+
+
 DRAWS = {
     "poisson(6)": stats.poisson(6).pmf,
     "poisson(3, 2, 4)": truncated(stats.poisson(3), 2, 4),
     "poisson(1, 30, 33)": truncated(stats.poisson(1), 30, 33),
+    "poisson(2, 20, 30)": truncated(stats.poisson(2), 20, 30),
+    "poisson(900, 0, 3)": lambda n: np.interp(n, range(4), [1, 900, 405e3, 121.5e6], 0, 0) / 121_905_901,
+    "poisson(1e9, 1e10, inf) - 1e10": far_poisson(1e9, 1e10),
     "binomial(10, 0.3)": stats.binom(10, 0.3).pmf,
     "binomial(10, 0.3, 2, 4)": truncated(stats.binom(10, 0.3), 2, 4),
     "binomial(4, 1)": lambda n: 1.0 * (n == 4),
@@ -70,6 +86,20 @@ DRAWS = {
     "floor(cauchy(0, 1, 0, 2))": lambda n: (
         (n == 0) * math.atan(1) / math.atan(2) + (n == 1) * (1 - math.atan(1) / math.atan(2))
     ),
+    "binomial(60, 0.02, 40, 60) - 40": lambda n: truncated(stats.binom(60, 0.02), 40, 60)(n + 40),
+    "floor(normal(0, 1, 8, 9))": lambda n: 1.0 * (n == 8),
+    "floor(normal(-2000, 50, 0, 9))": in_tail(stats.norm(-2000, 50).logsf, 0, 9),
+    "floor(normal(0, 1e13, 0, 5))": stats.randint(0, 5).pmf,
+    "ceil(normal(0, 1e-9, 3, inf))": lambda n: 1.0 * (n == 4),
+    "floor(exponential(0.5, 4000, inf)) - 4000": stats.geom(-math.expm1(-0.5), -1).pmf,
+    "floor(laplace(-900, 1, 0, 6))": in_tail(np.negative, 0, 6),
+    "floor(gamma(2, 1, 900, 909) - 900)": in_tail(lambda x: np.log1p(x) - x, 900, 909, -900),
+    "floor(chisquare(2, 3000, 3009) - 3000)": in_tail(lambda x: -x / 2, 3000, 3009, -3000),
+    "floor(rayleigh(50, 2500, 2509) - 2500)": in_tail(lambda x: -(x**2) / 5000, 2500, 2509, -2500),
+    "floor(lognormal(-38, 1, 20, 29))": in_tail(lambda x: stats.norm.logsf(np.log(x) + 38), 20, 29),
+    "floor(cauchy(0, 1e-9, 1, 9))": in_tail(lambda x: -np.log(x), 1, 9),
+    "ceil(gamma(0.001, 1, 0, 1))": lambda n: 1.0 * (n == 1),
+    "piecewise(1, exponential(1, 800, inf) > 801, 0)": stats.bernoulli(math.exp(-1)).pmf,
     "piecewise(2, uniform(0, 1) < 0.3, 0)": lambda n: 0.7 * (n == 0) + 0.3 * (n == 2),
 }
 FUNCTIONS = "function once(m) poisson(m) end\nfunction twice(m) once(m) + once(m) end\n"

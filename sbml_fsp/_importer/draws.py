@@ -3,13 +3,24 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
-from .._network.formulas.draws import FLOORED, TESTED, as_line, draws_in, is_continuous, kind_of, request_of
+from .._network.formulas.draws import (
+    COMPARISONS,
+    FLOORED,
+    as_line,
+    draws_in,
+    has_no_spread,
+    is_continuous,
+    kind_of,
+    request_of,
+    typical,
+)
 from .._network.formulas.expressions import TIME, Expr, Op, apply, count, fold, names, nodes, parameter, substitute
 from .._network.formulas.signs import is_never_negative
 from .._network.network import Network
 from .elements import Elements
 from .report import Report, listed
 
+_USES = {Op.FLOOR: FLOORED} | {op: use for use, op in COMPARISONS.items()}
 _ONCE_PER_CELL = (
     "To draw a value once for each cell, give it as an initial assignment, as in k = 2 + 10*bernoulli(0.25)"
 )
@@ -54,15 +65,21 @@ def _serials(formulas: list[Expr]) -> set[Expr]:
 
 
 def _discretized(root: Expr) -> Expr:
+    """A draw that stays continuous is replaced by its value if it has only one, which may set another one free."""
+    root = _with_discrete_uses(root)
+    certain = {draw: typical(draw) for draw in draws_in([root]) if is_continuous(draw) and has_no_spread(draw)}
+    return _discretized(substitute(root, certain)) if certain else root
+
+
+def _with_discrete_uses(root: Expr) -> Expr:
     """With each floor of a continuous draw, and each comparison with one, as a draw of its own."""
 
     def visit(node: Expr, args: list[Expr]) -> Expr:
-        if node.op in (Op.FLOOR, Op.LT, Op.LE):
+        if node.op in _USES:
             inner = args[0] if node.op is Op.FLOOR else args[0] - args[1]
             variates = [draw for draw in draws_in([inner]) if is_continuous(draw)]
             if len(variates) == 1 and (line := as_line(inner, variates[0])):
-                use = FLOORED if node.op is Op.FLOOR else TESTED
-                return apply(Op.DRAW, *variates[0].args[:-3], *line, use)
+                return apply(Op.DRAW, *variates[0].args[:-3], *line, _USES[node.op])
         return apply(node.op, *args) if args else node
 
     return fold(root, visit) if root.uses_draws else root
@@ -89,7 +106,7 @@ def _refuse_continuous(owner: str, formulas: list[Expr], report: Report) -> None
                 f"{owner} has a continuous outcome of the draw {name}(...), but states are discrete. Take floor() or "
                 f"ceiling() of the draw itself or of a multiple of it, as in floor(10*{name}(...) + 0.5)/10."
             )
-        elif sum(other.args[0] is draw.args[0] for other in draws) > 1:
+        elif sum(other.args[0] is draw.args[0] for other in draws) > 1 and not has_no_spread(draw):
             report.unsupported(
                 f"{owner} rounds or compares one draw {name}(...) in several ways. Take its floor once, in a rule, "
                 "and use that."

@@ -6,25 +6,52 @@ import numpy as np
 from numpy.random import Generator
 
 from .._kernels.jit import Floats, Ints, allocating_kernel, signed
-from .._network.draws.distributions import is_valid
+from .._network.draws.peaks import distance_to, find_peak, log_ratio, reach, value_at
+from .._network.draws.support import certain_outcome, is_valid, support
 from .._network.events import BAD_DRAW, NEEDS_DRAW, Firing, fire_between
-from .._network.formulas.draws import FLOORED, REQUEST_SIZE, TESTED, Kind
+from .._network.formulas.draws import AS_IS, FLOORED, IS_ZERO, REQUEST_SIZE, Kind
 from .._network.formulas.program import Program, execute
 
-_MOST_TRIES = 10_000_000  # to fall within a draw's limits
+_PLAIN_TRIES = 8  # to fall within a draw's limits, before it is taken from between them
+_MOST_TRIES = 10_000  # from between them, where about one in five or more is kept
 
 
 @allocating_kernel
 def draw(random: Generator, request: Floats) -> float:
-    """NaN if the request is invalid, or its limits are all but out of reach."""
+    """NaN if the request is invalid."""
     kind, a, b, low, high, scale, offset, use = request
     if not is_valid(int(kind), a, b, low, high, scale, offset):
         return math.nan
-    for _ in range(_MOST_TRIES):
-        z = low if low == high else _variate(random, int(kind), a, b)
+    least, most = support(int(kind), a, b, low, high)
+    if least == most or scale == 0:
+        return certain_outcome(least if scale else 0.0, scale, offset, use)
+    for _ in range(_PLAIN_TRIES):
+        z = _variate(random, int(kind), a, b)
         if low <= z <= high:
-            z = scale * z + offset
-            return 1.0 * (z < 0) if use == TESTED else float(np.floor(z)) if use == FLOORED else z
+            break
+    else:
+        z = _between(random, int(kind), a, b, least, most)
+    if use == AS_IS or math.isnan(z):
+        return z
+    # Only rounding puts a continuous variate on the end of its range.
+    value = min(scale * z + offset, np.nextafter(max(scale * least, scale * most) + offset, -math.inf))
+    return float(np.floor(value)) if use == FLOORED else 1.0 * (value < 0 and use != IS_ZERO)
+
+
+@allocating_kernel
+def _between(random: Generator, kind: int, a: float, b: float, least: float, most: float) -> float:
+    """By rejection under a staircase. Each step is as wide as the density needs to fall by e, and falls by as much."""
+    peak, is_discrete = find_peak(kind, a, b, least, most), kind < Kind.UNIFORM
+    # A whole number takes up the stretch from itself to the next.
+    room_below, room_above = -distance_to(peak, least), distance_to(peak, most) + is_discrete
+    below, above = reach(peak, -1.0, room_below, 1.0), reach(peak, 1.0, room_above, 1.0)
+    for _ in range(_MOST_TRIES):
+        step, place = np.floor(random.standard_exponential()), random.random() * (below + above) - below
+        distance = place + step * (above if place >= 0 else -below)
+        if -room_below <= distance < room_above:
+            distance = np.floor(distance) if is_discrete else distance
+            if log_ratio(peak, distance) + step > -random.standard_exponential():
+                return float(min(max(value_at(peak, distance), least), most))
     return math.nan
 
 

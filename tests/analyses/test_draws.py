@@ -1,6 +1,7 @@
 """Random draws in stoichiometries, events and initial values."""
 
 import math
+import operator
 
 import numpy as np
 import pytest
@@ -10,7 +11,17 @@ from examples import DRAWS, FUNCTIONS
 from scipy import stats
 from truth import Chain, assert_certified, marginal_error, table
 
-from sbml_fsp import FixedStep, ModelError, UnsupportedModelError, first_passage, load, solve, steady_state, sweep
+from sbml_fsp import (
+    FixedStep,
+    ModelError,
+    UnsupportedModelError,
+    ensemble,
+    first_passage,
+    load,
+    solve,
+    steady_state,
+    sweep,
+)
 
 GEOMETRIC = "n := floor(exponential(ln(1 + 1/b)))"
 BURSTY = f"=> n X; k; X => ; X; {GEOMETRIC}; k = 2; b = 10; X = 0"
@@ -71,6 +82,64 @@ def test_compound_poisson_under_a_varying_rate(draw, rate):
 def test_bursts_beside_a_stiff_and_varying_part(draw, work_done):
     text = f"=> n X; 1 + sin(time); X = 0; n := {draw}; A => B; 1e6*(2 + cos(time))*A; B => A; 1e6*B; A = 1; B = 0"
     assert_certified(solve(text, 2, tol=1e-6), "X", compound(3 - math.cos(2), DRAWS[draw]))
+
+
+# A draw, with `zero` for what makes it certain, and its value.
+NO_SPREAD = {
+    "normal(3, zero)": 3,
+    "normal(0.3, zero)/0.1": 3,
+    "6 - laplace(3, zero)": 3,
+    "cauchy(2.5, zero)": 2.5,
+    "uniform(3, 3 + zero)": 3,
+    "lognormal(ln(5), zero)": 5,
+    "normal(0, 1, 3, 3 + zero)": 3,
+    "3 + 2*zero*normal(0, 1)": 3,
+    "3 + exponential(zero^-1)": 3,
+    "3 + gamma(2, zero)": 3,
+    "3 + gamma(zero, 2)": 3,
+    "3 + chisquare(zero)": 3,
+    "3 + rayleigh(zero)": 3,
+    "3 + poisson(zero)": 3,
+    "binomial(3, 1 - zero)": 3,
+}
+RELATIONS = dict(zip(["<", "<=", ">", ">=", "==", "!="], ["lt", "le", "gt", "ge", "eq", "ne"], strict=True))
+
+
+@pytest.mark.parametrize("zero", ["0", "zero"])
+@pytest.mark.parametrize("draw", NO_SPREAD)
+def test_a_draw_with_no_spread_is_its_mean(draw, zero):
+    mean, draw = NO_SPREAD[draw], draw.replace("zero", zero)
+    cases = {f"floor({draw})": math.floor(mean), f"ceil({draw})": math.ceil(mean)}
+    for sign, name in RELATIONS.items():
+        for other in (mean, mean + 1, mean - 1):
+            cases[f"piecewise(1, {draw} {sign} {other}, 0)"] = getattr(operator, name)(mean, other)
+    model = load("zero = 0; " + "; ".join(f"X{i} => ; 0; X{i} = {text}" for i, text in enumerate(cases)))
+    for ds in (solve(model, 0), ensemble(model, 0, runs=2, seed=0)):
+        assert dict(zip(cases, ds["means"].values[0], strict=True)) == cases
+
+
+@pytest.mark.parametrize(
+    ("text", "mean"),
+    [
+        ("X => ; 0; X = normal(5, 0)", 5),
+        ("X => ; 0; z := normal(3, 0); X = piecewise(1, 2 < z && z <= 3, 0)", 1),
+        ("X => ; 0; X = piecewise(1, normal(3, 0) == uniform(3, 3), 0)", 1),
+        ("X => ; 0; X = piecewise(1, normal(3, 1) == 3, 0)", 0),
+        ("=> n X; 1; X = 0; b = 0; n := ceil(exponential(1/b))", 0),
+        ("=> X; 0; X = 2; sd = 0; at time > 0.5: X = piecewise(7, normal(X, sd) >= 2, 0)", 7),
+    ],
+)
+def test_no_spread_in_other_forms(text, mean):
+    assert solve(text, 1)["means"].item() == ensemble(text, 1, runs=9, seed=0)["means"].item() == mean
+
+
+@pytest.mark.parametrize(
+    "draw", ["poisson(0, 3, 3)", "floor(normal(3, 0, 5, 5))", "poisson(2, 2.2, 2.8)", "floor(gamma(2, 1, -2, -1))"]
+)
+@pytest.mark.parametrize("run", [solve, ensemble])
+def test_limits_that_leave_no_value_are_refused(draw, run):
+    with pytest.raises(ModelError, match="initial draw of X"):
+        run(f"X => ; 0; X = {draw}", 1)
 
 
 def test_an_event_on_counts_draws():

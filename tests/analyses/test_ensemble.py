@@ -56,7 +56,7 @@ def test_rates_that_vary(rate, t, mean):
     assert abs(ds["means"].sel(species="X") - mean) <= 4.5 * math.sqrt(mean / 2000)
 
 
-@pytest.mark.parametrize("draw", [draw for draw in DRAWS if "30, 33" not in draw])
+@pytest.mark.parametrize("draw", DRAWS)
 def test_each_draw(draw):
     text = f"{FUNCTIONS}X = {draw}; X => ; 0*X; Y = 0; Y => ; 0*Y; at time > 1: Y = {draw}; S => n Z; 99*S; n := {draw}"
     ds = ensemble(text + "; S = 1; Z = 0", 2, runs=5000, seed=3)
@@ -70,6 +70,8 @@ def test_each_draw(draw):
         "A -> B; 3*A - B; A = 40; B = 0",
         "=> X; 20/(1 + X*(1 + sin(3*time))); X => ; X; X = 0",
         "=> X; 9; X = 0; at X > 5: X = 1",
+        "=> X; 9; X = 0; at X > 30: X = poisson(1, X - 9, X)",
+        "=> X; k; X = 0; k = floor(normal(-50, 5, 1, 9))",
         "=> X; 9*(1 + cos(time)); X = 0; at X == 12: X = binomial(X, 0.5)",
         "=> X; k; X = 0; k = 9; at X > 5 && time > 1: k = 1",
         "=> X; 20; X = 0; next = 1; at time >= next: X = binomial(X, 0.5), next = next + 1",

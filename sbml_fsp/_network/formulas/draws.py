@@ -32,8 +32,9 @@ class Kind(IntEnum):
     CAUCHY = auto()
 
 
-# What is made of a variate z: itself; the floor of scale*z + offset; or 1 if that is negative and else 0.
-AS_IS, FLOORED, TESTED = 0, 1, 2
+# What is made of a variate z: itself; the floor of scale*z + offset; or the truth of comparing that with 0.
+AS_IS, FLOORED, IS_NEGATIVE, IS_NOT_POSITIVE, IS_ZERO = range(5)
+COMPARISONS = {IS_NEGATIVE: Op.LT, IS_NOT_POSITIVE: Op.LE, IS_ZERO: Op.EQ}
 
 
 class Request(NamedTuple, Generic[T]):
@@ -95,8 +96,24 @@ def is_continuous(draw: Expr) -> bool:
     return kind_of(draw) >= Kind.UNIFORM and request_of(draw).use.value == AS_IS
 
 
+def comparison_of(draw: Expr) -> Op | None:
+    return COMPARISONS.get(int(request_of(draw).use.value))
+
+
 def is_two_valued(draw: Expr) -> bool:
-    return kind_of(draw) is Kind.BERNOULLI or request_of(draw).use.value == TESTED
+    return kind_of(draw) is Kind.BERNOULLI or comparison_of(draw) is not None
+
+
+def has_no_spread(draw: Expr) -> bool:
+    """Whether a continuous draw has one value, whatever the parameters are. `typical` then gives it."""
+    kind, (_, a, b, low, high, *_) = kind_of(draw), request_of(draw)
+    if low.value != -math.inf or high.value != math.inf or kind < Kind.UNIFORM or a.uses_draws or b.uses_draws:
+        return False
+    if kind is Kind.UNIFORM:
+        return a is b
+    if kind is Kind.EXPONENTIAL:
+        return a.value == math.inf
+    return a is ZERO if kind in ONE_PARAMETER else b is ZERO or (kind is Kind.GAMMA and a is ZERO)
 
 
 def as_line(root: Expr, variable: Expr) -> tuple[Expr, Expr] | None:
@@ -125,7 +142,7 @@ def typical(root: Expr) -> Expr:
     def visit(node: Expr, args: list[Expr]) -> Expr:
         if node.op is not Op.DRAW:
             return apply(node.op, *args) if args else node
-        kind, (_, a, b, low, high, scale, offset, use) = kind_of(node), args[1:]
+        kind, (_, a, b, low, high, scale, offset, _) = kind_of(node), args[1:]
         centres = {
             Kind.BINOMIAL: a * b,
             Kind.GAMMA: a * b,
@@ -134,8 +151,8 @@ def typical(root: Expr) -> Expr:
             Kind.EXPONENTIAL: ONE / a,
         }
         centre = apply(Op.MIN, apply(Op.MAX, centres.get(kind, a), low), high) * scale + offset
-        if use.value == TESTED:
-            return apply(Op.LT, centre, ZERO)
+        if comparison := comparison_of(node):
+            return apply(comparison, centre, ZERO)
         return centre if is_continuous(node) else apply(Op.FLOOR, centre + 0.5 * (kind < Kind.UNIFORM))
 
     return fold(root, visit) if root.uses_draws else root

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from .draws import TESTED, Kind, kind_of, request_of
+from .draws import Kind, comparison_of, kind_of
 from .expressions import Expr, Op, fold
 
 UNKNOWN, NOT_NEGATIVE, POSITIVE = -1.0, 0.0, 1.0
@@ -20,7 +20,7 @@ def sign_of(formula: Expr, leaves: Mapping[Expr, float]) -> float:
             return UNKNOWN if node.value < 0 else float(node.value > 0)
         if node.op is Op.DRAW:
             variate = args[4] if kind_of(node) in _SIGNED_KINDS else NOT_NEGATIVE
-            return NOT_NEGATIVE if request_of(node).use.value == TESTED else min(variate, *args[6:8], NOT_NEGATIVE)
+            return NOT_NEGATIVE if comparison_of(node) else min(variate, *args[6:8], NOT_NEGATIVE)
         if node.op is Op.POW:
             is_even = node.args[1].op is Op.NUMBER and node.args[1].value % 2 == 0
             return max(args[0], NOT_NEGATIVE if is_even else UNKNOWN)

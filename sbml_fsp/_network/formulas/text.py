@@ -1,6 +1,6 @@
 """Expressions as formulas for people to read. Nothing parses this text again."""
 
-from .draws import AS_IS, FLOORED, ONE_PARAMETER, Request, kind_of, request_of
+from .draws import AS_IS, ONE_PARAMETER, Request, comparison_of, kind_of, request_of
 from .expressions import ONE, ZERO, Expr, Op, fold
 
 _LONGEST = 2000  # written out, a rule that uses another twice doubles in length
@@ -49,4 +49,6 @@ def _write_draw(draw: Expr, texts: list[str]) -> str:
     text = f"{kind_of(draw).name.lower()}({', '.join(arguments + limits)})"
     text = f"({written.scale})*{text}" if request.scale is not ONE else text
     text += f" + ({written.offset})" if request.offset is not ZERO else ""
-    return text if request.use.value == AS_IS else f"floor({text})" if request.use.value == FLOORED else f"({text} < 0)"
+    if comparison := comparison_of(draw):
+        return f"({text}{_INFIX[comparison][0]}0)"
+    return text if request.use.value == AS_IS else f"floor({text})"
