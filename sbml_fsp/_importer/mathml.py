@@ -4,7 +4,6 @@ The maths is read as XML, because libsbml's syntax trees stop working once tellu
 """
 
 import math
-import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -29,6 +28,7 @@ from .._network.formulas.expressions import (
     parameter,
     substitute,
 )
+from .annotated_draws import annotated_draw, names_a_draw
 from .logic_words import logic_as_symbols
 from .nesting import check_formula_text
 
@@ -146,16 +146,20 @@ def read_functions(definitions: Sequence[Any], overruled: Collection[str] = ()) 
     """A model's functions, which may call each other in any order.
 
     A recursive one stays unknown. So does one whose body only stands in for something that its level of SBML
-    cannot write: an annotation then names the meaning, or the caller has found it to be `overruled`.
+    cannot write, unless that is a rate or a known draw: an annotation then names the meaning, or the caller has found
+    it to be `overruled`.
     """
     waiting: dict[str, ElementTree.Element] = {}
     functions: dict[str, Function] = {}
     for definition in (d for d in definitions if d.isSetMath() and d.getId() not in overruled):
         name, element, annotation = definition.getId(), _as_xml(definition.getMath()), definition.getAnnotationString()
         is_blank = len(element) > 0 and _tag(element[-1]) == "notanumber"
-        is_marked = re.search(r"sbml\.org/annotations/(symbols|distribution)", annotation)
+        is_marked = "sbml.org/annotations/symbols" in annotation
         if (is_marked and "wiki/Derivative" in annotation) or (is_blank and name == "rateOf"):
             functions[name] = Function(["x"], parameter(RATE_OF + "x"))
+        elif names_a_draw(annotation):
+            if (plain := _function(element, {})) and (draw := annotated_draw(annotation, plain.arguments, plain.body)):
+                functions[name] = Function(plain.arguments, draw)
         elif not is_marked:
             waiting[name] = element
     while ready := [
@@ -164,12 +168,17 @@ def read_functions(definitions: Sequence[Any], overruled: Collection[str] = ()) 
         if not any(_text(call[0]) in waiting for call in element.iterfind(".//{*}apply") if len(call))
     ]:
         for name in ready:
-            element = waiting.pop(name)
-            element = element if _tag(element) == "lambda" else next(element.iterfind(".//{*}lambda"), element)
-            if len(element) and _tag(element[-1]) != "bvar":
-                arguments = [_text(bound[0]) for bound in element.iterfind("{*}bvar")]
-                functions[name] = Function(arguments, _convert(element[-1], functions))
+            if function := _function(waiting.pop(name), functions):
+                functions[name] = function
     return functions
+
+
+def _function(element: ElementTree.Element, functions: Mapping[str, Function]) -> Function | None:
+    """None if it has no body."""
+    element = element if _tag(element) == "lambda" else next(element.iterfind(".//{*}lambda"), element)
+    if not len(element) or _tag(element[-1]) == "bvar":
+        return None
+    return Function([_text(bound[0]) for bound in element.iterfind("{*}bvar")], _convert(element[-1], functions))
 
 
 def parse_formula(text: str, ids: Sequence[str]) -> Expr:

@@ -43,8 +43,12 @@ def translate(
     source: Any, system_size: float | None, reversible: Mapping[str, str], combinatorial: bool, may_lack_reactions: bool
 ) -> Translation:
     """With `may_lack_reactions`, an id in `reversible` that the model does not have is passed over."""
+
+    def size_of(model: Any, elements: Elements) -> float:
+        return system_size or Units(model, elements, counted_species(elements)).system_size(Report())
+
     report = Report()
-    file, time_course = follow_sedml(read_source(source, report), report)
+    file, time_course = follow_sedml(read_source(source, report), size_of, report)
     document, sbml = read_document(file, report)
     model = document.getModel()
     elements = read_elements(model, sbml, report)

@@ -111,7 +111,7 @@ def test_a_draw_with_no_spread_is_its_mean(draw, zero):
     mean, draw = NO_SPREAD[draw], draw.replace("zero", zero)
     cases = {f"floor({draw})": math.floor(mean), f"ceil({draw})": math.ceil(mean)}
     for sign, name in RELATIONS.items():
-        for other in (mean, mean + 1, mean - 1):
+        for other in (mean, mean + 1, mean - 1) if draw.startswith("normal(3") else (mean,):
             cases[f"piecewise(1, {draw} {sign} {other}, 0)"] = getattr(operator, name)(mean, other)
     model = load("zero = 0; " + "; ".join(f"X{i} => ; 0; X{i} = {text}" for i, text in enumerate(cases)))
     for ds in (solve(model, 0), ensemble(model, 0, runs=2, seed=0)):

@@ -413,9 +413,41 @@ def test_rate_of_before_it_had_a_symbol(name, inside):
     assert rates(with_function(text, name, inside), 0) == [7]
 
 
+def distribution(url):
+    return (
+        f'<annotation><distribution xmlns="http://sbml.org/annotations/distribution" definition="{url}"/></annotation>'
+    )
+
+
+UNCERTML, WIKIPEDIA = "http://www.uncertml.org/distributions/", "http://en.wikipedia.org/wiki/"
+
+
+@pytest.mark.parametrize(
+    ("function", "url", "use", "law"),
+    [
+        ("R(mu) mu", UNCERTML + "poisson", "R(2) + R(3)", stats.poisson(5)),
+        ("R(a, b) (a + b)/2", UNCERTML + "uniform", "floor(R(2, 7))", stats.randint(2, 7)),
+        ("R(m, s) m", UNCERTML + "normal", "floor(R(30, 3)) + 1", stats.norm(30, 3)),
+        ("R(a, b) a*b", UNCERTML + "gamma", "ceil(R(2, 3))", stats.gamma(2, scale=3)),
+        ("R(rate) pi", WIKIPEDIA + "Exponential_distribution", "ceil(R(0.25))", stats.expon(scale=4)),
+        ("R(n, p) pi", WIKIPEDIA + "Binomial_distribution", "R(9, 0.25)", stats.binom(9, 0.25)),
+        ("R(p, n) p*n", WIKIPEDIA + "Binomial_distribution", "R(0.25, 9)", stats.binom(9, 0.25)),
+    ],
+)
+def test_an_annotated_function_is_the_draw_that_it_names(function, url, use, law):
+    ds = solve(with_function(f"function {function} end; X => ; 0; X = {use}", "R", distribution(url)), 0)
+    assert_certified(ds, "X", lambda n: law.cdf(n) - law.cdf(n - 1))
+
+
 @pytest.mark.parametrize(
     "inside",
-    [symbol("Integral"), '<drawFromDistribution xmlns="http://www.sbml.org/sbml/level3/version1/distrib/version1"/>'],
+    [
+        distribution(UNCERTML + "weibull"),
+        distribution(UNCERTML + "normal"),
+        distribution(UNCERTML + "exponential"),
+        symbol("Integral"),
+        '<drawFromDistribution xmlns="http://www.sbml.org/sbml/level3/version1/distrib/version1"/>',
+    ],
 )
 def test_a_body_that_only_stands_in_is_refused(inside):
     with pytest.raises(UnsupportedModelError, match="calls odd"):

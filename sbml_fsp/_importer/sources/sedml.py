@@ -2,16 +2,18 @@
 
 import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from ..._errors import ModelError
 from ..nesting import check_xml
 from ..report import Report, listed
+from .editable_sbml import CannotApply
 from .files import File
+from .initial_state import SizeOf
 from .recognition import BIOMODELS_ID, as_xml
-from .sedml_changes import CannotApply, EditableSbml, new_value
+from .sedml_changes import ChangedModel, Context
 from .submodels import DEEPEST_CHAIN
 
 _SEDML = re.compile(r"(?:\s|<\?[^>]*>|<!--(?>.*?-->))*+<(\w+:)?sedML\s", re.DOTALL)
@@ -27,7 +29,7 @@ class TimeCourse:
     points: int
 
 
-def follow_sedml(file: File, report: Report) -> tuple[File, TimeCourse | None]:
+def follow_sedml(file: File, size_of: SizeOf, report: Report) -> tuple[File, TimeCourse | None]:
     """The SBML that a file stands for. Anything but SED-ML stands for itself."""
     if not _SEDML.match(file.text):
         return file, None
@@ -37,19 +39,20 @@ def follow_sedml(file: File, report: Report) -> tuple[File, TimeCourse | None]:
         root = ElementTree.fromstring(text)
     except ElementTree.ParseError as error:
         raise ModelError(f"{file.name} is not well-formed XML: {error}.") from None
-    if repeated := [change.get("target", "") for change in root.iterfind("{*}listOfTasks//{*}setValue")]:
+    if repeated := [_subject(change) for change in root.iterfind("{*}listOfTasks//{*}setValue")]:
         report.warn(
             f"{file.name} scans {listed(repeated)} in a repeated task. The model is read as it is before that scan. "
             "Use `sweep` to repeat it."
         )
-    return _Models(file, root, report).simulated(), _time_course(root, report)
+    context = Context(size_of, not any(course and course.initial_time for course in _used_courses(root).values()))
+    return _Models(file, root, context, report).simulated(), _time_course(root, report)
 
 
 class _Models:
     """The <model>s of a SED-ML document. Each is a file or another <model>, with changes."""
 
-    def __init__(self, file: File, root: Element, report: Report) -> None:
-        self._file, self._root, self._report = file, root, report
+    def __init__(self, file: File, root: Element, context: Context, report: Report) -> None:
+        self._file, self._root, self._context, self._report = file, root, context, report
         self._models = {model.get("id", ""): model for model in root.iterfind("{*}listOfModels/{*}model")}
         self._built: dict[str, tuple[File, list[str]]] = {}
         self._building: list[str] = []
@@ -103,23 +106,22 @@ class _Models:
 
     def _change(self, name: str, file: File, done: list[str]) -> tuple[File, list[str]]:
         check_xml(re.sub(r"\A<\?xml\s[^>]*>", "", file.text), file.name)
-        sbml, done = EditableSbml(file.text), list(done)
+        model, done = ChangedModel(file, self._context), list(done)
 
-        def read(variable: Element) -> float:
+        def model_of(variable: Element) -> ChangedModel:
             other = variable.get("modelReference", name).removeprefix("#")
-            model = sbml if other == name else EditableSbml(self._build(other)[0].text)
-            return model.get(variable.get("target", ""))
+            return model if other == name else ChangedModel(self._build(other)[0], self._context)
 
         for change in self._models[name].iterfind("{*}listOfChanges/*"):
-            kind, target = change.tag.rpartition("}")[2], change.get("target", "")
+            kind, target = change.tag.rpartition("}")[2], _subject(change)
             try:
                 if kind not in ("notes", "annotation"):
-                    done.append(sbml.set(target, new_value(change, read)))
+                    done.append(model.apply(change, model_of))
             except CannotApply as cause:
                 raise ModelError(
                     f"The {kind} of {target} in {self._file.name} cannot be applied: {cause}. {_WAY_OUT}"
                 ) from None
-        return replace(file, text=sbml.text()), done
+        return model.file, done
 
 
 def _referenced(root: Element, attribute: str) -> list[str]:
@@ -128,11 +130,19 @@ def _referenced(root: Element, attribute: str) -> list[str]:
     return list(dict.fromkeys(filter(None, ids)))
 
 
-def _time_course(root: Element, report: Report) -> TimeCourse | None:
-    """The model is usable without one, so a doubtful time course is only noted."""
+def _subject(change: Element) -> str:
+    return change.get("target") or change.get("symbol", "nothing")
+
+
+def _used_courses(root: Element) -> dict[str, TimeCourse | None]:
     used = _referenced(root, "simulationReference")
     simulations = root.iterfind("{*}listOfSimulations/{*}uniformTimeCourse")
-    courses = {s.get("id", ""): _read_times(s) for s in simulations if not used or s.get("id") in used}
+    return {s.get("id", ""): _read_times(s) for s in simulations if not used or s.get("id") in used}
+
+
+def _time_course(root: Element, report: Report) -> TimeCourse | None:
+    """The model is usable without one, so a doubtful time course is only noted."""
+    courses = _used_courses(root)
     if len(set(courses.values())) > 1:
         report.note(f"The SED-ML has several time courses, {listed(courses)}, so none is used.")
         return None

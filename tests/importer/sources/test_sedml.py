@@ -2,11 +2,14 @@
 
 import pickle
 
+import libsbml
 import numpy as np
 import pytest
+from scipy import stats
 from test_linked_files import archive, manifest, rate, sbml, whole, write
+from truth import assert_certified
 
-from sbml_fsp import ModelError, ModelWarning, load, open_result
+from sbml_fsp import ModelError, ModelWarning, UnsupportedModelError, load, open_result, solve
 from sbml_fsp._cli import main
 
 MODEL = "/sbml:sbml/sbml:model"
@@ -147,6 +150,128 @@ def assigned(formula):
 def test_a_change_without_effect_is_refused(pack):
     with pytest.raises(ModelError, match=r"an initial assignment .* sets k"):
         load(pack(sedml(model("a", change(K, 5))), assigned("<cn>4</cn>")))
+
+
+AMOUNT, PARTICLES, CONCENTRATION, TIME = (f'symbol="KISAO:0000{n}"' for n in (836, 837, 838, 832))
+V, EIGHT = "<ci>v</ci>", "<cn>8</cn>"
+DISTRIB = "http://www.sbml.org/sbml/symbols/distrib/"
+
+
+def compute(target, formula, symbol="", variable=None):
+    variables = f'<listOfVariables><variable id="v" {variable}/></listOfVariables>' if variable else ""
+    return f'<computeChange target="{target}" {symbol}>{variables}{MATH.format(formula)}</computeChange>'
+
+
+def draw(name, *arguments, base="http://sed-ml.org/functions/#"):
+    operands = "".join(f"<cn>{a}</cn>" if not isinstance(a, str) else a for a in arguments)
+    return f'<apply><csymbol encoding="text" definitionURL="{base}{name}">{name}</csymbol>{operands}</apply>'
+
+
+def floor(formula):
+    return f"<apply><floor/>{formula}</apply>"
+
+
+def as_amount(text):
+    return text.replace('hasOnlySubstanceUnits="false"', 'hasOnlySubstanceUnits="true"')
+
+
+def at_level(level, version):
+    document = libsbml.readSBMLFromString(sbml(3).replace('size="2"', 'size="2" spatialDimensions="3"'))
+    assert document.setLevelAndVersion(level, version, False)
+    return libsbml.writeSBMLToString(document)
+
+
+@pytest.mark.parametrize("text", [sbml(3), as_amount(sbml(3))], ids=["concentration", "amount"])
+@pytest.mark.parametrize(("symbol", "count"), [(AMOUNT, 80), (CONCENTRATION, 160), (PARTICLES, 8)])
+def test_a_symbol_says_what_is_set(symbol, count, text, pack):
+    for changed in (compute(X, EIGHT, symbol), change(X, 8).replace("/>", f" {symbol}/>")):
+        assert load(pack(sedml(model("a", changed)), text), system_size=10).initial_state[0] == count
+
+
+@pytest.mark.parametrize(("attribute", "amount"), [("initialAmount", 6), ("initialConcentration", 12)])
+@pytest.mark.parametrize(("symbol", "factor"), [(AMOUNT, 1), (CONCENTRATION, 0.5), (PARTICLES, 10), ("", 0.5)])
+def test_a_symbol_says_what_is_read(symbol, factor, attribute, amount, pack):
+    changes = change(f"{X}/@{attribute}", 6) + compute(K, V, variable=f'target="{X}" {symbol}')
+    assert load(pack(sedml(model("a", changes))), system_size=10).parameters["k"] == amount * factor
+
+
+def test_a_particle_number_in_a_model_of_moles(pack):
+    text = sbml(1e-23).replace('<model id="m"', '<model id="m" substanceUnits="mole"')
+    assert load(pack(sedml(model("a", compute(X, EIGHT, PARTICLES))), text)).initial_state[0] == 8
+
+
+def test_a_concentration_at_level_1(pack):
+    changed = compute(X.replace("@id", "@name"), EIGHT, CONCENTRATION)
+    assert load(pack(sedml(model("a", changed)), at_level(1, 2))).initial_state[0] == 16
+
+
+def test_a_variable_has_its_initialized_value(pack):
+    changed = compute(X, V, AMOUNT, f'target="{K}"')
+    assert load(pack(sedml(model("a", changed)), assigned("<ci>cell</ci>"))).initial_state[0] == 2
+
+
+@pytest.mark.parametrize("symbol", [TIME, 'symbol="urn:sedml:symbol:time"'])
+def test_the_time_of_a_change_is_zero(symbol, pack):
+    changed = compute(K, f"<apply><plus/>{V}{EIGHT}</apply>", variable=symbol)
+    assert rate(pack(sedml(model("a", changed), simulations=COURSE.replace('lTime="1"', 'lTime="0"')))) == 8
+
+
+@pytest.mark.parametrize(
+    ("formula", "law"),
+    [
+        (draw("poisson", V), stats.poisson(3).pmf),
+        (draw("poisson", 3, base=DISTRIB), stats.poisson(3).pmf),
+        (draw("binomial", 9, 0.5, 9, 9, base=DISTRIB), lambda n: 1.0 * (n == 9)),
+        (f"<apply><plus/>{draw('poisson', 1) * 2}</apply>", stats.poisson(2).pmf),
+        (floor(draw("uniform", 2, 7)), stats.randint(2, 7).pmf),
+        (floor(draw("gamma", 1, 3)), stats.geom(-np.expm1(-1 / 3), -1).pmf),
+        (draw("normal", 4, 0), lambda n: 1.0 * (n == 4)),
+    ],
+)
+def test_a_draw_is_made_once_for_each_cell(formula, law, pack):
+    ds = solve(pack(sedml(model("a", compute(X, formula, AMOUNT, f'target="{K}"')))), 0)
+    assert_certified(ds, "X", law)
+    assert_certified(solve(ds.attrs["sbml"], 0), "X", law)
+
+
+LAYOUTS = {
+    "level 2": at_level(2, 4),
+    "amount": as_amount(sbml(3)),
+    "empty list": sbml(3).replace("<listOfReactions>", "<listOfInitialAssignments /><listOfReactions>"),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_several_draws_beside_other_changes(layout, pack):
+    changes = change("//compartment", 3) + compute(X, draw("poisson", 2), CONCENTRATION)
+    loaded = load(pack(sedml(model("a", changes + compute(K, draw("poisson", 5)))), LAYOUTS[layout]))
+    assert not any("complaint" in note for note in loaded.notes)
+    np.testing.assert_allclose(solve(loaded, [0, 0.1])["means"].sel(species="X"), [6, 6.5], rtol=1e-5)
+
+
+def test_a_continuous_draw_is_refused_as_in_a_model(pack):
+    with pytest.raises(UnsupportedModelError, match="initial value of k has a continuous outcome"):
+        load(pack(sedml(model("a", compute(K, draw("lognormal", 1, 1))))))
+
+
+NOT_HONOURED = {
+    "KISAO:0000652 is none of": compute(X, EIGHT, 'symbol="KISAO:0000652"'),
+    "KISAO:0000639 is none of": compute(K, V, variable=f'target="{X}" symbol="KISAO:0000639"'),
+    "time cannot be set": compute("", EIGHT, TIME),
+    "could be 0 or the initialTime": compute(K, V, variable=TIME),
+    "target is no species": compute(K, EIGHT, AMOUNT),
+    "means the initialAmount, and its target the initialC": compute(f"{X}/@initialConcentration", EIGHT, AMOUNT),
+    "v has a term": compute(K, V, variable=f'target="{X}" term="KISAO:0000834"'),
+    "v is drawn": compute(X, draw("poisson", 2)) + compute(K, V, variable=f'target="{X}"'),
+    "can have no initial assignment": compute("//speciesReference", draw("poisson", 2)),
+    "formula (cannot be read|uses operator poisson with 2)": compute(X, draw("poisson", 2, 3)),
+}
+
+
+@pytest.mark.parametrize("message", NOT_HONOURED)
+def test_a_symbol_or_a_draw_that_cannot_be_honoured_is_refused(message, pack):
+    with pytest.raises(ModelError, match=message):
+        load(pack(sedml(model("a", NOT_HONOURED[message]))))
 
 
 @pytest.mark.parametrize(
