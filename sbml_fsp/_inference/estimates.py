@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import FspError
+from .._errors import FspError, LimitError
 from .._kernels.jit import Floats, Mask
 from .._relative_solver.accuracy import FINEST_LEVEL, Effort
 from .._sets.keys import add_up
@@ -36,6 +36,7 @@ class LikelihoodSurface:
     box: Box
     effort: Effort
     complaint: str = ""  # the first error that a point has raised
+    has_hit_limit: bool = False
     _n_states: float = math.inf  # of the best point so far
     _best: float = -math.inf
 
@@ -53,7 +54,8 @@ class LikelihoodSurface:
         try:
             found = self._evaluate(values, stretch, self.effort._replace(most_states=most, verifies=False))
         except FspError as error:
-            self.complaint = self.complaint or str(error)
+            if not self.complaint:
+                self.complaint, self.has_hit_limit = str(error), isinstance(error, LimitError)
             return None
         scores = found.scores * stretch
         if not (math.isfinite(found.log_likelihood) and np.isfinite(scores).all()):

@@ -2,6 +2,7 @@
 
 import math
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
@@ -11,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from ..._errors import AccuracyWarning, LimitError, ModelError, warn
-from ..._host.interrupts import deliver_interrupt, interrupts_held
+from ..._host.interrupts import interrupts_held
 from ..._inference.estimates import LikelihoodSurface, StoppedError, maximize, uncertainty
 from ..._inference.likelihood_function import Evaluation, LikelihoodFunction
 from ..._inference.marginals import cells_by_count
@@ -56,6 +57,7 @@ class _End(NamedTuple):
     has_converged: bool = False
     n_evaluations: int = 0
     complaint: str = ""
+    has_hit_limit: bool = False
 
 
 @interrupts_held()
@@ -64,7 +66,7 @@ def _search_from(search: Search, start: tuple[int, Floats]) -> _End:
     with search.stop.catching(StoppedError):
         maximize(surface, state, np.random.default_rng(start[0]))
     height = state.slope.height if state.slope else -math.inf
-    return _End(state.x, height, state.has_converged, state.n_evaluations, surface.complaint)
+    return _End(state.x, height, state.has_converged, state.n_evaluations, surface.complaint, surface.has_hit_limit)
 
 
 def fit(experiment: Experiment, free: Free, starts: int, seed: int, client: Any, limits: Settings) -> xr.Dataset:
@@ -80,6 +82,8 @@ def fit(experiment: Experiment, free: Free, starts: int, seed: int, client: Any,
     if best.height > -math.inf:
         ds = _result(search, ends, best, seed)
     search.stop.raise_with(ds, f"the fit at the best point so far, after {time.monotonic() - began:.2g} s")
+    if ds is None and client is not None and ends[0].has_hit_limit:  # what a worker had no room for is not tried here
+        raise LimitError(f"No search could start on the workers. {ends[0].complaint}")
     if ds is None:
         raise _hopeless(search, ends[0])
     if not ds["converged"]:
@@ -90,11 +94,11 @@ def fit(experiment: Experiment, free: Free, starts: int, seed: int, client: Any,
 def _hopeless(search: Search, first: _End) -> Exception:
     """The error for a fit in which no point had a likelihood. It explains what goes wrong at the start."""
     surface, measured = search.surface(), search.experiment.measured
-    with interrupts_held():
-        logs = surface.evaluate(
-            search.box.to_search(search.box.start), Effort(1.0, deliver_interrupt, search.most_states)
-        ).logs
-    cells = np.flatnonzero(np.isneginf(np.append(logs, 0.0)[search.experiment.rows]))
+    effort = Effort(1.0, surface.effort.checkpoint, search.most_states)
+    cells = np.empty(0, np.int64)
+    with interrupts_held(), suppress(StoppedError):
+        logs = surface.evaluate(search.box.to_search(search.box.start), effort).logs
+        cells = np.flatnonzero(np.isneginf(np.append(logs, 0.0)[search.experiment.rows]))
     if not len(cells):
         return LimitError(f"No search could start. {first.complaint or 'Its worker died each time.'}")
     return ModelError(
