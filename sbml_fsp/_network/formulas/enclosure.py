@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._kernels.jit import Floats, Ints, inner_kernel, kernel, signed
 from .expressions import Op
-from .program import Program, execute, load_registers, operate
+from .program import Program, execute, load_registers, operate, plus
 
 _INF = math.inf
 _GAMMA_MINIMUM = 0.4617  # the factorial rises from here on
@@ -70,10 +70,19 @@ def find_ranges(program: Program, inputs: Floats, start: float, end: float, low:
         if op == Op.SELECT:
             never, always = _truth(low[a], high[a])
             lo = low[b] if always else low[c] if never else min(low[b], low[c])
-            hi = high[b] if always else high[c] if never else max(high[b], high[c])
+            hi = high[b] if always else high[c] if never else np.maximum(high[b], high[c])
         else:
             lo, hi = _range(op, low[a], high[a], low[b], high[b])
-        low[first + i], high[first + i] = (lo, hi) if lo <= hi else (-_INF, _INF)
+        unknown = math.nan if _is_undefined(op, high[a], low[b], high[b]) else _INF
+        low[first + i], high[first + i] = (lo, hi) if lo <= hi and unknown == _INF else (-unknown, unknown)
+
+
+@inner_kernel
+def _is_undefined(op: int, x1: float, y0: float, y1: float) -> bool:
+    """On the whole range, which is then NaN. A test for a finite value is decided by that."""
+    if op == Op.LN or op == Op.POW:
+        return x1 < 0 and (op == Op.LN or y0 == y1 != np.floor(y0))
+    return Op.ADD <= op <= Op.DIV and (math.isnan(x1) or math.isnan(y1))
 
 
 @inner_kernel
@@ -86,9 +95,9 @@ def _truth(lo: float, hi: float) -> tuple[bool, bool]:
 def _range(op: int, x0: float, x1: float, y0: float, y1: float) -> tuple[float, float]:
     spans_zero = x0 < 0 < x1
     if op == Op.ADD:
-        return x0 + y0, x1 + y1
+        return plus(x0, y0), plus(x1, y1)
     if op == Op.SUB:
-        return x0 - y1, x1 - y0
+        return plus(x0, -y1), plus(x1, -y0)
     if op == Op.AND or op == Op.OR or op == Op.NOT:
         (x_never, x_always), (y_never, y_always) = _truth(x0, x1), _truth(y0, y1)
         x0, x1, y0, y1 = 1.0 * x_always, 1.0 - x_never, 1.0 * y_always, 1.0 - y_never
@@ -100,7 +109,7 @@ def _range(op: int, x0: float, x1: float, y0: float, y1: float) -> tuple[float, 
         return -_INF, _INF
     elif op == Op.DIV and y1 == 0:
         y1 = -0.0  # approached from below
-    elif spans_zero and (op == Op.LN or (op == Op.POW and y0 == y1 != np.floor(y0))):
+    elif x0 < 0 <= x1 and (op == Op.LN or (op == Op.POW and y0 == y1 != np.floor(y0))):
         x0, spans_zero = 0.0, False  # ranges overestimate; a value that is really undefined shows in samples
     # What is left is monotone in each argument on either side of zero, so its extremes are at the corners.
     lo, hi = _INF, -_INF

@@ -120,9 +120,7 @@ def execute(program: Program, registers: Floats, counts: Ints, start: int, lanes
         elif op == Op.ADD or op == Op.SUB:
             sign = 1.0 if op == Op.ADD else -1.0
             for lane in range(lanes):
-                total = registers[a, lane] + sign * registers[b, lane]
-                # 0.3 - 0.1*3 is meant to be zero; its rounding error must not pass for a negative rate.
-                registers[out, lane] = 0.0 if abs(total) < _CANCELLATION * abs(registers[a, lane]) else total
+                registers[out, lane] = plus(registers[a, lane], sign * registers[b, lane])
         else:
             for lane in range(lanes):
                 # Neighbouring states share most of their counts, and powers and the like are slow.
@@ -135,6 +133,13 @@ def execute(program: Program, registers: Floats, counts: Ints, start: int, lanes
                     registers[out, lane] = registers[out, lane - 1]
                     continue
                 registers[out, lane] = operate(op, registers[a, lane], registers[b, lane], registers[c, lane])
+
+
+@inner_kernel
+def plus(x: float, y: float) -> float:
+    """0.3 - 0.1*3 is meant to be zero; its rounding error must not pass for a negative rate."""
+    total = x + y
+    return 0.0 if abs(total) < _CANCELLATION * abs(x) else total
 
 
 @inner_kernel

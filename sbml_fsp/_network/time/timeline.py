@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import ModelError, UnsupportedModelError
+from ..._errors import LimitError, ModelError, UnsupportedModelError
 from ..._host.interrupts import deliver_interrupt
 from ..._kernels.jit import Floats, Ints, Mask
 from ..draws.outcomes import DrawnFormulas, Instant
@@ -23,6 +23,7 @@ from .rate_rules import RateRules, polynomials
 from .switches import Switches, SwitchTimes, widen_equalities
 
 _CHATTER = 1000  # this many segments in a row that take next to no time mean that time is stuck
+_MOST_PASSED = 1e9  # segments before a run's start; days of work
 
 
 @dataclass(frozen=True)
@@ -136,7 +137,9 @@ class Timeline:
 
     def segments(self, initial_values: Floats, first: float, last: float) -> Iterator[Segment]:
         """The segments that hold the times from `first` to `last`."""
-        start, horizon = min(self.network.origin, first), float(np.nextafter(last, np.inf))
+        has_memory = bool(self.events or self.network.rate_rules or self.network.delays)
+        origin = start = min(self.network.origin, first) if has_memory else first
+        horizon, n_passed = float(np.nextafter(last, np.inf)), 0
         values = np.zeros(len(self.parameters))
         values[: len(initial_values)] = initial_values
         before, stuck, piece, agenda = None, 0, np.inf, Agenda(self.network.delays, self.parameters)
@@ -151,6 +154,13 @@ class Timeline:
             piece, end = end - start, switches.search(start, end, values) if switches else end
             if end > first:
                 yield Segment(start, end, values, before, arrival)
+            elif (n_passed := n_passed + 1) % _CHATTER == 0 and first - origin > _MOST_PASSED / n_passed * (
+                end - origin
+            ):
+                raise LimitError(
+                    f"The model's events and rate rules have to be followed from t = {origin:g} to the start at "
+                    f"t = {first:g}, and switch too often for that. Start earlier."
+                )
             stuck = stuck + 1 if end - start <= 1e-12 * abs(end) else 0
             if stuck > _CHATTER:
                 raise UnsupportedModelError(
