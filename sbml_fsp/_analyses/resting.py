@@ -12,6 +12,7 @@ from .._host.progress import progress_bar
 from .._kernels.team import Team
 from .._solver.adaptive import solve_adaptively
 from .._solver.bursts import with_relays
+from .._solver.headway import StuckError
 from .._solver.ledger import Ledger
 from .._solver.monitor import Monitor
 from .._solver.run import Problem, Run, Snapshot
@@ -45,6 +46,8 @@ def settle(problem: Problem, settings: Settings) -> tuple[Run, Snapshot, float]:
             found = find_stationary(run, halved.tol, follow_to_limit=settings.max_states is not None)
         except NoSteadyStateError as error:
             raise LimitError(str(error)) from None
+        except StuckError as error:
+            raise LimitError(error.explained(run.t)) from None
         except (LimitError, MemoryError):
             raise LimitError(
                 f"The search for a steady state was stopped by {monitor.last_limit or 'a lack of memory'}. "

@@ -20,6 +20,7 @@ from .._sets.jumps import Jumps
 from .._solver.adaptive import solve_adaptively
 from .._solver.bursts import with_relays
 from .._solver.fixed import FixedStep, a_priori_bound, solve_with_fixed_step
+from .._solver.headway import StuckError
 from .._solver.monitor import Monitor
 from .._solver.run import Problem, Run, Snapshot
 from .arguments import Initial, Settings, Species
@@ -141,7 +142,9 @@ def run_problem(posed: Posed, problem: Problem, collector: Collector) -> xr.Data
             with interrupts_held():
                 stop = _drive(run, method)
                 ds = result()
-                if isinstance(stop, LimitError):  # a run that is out of time does not wait for a pilot
+                if isinstance(stop, StuckError):
+                    stop = LimitError(stop.explained(run.t))
+                elif isinstance(stop, LimitError):  # a run that is out of time does not wait for a pilot
                     found = outlook() if forecasts or not monitor.is_late else None
                     stop = LimitError(
                         f"{stop} {found.text if found and found.is_too_large else f'Otherwise, {ENSEMBLE_ADVICE}.'}"
@@ -151,21 +154,19 @@ def run_problem(posed: Posed, problem: Problem, collector: Collector) -> xr.Data
     if stop:
         stop.partial = ds  # type: ignore[union-attr]
         raise stop
-    if run.ledger.bound > problem.tol:
-        settings.doubt(
-            f"The error bound is {run.ledger.bound:.2g}, above tol = {problem.tol:g}. {_advice(run, method)}"
-        )
+    if (bound := float(ds["error_bound"].values.max())) > problem.tol:
+        settings.doubt(f"The error bound is {bound:.2g}, above tol = {problem.tol:g}. {_advice(run, method)}")
     return ds
 
 
-def _drive(run: Run, method: FixedStep | None) -> LimitError | KeyboardInterrupt | None:
+def _drive(run: Run, method: FixedStep | None) -> LimitError | StuckError | KeyboardInterrupt | None:
     """Returns what stopped the run early, without the traceback that would keep its arrays alive."""
     try:
         if method:
             solve_with_fixed_step(run, method)
         else:
             solve_adaptively(run)
-    except (LimitError, KeyboardInterrupt) as stop:
+    except (LimitError, StuckError, KeyboardInterrupt) as stop:
         return stop.with_traceback(None)
     except MemoryError:
         return run.monitor.out_of_memory()

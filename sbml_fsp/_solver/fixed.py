@@ -7,13 +7,12 @@ from numbers import Integral, Real
 import numpy as np
 
 from .._kernels.jit import Floats
-from .._sets.jumps import describe
-from .._sets.landings import list_landings
 from .._sets.pruning import bottom_quantile
 from .._sets.states import StateSet, arrange, gather_states
 from .propagators.contract import HORIZON, Allowance, Step
 from .run import Run
 from .stepper import Stepper
+from .widening import widen
 
 _INTEGRATION_SHARE = 0.05  # of tol, for each of the two propagations
 _ALL_GONE = 1e-30  # an absorbing edge can drain a set until the squares of what is left underflow
@@ -74,14 +73,9 @@ def _expand(run: Run, reactions: int, length: float) -> None:
         run.states, run.p = gather_states(run.jumps, run.states.counts, run.p)
     for _ in range(reactions):
         run.monitor.checkpoint()
-        channels, sources = run.states.exits
-        if not len(sources):
+        if not len(run.states.exits[0]):
             break
-        rates, _ = describe(run.jumps, run.states.counts) if run.jumps.has_draws else (run.states.rates, None)
-        landings = list_landings(run.jumps, run.states.counts, rates, channels, sources).counts
-        counts = np.concatenate([run.states.counts, landings])
-        run.states, run.p = gather_states(run.jumps, counts, np.concatenate([run.p, np.zeros(len(landings))]))
-        run.monitor.require(len(run.states))
+        widen(run, *run.states.exits)
 
 
 def _propagate(
@@ -93,7 +87,7 @@ def _propagate(
     if len(run.states.exits[0]) or len(run.jumps.varying):
         absorbed, absorbed_error = _exponential(run, steppers[1], run.states, length, error_rate)
     run.ledger = replace(run.ledger, leaked=run.ledger.leaked + max(0.0, 1 - float(absorbed.sum())))
-    run.advance(Step(length, lambda _: p, error + absorbed_error, HORIZON, length, 0.0))
+    run.advance(Step(length, lambda _: p.copy(), error + absorbed_error, 0.0, HORIZON, length, 0.0), p)
 
 
 def _exponential(
@@ -105,8 +99,8 @@ def _exponential(
         allowance = Allowance(
             error_rate * length / (4 * steps**2), error_rate / 2, math.inf, 0.0, error_rate * length / steps
         )
-        step = stepper.step(states, p, left, allowance, ahead=length - left)
-        p, left, error = np.maximum(step.at(step.length), 0.0), left - step.length, error + step.error
+        step, p = stepper.step(states, p, left, allowance, ahead=length - left)
+        left, error = left - step.length, error + step.error
     return p, error
 
 

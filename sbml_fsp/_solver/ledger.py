@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from .._kernels.jit import Floats, Ints
-from .propagators.contract import Allowance
+from .propagators.contract import Allowance, Step
 
 _USABLE = 0.98  # of the tolerance; the rest is for rounding
 # Shares of what is unspent, which are spread over the time that is left. The loss decides the size of the set, and so
@@ -27,19 +25,23 @@ class Ledger:
     pruned: float = 0.0
     leaked: float = 0.0
     integration: float = 0.0
+    rounding: float = 0.0  # the part of `integration` that this run could not have spared
 
     @property
     def bound(self) -> float:
         """Rescaling to a sum of 1 misplaces as much mass as was lost, so a loss counts twice."""
         return min(2.0, 2 * (self.pruned + self.leaked) + self.integration)
 
-    def after_step(self, p: Floats, traps: Ints, error: float) -> Ledger:
-        """Make a propagated vector a distribution again, in place, and enter what that step cost."""
-        np.maximum(p, 0.0, out=p)
+    def after_step(self, p: Floats, traps: Ints, step: Step) -> Ledger:
+        """Make an audited vector a distribution again, in place, and enter what its step cost."""
         p[traps] = 0.0
         mass = float(p.sum())
         p /= mass
-        return replace(self, leaked=self.leaked + max(0.0, 1 - mass), integration=self.integration + error)
+        leaked = self.leaked + max(0.0, 1 - mass)
+        return Ledger(self.pruned, leaked, self.integration + step.error, self.rounding + step.rounding)
+
+    def after_rounding(self, error: float) -> Ledger:
+        return replace(self, integration=self.integration + error, rounding=self.rounding + error)
 
     def after_pruning(self, mass: float) -> Ledger:
         return replace(self, pruned=self.pruned + mass)
@@ -85,8 +87,9 @@ class Budget:
         return _PRUNED_FRACTION * _EARLY_STEPS / (_EARLY_STEPS + self._steps) * self._unspent(spent) / 2
 
     def _unspent(self, spent: Ledger) -> float:
-        # A little stays, should rounding have taken all.
-        return max(_USABLE * self._tol - (spent.bound - self._carried.bound), self._tol / 1000)
+        """As much as rounding has taken is kept for it. Should it take all, more accuracy would be of no use."""
+        left = _USABLE * self._tol - (spent.bound - self._carried.bound) - spent.rounding
+        return max(left, self._tol / 1000, (spent.rounding - self._tol) / 10)
 
     def _density(self, t: float) -> float:
         """How the loss is spread over the run. It rises linearly, and its mean is 1."""

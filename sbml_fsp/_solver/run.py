@@ -1,5 +1,6 @@
 """A distribution on its way through a model's timeline. How to step is left to a method."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -18,11 +19,15 @@ from .._sets.jumps import Jumps
 from .._sets.keys import add_up, unique_rows
 from .._sets.states import StateSet, gather_states
 from .._sets.stoichiometry import Stoichiometry, index_changes
+from .audit import audited
+from .headway import StuckError
 from .ledger import Ledger
 from .monitor import Monitor
 from .propagators.contract import Step
+from .propagators.rounding import STEP_ROUNDING, shift_rounding
 
 _CUT_OFF = 0.01  # of the tolerance: about the most that the cut-off tails of draws may lose
+_MOST_ROUNDING = 0.5  # from here on, the bound says next to nothing
 _DRAWN_TOGETHER = 2000  # states; each may have thousands of outcomes
 
 
@@ -75,6 +80,8 @@ class Run:
         self.p, self.ledger = problem.start.p, problem.start.ledger
         # Time is kept as an offset, so that a fast transient late in a run is still resolved.
         self._entered, self.elapsed, self._span = problem.start.t, 0.0, 0.0
+        self._overcounted = 0.0  # by the rounding of `elapsed`
+        self._shifts = 0.0, 0.0  # by which its start and its end may be off: switches lie on floating-point times
         self._n_recorded = self._n_instants = 0
         self._shown: tuple[Ints, Ints] | None = None  # the counts of a set with relays, and those without
 
@@ -107,6 +114,8 @@ class Run:
             self._segment, self.laws = segment, timeline.laws(segment.start, segment.values)
             self._entered, self.elapsed = max(segment.start, problem.start.t), 0.0
             self._span = min(segment.end, last) - self._entered
+            early, late = (math.ulp(t) if problem.start.t < t <= last else 0.0 for t in (segment.start, segment.end))
+            self._overcounted, self._shifts = 0.0, (early, late)
             if timeline.events and not (problem.resumed and self.t == problem.start.t):
                 counts = self._fire_events(segment, counts)
             self.jumps = jumps_in(problem, segment, self.laws, stoichiometry, self.t, negligible)
@@ -119,19 +128,31 @@ class Run:
             yield segment
             counts = self.states.counts
 
-    def advance(self, step: Step) -> None:
-        """Move to the end of `step`, and record the output times before it."""
+    def advance(self, step: Step, arrived: Floats) -> None:
+        """Move to the end of `step`, where its audited solution has `arrived`, and record the output times before."""
         if step.length == 0:
             return
-        end = self._span if step.length >= self.remaining else self.elapsed + step.length
-        arrived = self.states.settled(step.at(step.length))
-        self.faults.check(self.jumps, self.states, arrived, self._entered + end)
+        length = step.length - self._overcounted
+        end = self._span if step.length >= self.remaining else min(self.elapsed + length, self._span)
+        self.faults.check(self.jumps, self.states, self.states.settled(arrived), self._entered + end)
         while (offset := self._next_output()) < end:
-            p = step.at(offset - self.elapsed)
-            self._save(p, self.ledger.after_step(p, self.states.traps, step.error))
-        self.p, self.ledger = arrived, self.ledger.after_step(arrived, self.states.traps, step.error)
-        self.elapsed = end
+            within = min(offset - self.elapsed, step.length)
+            p = audited(step, within, 1.0)
+            self._save(p, self._ledger_at(p, step, within, self._shifts[0]))
+        shift = sum(self._shifts) if end == self._span else 0.0
+        self.p, self.ledger = arrived, self._ledger_at(arrived, step, step.length, shift)
+        self.elapsed, self._overcounted = end, (end - self.elapsed) - length
         self.monitor.update(self.t, self.states, self.ledger.bound)
+        if self.ledger.rounding > _MOST_ROUNDING and self.remaining_in_all > 0:
+            raise StuckError("rates this fast, for so long, have used up the accuracy of double precision")
+
+    def _ledger_at(self, p: Floats, step: Step, offset: float, shift: float) -> Ledger:
+        """`p` is the step's solution at the offset, and is rescaled. Its time may be off by `shift`."""
+        ledger = self.ledger.after_step(p, self.states.traps, step)
+        if shift:
+            change, fastest = float(np.abs(p - self.p).sum()), float(self.states.rates.sum(axis=0).max())
+            return ledger.after_rounding(shift_rounding(shift, change, offset, fastest))
+        return ledger
 
     def coming_outputs(self) -> Floats:
         """Their offsets from now, as `advance` will ask for them."""
@@ -186,7 +207,7 @@ class Run:
         counts, self.p = (np.concatenate(part) for part in zip(*parts, strict=True))
         if lost:
             self.p /= self.p.sum()
-            self.ledger = replace(self.ledger, leaked=self.ledger.leaked + lost)
+            self.ledger = replace(self.ledger, leaked=self.ledger.leaked + lost).after_rounding(STEP_ROUNDING)
         return counts
 
 

@@ -1,4 +1,4 @@
-"""Builds the propagators for a set, and runs the one that the policy picks."""
+"""Builds the propagators for a set, runs the one that the policy picks, and lets no step pass unchecked."""
 
 import math
 
@@ -7,9 +7,11 @@ import numpy as np
 from .._kernels.jit import Floats
 from .._linear.basis import Workspace
 from .._sets.states import StateSet
+from .audit import FalseClaimError, audited
+from .headway import Headway
 from .policy import ExplicitChoice, Stiffness
 from .propagators.collocation import Collocation
-from .propagators.contract import HORIZON, Allowance, Cost, Propagator, Request, Step, Tools
+from .propagators.contract import HORIZON, PRECISION, Allowance, Cost, Propagator, Request, Step, Tools
 from .propagators.generators import Generators
 from .propagators.krylov import Krylov
 from .propagators.rate_polynomials import VaryingRates
@@ -17,7 +19,7 @@ from .propagators.rational import RationalKrylov
 from .propagators.uniformization import Uniformization
 from .run import Run
 
-# A new propagator is entered here. Its `cost` tells the policy when to use it.
+# A new propagator is entered here. Its `cost` tells the policy when to use it. The last explicit one is the safest.
 _EXPLICIT: tuple[type[Propagator], ...] = (Krylov, Uniformization)
 _IMPLICIT: tuple[type[Propagator], ...] = (RationalKrylov, Collocation)
 
@@ -27,7 +29,9 @@ _IMPLICIT_SHARE, _FEW = 0.6, 40
 # An implicit step is expected to end when the distribution has changed by so much in L1, or else when the set has
 # lasted so many times longer than it was made for. Larger values try implicit steps sooner.
 _IMPLICIT_CHANGE, _LIFETIMES = 3.0, 6.0
-_IMPLICIT_ROUNDING = 3e-14  # no implicit step can certify less
+# The rounding of an explicit step grows with its jumps, and that of an implicit one does not. So one whose rounding
+# takes more than this share of what is unspent counts as dearer, by up to this factor.
+_ROUNDING_SHARE, _MOST_PRICE = 0.003, 20.0
 
 
 class Stepper:
@@ -36,6 +40,7 @@ class Stepper:
     def __init__(self, run: Run) -> None:
         self._run, self._tools = run, Tools(Workspace(), run.team, run.monitor.checkpoint)
         self._choice, self.stiffness = ExplicitChoice(len(_EXPLICIT)), Stiffness()
+        self.headway = Headway()
         self._explicit_hint = self._implicit_hint = math.inf
         self._n_implicit, self._was_explicit = 0, True
         self.release()
@@ -56,36 +61,50 @@ class Stepper:
         *,
         ahead: float = 0.0,
         lifetime: float = math.inf,
-    ) -> Step:
-        """A step from the time that is `ahead` of the run's. `lifetime` is as in `Request`."""
-        run = self._run
+    ) -> tuple[Step, Floats]:
+        """A step from the time that is `ahead` of the run's, and the audited solution at its end.
+
+        `lifetime` is as in `Request`. Raises `StuckError` if steps keep failing, or will never reach the end.
+        """
+        run, headway = self._run, self.headway
         if self._generators is None or states is not self._generators.states:
             self.release()
             varying = VaryingRates(run.laws, run.jumps, states, run.faults) if len(run.laws.varying) else None
             self._generators = Generators(states, varying, run.team)
         if run.elapsed + ahead == 0:  # a new segment begins with a fast transient
             self.stiffness.stiff, self._explicit_hint = False, math.inf
-        request = Request(p, run.t + ahead, horizon, allowance, lifetime=lifetime, outputs=run.coming_outputs() - ahead)
-        if self.stiffness.stiff and (implicit := self._affordable_implicit(self._generators)):
-            return self._implicit_step(implicit, request)
-        return self._explicit_step(self._generators, request, run.elapsed + ahead)
+        outputs = run.coming_outputs() - ahead
+        request = Request(
+            p, run.t + ahead, min(horizon, headway.longest), allowance, lifetime=lifetime, outputs=outputs
+        )
+        implicit = self.stiffness.stiff and not headway.needs_safety and self._affordable_implicit(self._generators)
+        if implicit:
+            step, arrived = self._implicit_step(implicit, request)
+        else:
+            step, arrived = self._explicit_step(self._generators, request, run.elapsed + ahead)
+        headway.after_step(
+            step.length, step.probe, run.remaining - ahead, run.remaining_in_all - ahead, step.limit == PRECISION
+        )
+        return step, arrived
 
-    def _explicit_step(self, generators: Generators, request: Request, elapsed: float) -> Step:
+    def _explicit_step(self, generators: Generators, request: Request, elapsed: float) -> tuple[Step, Floats]:
         n, length, monitor = len(request.p), min(request.horizon, request.lifetime), self._run.monitor
         self._explicit = self._explicit or [kind(generators, self._tools) for kind in _EXPLICIT]
         costs = monitor.interruptibly(lambda: [propagator.cost(length) for propagator in self._explicit])
         spare = max(monitor.spare_memory(), 0.0)
-        kind = self._choice.choose([work if memory <= spare else math.inf for memory, work in costs], n, length)
-        step = self._explicit[kind].step(request._replace(hint=self._explicit_hint))
+        works = [work if memory <= spare else math.inf for memory, work in costs]
+        kind = len(works) - 1 if self.headway.is_failing else self._choice.choose(works, n, length)
+        step, arrived = _checked_step(self._explicit[kind], request._replace(hint=self._explicit_hint))
         self._choice.after_step(kind, n, step.length, step.work)
-        self.stiffness.after_explicit(n, step.length, step.work)
+        price = min(max(step.rounding / (_ROUNDING_SHARE * request.allowance.unspent), 1.0), _MOST_PRICE)
+        self.stiffness.after_explicit(n, step.length, price * step.work)
         longest = min(request.horizon - step.length, 100 * (elapsed + step.length), _LIFETIMES * request.lifetime)
         self._explicit_hint, self._was_explicit = step.hint, True
         if step.limit != HORIZON and step.length > 0 and self.stiffness.may_try(n, longest):
-            change = float(np.abs(step.at(step.length) - request.p).sum())
+            change = float(np.abs(arrived - request.p).sum())
             self._implicit_hint = min(longest, _IMPLICIT_CHANGE * step.length / max(change, 1e-12))
             self.stiffness.stiff = self.stiffness.pays(n, self._implicit_hint)
-        return step
+        return step, arrived
 
     def _affordable_implicit(self, generators: Generators) -> Propagator | None:
         n, monitor, policy = len(generators.states), self._run.monitor, self.stiffness
@@ -112,14 +131,24 @@ class Stepper:
         costs = [(candidate, candidate.cost(length, rival)) for candidate in candidates]
         return min(costs, key=lambda pair: (pair[1].work == math.inf, pair[1].memory > spare, pair[1].work))
 
-    def _implicit_step(self, implicit: Propagator, request: Request) -> Step:
+    def _implicit_step(self, implicit: Propagator, request: Request) -> tuple[Step, Floats]:
         # Its error includes the fast modes that explicit steps have left excited, however short it is. So it gets a
         # share of the budget that does not depend on its length.
-        allowance, rounding = request.allowance, _IMPLICIT_ROUNDING * min(1 + self.stiffness.failures, 30)
-        error = max(allowance.error, _IMPLICIT_SHARE * allowance.unspent / (_FEW + self._n_implicit), rounding)
-        step = implicit.step(request._replace(allowance=allowance._replace(error=error), hint=self._implicit_hint))
+        error = max(request.allowance.error, _IMPLICIT_SHARE * request.allowance.unspent / (_FEW + self._n_implicit))
+        request = request._replace(allowance=request.allowance._replace(error=error), hint=self._implicit_hint)
+        step, arrived = _checked_step(implicit, request)
         self._implicit_hint = step.hint
         self._n_implicit = self._n_implicit + (step.length > 0)
         self._was_explicit = False
         self.stiffness.after_implicit(len(request.p), step.length, step.work)
-        return step
+        return step, arrived
+
+
+def _checked_step(propagator: Propagator, request: Request) -> tuple[Step, Floats]:
+    """A step whose claim is false counts as one that has failed."""
+    step, allowance = propagator.step(request), request.allowance
+    most_lost = 2 * (allowance.leak + allowance.overdraft + step.length * allowance.leak_rate)
+    try:
+        return step, audited(step, step.length, float(request.p.sum()), most_lost) if step.length else request.p
+    except FalseClaimError:
+        return Step.failed(request.p, step.length, step.work, step.length / 4), request.p

@@ -83,7 +83,7 @@ def test_long_kernel_calls_run_where_they_can_be_abandoned(monkeypatch):
     monkeypatch.setattr("sbml_fsp._solver.monitor._SLOW_BYTES", 0)
     assert solve(YULE, 3.0).identical(expected)
     released = threading.Event()
-    monkeypatch.setattr("sbml_fsp._solver.adaptive.grow", lambda *_, **__: released.wait())
+    monkeypatch.setattr("sbml_fsp._solver.reshaping.grow", lambda *_, **__: released.wait())
     with pytest.raises(LimitError, match="timeout"):
         solve(YULE, 3.0, timeout=0.2)
     released.set()

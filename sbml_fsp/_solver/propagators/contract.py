@@ -16,14 +16,16 @@ from ..._kernels.jit import Floats, also_in_kernels
 from ..._kernels.team import Team
 from ..._linear.basis import Workspace
 from .generators import Generators
+from .rounding import EPSILON, STEP_ROUNDING
 
-EPSILON = float(np.finfo(np.float64).eps)
-
-STEP_ROUNDING = 8 * EPSILON  # entered with each step, so that no bound claims to be exact
 EARLIER = 0.7  # of a step's probe: the growth of the set compares the solution there with that at the probe
 
+# The length of an explicit step, times the fastest rate. With more, fewer products are wasted at its ends, but it is
+# dearer to repeat, and more rounding has been made before an implicit step can take over.
+MOST_JUMPS = 1000.0
+
 # Why a step is no longer than it is.
-HORIZON, ERROR, LEAK = 0, 1, 2
+HORIZON, ERROR, LEAK, PRECISION = range(4)
 
 
 class Allowance(NamedTuple):
@@ -38,12 +40,12 @@ class Allowance(NamedTuple):
 
 
 @also_in_kernels
-def judge(allowance: Allowance, length: float, error: float, leak: float, rounding: float) -> int:
+def judge(allowance: Allowance, length: float, error: float, leak: float) -> int:
     """`HORIZON` if a step is within its allowance, or else what it exceeds."""
     if not error <= allowance.error + length * allowance.error_rate:
         return ERROR
     # The measured loss holds some of the error too, which no larger set would cure.
-    return HORIZON if leak <= allowance.leak + length * allowance.leak_rate + error / 2 + rounding else LEAK
+    return HORIZON if leak <= allowance.leak + length * allowance.leak_rate + error / 2 + STEP_ROUNDING else LEAK
 
 
 class Request(NamedTuple):
@@ -64,18 +66,20 @@ class Step:
 
     length: float
     at: Callable[[float], Floats]  # gives a new array
-    # At least twice the positive part, in L1, of the difference from the exact solution on the set.
+    # At least twice the positive part, and twice the negative part, in L1, of the difference from the exact solution
+    # on the set. It holds at every offset.
     error: float
+    rounding: float  # the part of `error` that no choice of steps would have spared
     limit: int
-    # An offset at or a little past `length`. If the limit is `LEAK`, the leak can be seen there.
+    # An offset at or past `length`. If the limit is `LEAK`, the leak can be seen there.
     probe: float
     work: float
     hint: float = math.inf  # the length that the next step should aim at
     overrun: float = 0.0  # how far `length` lies beyond where the leak reached its allowance; negative if before
 
     @classmethod
-    def failed(cls, p: Floats, work: float, hint: float) -> Step:
-        return cls(0.0, lambda _: p.copy(), 0.0, ERROR, 0.0, work, hint)
+    def failed(cls, p: Floats, tried: float, work: float, hint: float) -> Step:
+        return cls(0.0, lambda _: p.copy(), 0.0, 0.0, ERROR, tried, work, hint)
 
 
 class Tools(NamedTuple):
@@ -102,13 +106,13 @@ class Propagator(Protocol):
 
 
 def end_by_leak(
-    length: float, request: Request, leak: Callable[[float], float], error: float, rounding: float
+    length: float, request: Request, leak: Callable[[float], float], error: float
 ) -> tuple[float, int, float]:
     """The length, limit and probe of a step whose error is acceptable all the way to `length`."""
     allowance = request.allowance._replace(error=math.inf)
 
     def holds(offset: float) -> bool:
-        return judge(allowance, offset, error, leak(offset), rounding) == HORIZON
+        return judge(allowance, offset, error, leak(offset)) == HORIZON
 
     if holds(length):
         return length, ERROR if length < request.horizon else HORIZON, length

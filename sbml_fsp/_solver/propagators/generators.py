@@ -1,6 +1,5 @@
 """The generator of one set during one segment of the timeline, in the forms that the propagators share."""
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -26,7 +25,7 @@ class Generators:
         """As `VaryingRates.fit`, for constant rates too."""
         if self.varying:
             return self.varying.fit(t, length, error, error_rate)
-        return RatePolynomials(length, self.terms, np.ones((1, 1)), self.fastest, np.zeros(1), 0.0, math.inf, None)
+        return RatePolynomials(length, self.terms, np.ones((1, 1)), self.fastest, np.zeros(1))
 
     @cached_property
     def fronts(self) -> Fronts:

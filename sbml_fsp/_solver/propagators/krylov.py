@@ -13,8 +13,9 @@ from ..._kernels.intrinsics import WIDTH, add, load, splat, store, times, times_
 from ..._kernels.jit import Floats, inner_kernel, kernel
 from ..._linear.basis import ABOVE, DIAGONAL, NORM, SIZE, SUM, combine, extend, iteration_work
 from ..._linear.generator import padded_length
-from .contract import EPSILON, ERROR, HORIZON, STEP_ROUNDING, Allowance, Cost, Request, Step, Tools, judge
+from .contract import ERROR, HORIZON, MOST_JUMPS, Allowance, Cost, Request, Step, Tools, judge
 from .generators import Generators
+from .rounding import EPSILON, STEP_ROUNDING, jump_rounding
 
 _LARGEST_BASIS = 36  # a larger one reaches further for each vector, and takes more memory
 _BATCH = 12  # vectors between two looks at how far the basis reaches
@@ -24,6 +25,7 @@ _LONGEST_CALL = 2e8  # work; short enough for Ctrl-C and the timeout to be felt
 _STRIDE, _TERMS = 8.0, 46
 _MOST_STRIDES = 2000
 _REFINEMENTS = 3  # halvings of the stride that place the end of a step
+_USUAL_WEIGHT = 3.0  # of the basis vectors in the solution, in L1; the rounding of so much never shortens a step
 _STRIDE_WORK, _CALL_WORK = 2000, 80_000
 
 _UNLIMITED = Allowance(math.inf, 0.0, math.inf, 0.0)
@@ -42,7 +44,10 @@ class Krylov:
         n, matrix, (workspace, team, checkpoint) = self._n, self._generators.matrix, self._tools
         vectors, table = workspace.vectors(_LARGEST_BASIS + 1, padded_length(n)), np.zeros((5, _LARGEST_BASIS + 1))
         vectors[0, :WIDTH], vectors[0, WIDTH : WIDTH + n], vectors[0, WIDTH + n :] = 0.0, request.p, 0.0
-        table[NORM, 0], table[SUM, 0] = math.sqrt(np.einsum("i,i", request.p, request.p)), request.p.sum()
+        table[NORM, 0], table[SUM:, 0] = math.sqrt(np.einsum("i,i", request.p, request.p)), request.p.sum()
+        rounding_rate = jump_rounding(len(self._generators.states.rates) + 2) * self._generators.fastest
+        allowance = request.allowance._replace(error_rate=request.allowance.error_rate + _USUAL_WEIGHT * rounding_rate)
+        horizon = min(request.horizon, MOST_JUMPS / max(self._generators.fastest, 1e-300))
         m, limit, strides, per_call = 0, ERROR, 0, max(1, int(_LONGEST_CALL / iteration_work(matrix)))
         while limit == ERROR and m < _LARGEST_BASIS:
             goal = m + (_BATCH if m else self._first_look)
@@ -51,26 +56,28 @@ class Krylov:
                 extend(matrix, vectors, table, start, min(start + per_call, goal), team)
             # A vector of 0 means that the basis holds the exact solution.
             m = goal if table[NORM, goal] else int(np.argmin(table[NORM] != 0))
-            weights, (length, error, limit, probe, more) = _follow(table, m, request.horizon, request.allowance)
+            weights, (length, error, limit, probe, more) = _follow(table, m, horizon, allowance, rounding_rate)
             strides += more
             if m < goal:
                 break
         self._first_look = _BATCH * max(goal // _BATCH - 2, 1) if limit == ERROR else _BATCH
 
         def at(offset: float) -> Floats:
-            mix = weights if offset == length else _follow(table, m, offset, _UNLIMITED)[0]
+            mix = weights if offset == length else _follow(table, m, offset, _UNLIMITED, 0.0)[0]
             return combine(vectors, mix, team)[WIDTH : WIDTH + n]
 
         work = _CALL_WORK + goal * iteration_work(matrix) + _STRIDE_WORK * strides
-        return Step(length, at, error + STEP_ROUNDING, limit, probe, work)
+        limit = ERROR if length == horizon < request.horizon else limit
+        rounding = min(error, _USUAL_WEIGHT * rounding_rate * length) + m * EPSILON + STEP_ROUNDING
+        return Step(length, at, error + m * EPSILON + STEP_ROUNDING, rounding, limit, probe, work)
 
 
 def _follow(
-    table: Floats, m: int, horizon: float, allowance: Allowance
+    table: Floats, m: int, horizon: float, allowance: Allowance, rounding_rate: float
 ) -> tuple[Floats, tuple[float, float, int, float, int]]:
     """The weights of the m stored vectors at the end of the step, and what `_march` returns."""
     scratch = np.zeros((8, max(m + 2 + WIDTH, _TERMS)))
-    outcome = _march(table, m, horizon, allowance, scratch)
+    outcome = _march(table, m, horizon, allowance, rounding_rate, scratch)
     return scratch[_Y, :m] / table[NORM, :m], outcome
 
 
@@ -81,10 +88,11 @@ _BELOW, _MIDDLE, _ABOVE, _Y, _TRIAL, _TERM, _LAST = 0, 1, 2, 3, 4, 5, 7
 
 @kernel
 def _march(
-    table: Floats, m: int, horizon: float, allowance: Allowance, scratch: Floats
+    table: Floats, m: int, horizon: float, allowance: Allowance, rounding_rate: float, scratch: Floats
 ) -> tuple[float, float, int, float, int]:
     """Follow y' = H y until the horizon or the end of the allowance, and leave y in the scratch array.
 
+    `rounding_rate` is the defect that rounding leaves in the product with a vector of the L1 norm 1.
     Returns the length, error, limit and probe of the step, and the number of strides taken.
     """
     shift = norm = 1e-300
@@ -107,10 +115,12 @@ def _march(
         strides += 1
         reached = min(length + stride, horizon)
         new_error = error + defect_size * _stride(scratch, m, shift, reached - length)
-        leak = table[SUM, 0]
+        leak, weight = table[SUM, 0], 0.0
         for j in range(m):
             leak -= scratch[_TRIAL, j] * table[SUM, j] / table[NORM, j]
-        verdict = judge(allowance, reached, new_error, leak, EPSILON * (m + norm * reached))
+            weight += max(abs(scratch[_Y, j]), abs(scratch[_TRIAL, j])) * table[SIZE, j] / table[NORM, j]
+        new_error += rounding_rate * weight * (reached - length)
+        verdict = judge(allowance, reached, new_error, leak - EPSILON * m / 2)
         if verdict == HORIZON:
             length, error = reached, new_error
             for j in range(m):

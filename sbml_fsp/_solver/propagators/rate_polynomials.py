@@ -7,8 +7,7 @@ Theory and Approximation Practice. M comes from the rate's expression, so no pul
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +23,7 @@ from ..._sets.faults import Faults
 from ..._sets.jumps import Jumps
 from ..._sets.keys import unique_rows
 from ..._sets.states import StateSet
+from .rounding import EPSILON
 
 # The interpolant has a high degree, since the bound on its error is pessimistic. It is then cut short, at the latest
 # at DEGREE, beyond which too many digits would be lost by writing it in powers.
@@ -37,7 +37,9 @@ for _j in range(DEGREE + 1):
 _RADII = np.array([1.4, 1.7, 2.1, 2.7, 4.0, 8.0])  # of discs around such ellipses, in half steps
 _RHO = _RADII + np.sqrt(_RADII**2 - 1)
 _FIT_ERROR = (4 / (_RHO**_INTERPOLATED * (_RHO - 1)))[:, None, None]
-_NOISE = 64 * float(np.finfo(np.float64).eps)  # the relative rounding of a rate, below which nothing can be fitted
+_TOP = 20  # what the coefficients from here on have beyond their bound is the rounding of the samples
+_TOP_BOUND = (4 / _RHO**_TOP)[:, None, None]
+_NOISE_GAIN = 16  # by so much the noise of the samples adds up in the coefficients that are dropped
 _SHORTEST, _LARGEST_RATE = 1e-290, 1e290
 
 
@@ -51,9 +53,13 @@ class RatePolynomials:
     fastest: float  # the largest total rate of a state at the start
     # For each power, a bound on the sum of the rates' coefficients in any state; for the power 0, of the negative ones.
     sizes: Floats
-    error: float  # that the polynomials cause over the step
-    longest: float  # about the longest step from here on that could be fitted
-    invalid_at: Floats | None  # for each state, a time at which a rate is negative or not finite, or else NaN
+    error: float = 0.0  # that the polynomials cause over the step, beside the noise
+    # The rates are known only to their rounding. How far that may move each group's factor, and the most that this
+    # can add to the error.
+    noises: Floats = field(default_factory=lambda: np.zeros(1))
+    noise: float = 0.0
+    longest: float = math.inf  # about the longest step from here on that could be fitted
+    invalid_at: Floats | None = None  # for each state, a time at which a rate is negative or not finite, or else NaN
 
 
 class _Factors(NamedTuple):
@@ -100,13 +106,6 @@ class VaryingRates:
         which, rows = np.nonzero(terms.channels[:, None] == self._states.channels)
         return Terms(rows, terms.groups[which], terms.rates[which] * self._states.shares[0, rows])
 
-    @cached_property
-    def exposure(self) -> Floats:
-        """For each state, the share of a fit's `error` that probability there suffers."""
-        if len(self._factors) > 1:
-            return np.ones(len(self._states))
-        return (self._totals[1:] / (self._factors[0].weights + 1e-300)).max(axis=0)  # type: ignore[no-any-return]
-
     def fit(self, t: float, length: float, error: float, error_rate: float) -> RatePolynomials:
         """The lowest polynomials that make at most half of the error allowed, over `length` or a part of it."""
         while length > max(4 * math.ulp(t), _SHORTEST):
@@ -134,7 +133,7 @@ class VaryingRates:
         samples = [evaluate_at(program, counts, times, values) for program, counts, _ in self._factors]
         is_valid = self._is_plain and all(s.min(initial=0) >= 0 and s.max(initial=0) < np.inf for s in samples)
         invalid = None if is_valid else self._clear_invalid(samples, times)
-        error, norms, series = 0.0, np.zeros(len(times)), []
+        error, norms, series, noises = 0.0, np.zeros(len(times)), [], []
         for (program, counts, weights), sampled in zip(self._factors, samples, strict=True):
             variation, reaches = enclose(
                 program, counts, values, min(t, last), min(t + length, last), _RADII * length / 2
@@ -144,23 +143,40 @@ class VaryingRates:
             coefficients[1:] *= errors < variation  # where a factor is not analytic, its mean stands for it
             counted = weights != 0 if invalid is None else (weights != 0) & sampled.any(axis=0)
             error += float((np.where(counted, np.minimum(errors, variation), 0.0) * weights).max(axis=1).sum())
-            norms += (np.abs(coefficients) * weights).max(axis=2).sum(axis=1)
+            sizes = np.abs(coefficients)
+            norms += (sizes * weights).max(axis=2).sum(axis=1)
             series.append(coefficients)
-        # Late in a run, the times of the samples are themselves rounded, and no shorter step would help.
-        jitter = math.ulp(t) / length * norms[1]
-        tolerance += 4 * jitter
+            # The times of the samples are rounded too, by more the later they are.
+            seen = sizes[_TOP:].max(axis=0) - (reaches * _TOP_BOUND).min(axis=0)
+            noises.append(np.maximum(seen, EPSILON * sizes[0]) + min(math.ulp(t) / length, 1.0) * sizes[1])
+        noise = sum(float((own * f.weights).max(axis=1).sum()) for own, f in zip(noises, self._factors, strict=True))
         dropped = [*norms[:0:-1].cumsum()[::-1].tolist(), 0.0]  # by stopping at each degree
-        allowed = float(tolerance + _NOISE * norms[0])
+        allowed = float(tolerance) + _NOISE_GAIN * noise  # no shorter step would have less noise
         # Both errors fall as a high power of the length, if the rates are analytic.
         by_interpolation = (allowed / (error + 1e-300)) ** (1 / (_INTERPOLATED + 6))
         room = allowed / (dropped[DEGREE] + 1e-300)
         longest = 0.9 * length * min(by_interpolation, max(room ** (1 / DEGREE), 2.0 * (room > 3)))
         if not error + dropped[DEGREE] <= allowed:
             return longest if longest > 0 else 0.0
-        degree = next(d for d, rest in enumerate(dropped) if error + rest <= allowed)
+        enough = min(allowed, tolerance + 2 * (noise + error + dropped[DEGREE]))
+        degree = next(d for d, rest in enumerate(dropped) if error + rest <= (enough if d else allowed))
         powers = [np.einsum("pc,ckn->pkn", _TO_POWERS[: degree + 1, : degree + 1], c[: degree + 1]) for c in series]
-        error = 2 * length * (min(error + dropped[degree], tolerance) + jitter)
-        return RatePolynomials(length, *self._as_terms(powers), error, max(longest, 1.1 * length), invalid)
+        terms, factors, fastest, sizes = self._as_terms(powers)
+        # Noise may have let more be dropped than the tolerance allows. Writing the rest in powers adds its own.
+        gain = 2 + max(error + dropped[degree] - tolerance, 0.0) / (noise + 1e-300)
+        by_group = EPSILON * np.abs(factors).sum(axis=1) * (np.arange(len(factors)) > 0)
+        by_group[1 : 1 + len(noises[0])] += gain * noises[0][:, 0]
+        shares = [own / (np.abs(c[0]) + 1e-290) for own, c in zip(noises, series, strict=True)]
+        if len(noises) > 1:  # each power of the other rates is a group, which has their size in it
+            by_group[-degree - 1 :] += gain * shares[1].max()
+        error, noise = (
+            2 * length * min(error + dropped[degree], tolerance),
+            2 * length * (gain * noise + EPSILON * sizes.sum()),
+        )
+        if degree == 0:  # constant rates that are off by a share move the distribution by at most this much
+            noise = min(noise, 2 * len(self._states) * gain * float(max(share.max(initial=0) for share in shares)))
+        longest = max(longest, 1.1 * length)
+        return RatePolynomials(length, terms, factors, fastest, sizes, error, by_group, noise, longest, invalid)
 
     def _as_terms(self, powers: list[Floats]) -> tuple[Terms, Floats, float, Floats]:
         """`powers` has the (powers, factors, cases) coefficients of the separable factors, and of any others."""

@@ -1,9 +1,12 @@
 """An implicit propagator for constant rates: the shift-and-invert Krylov method of van den Eshof and Hochbruck (2006).
 
 Arnoldi's process on the resolvent B = (1 - A/shift)^-1 gives B V = V H + h v e_m', where V has m orthonormal columns.
-The solution is V y, with y' = shift (1 - H^-1) y. Its defect is f(s) (shift - A) v, with the number f = h e_m' H^-1 y.
-Integrating by parts removes A from the bound on the error, and leaves
-|v| (|f(0)| + |f(s)| + the integral of |shift f - f'|). So fast rates enter neither the work nor the bound.
+With y' = shift (1 - H^-1) y, the curve V y has the defect f(s) (shift - A) v, with the number f = h e_m' H^-1 y.
+Integrating by parts removes A from its error, and shows that V y + f v is off by at most
+|v| (|f(0)| + the integral of |shift f - f'|). So fast rates enter neither the work nor the bound.
+
+Rounding makes each column of B V inexact. That is one more defect of the same form, which grows with shift times the
+length of the step. It is what keeps a step from outlasting the accuracy of its slowest mode.
 """
 
 import math
@@ -17,12 +20,19 @@ from ..._linear.basis import combine
 from ..._linear.generator import padded_length
 from ..._linear.resolvent import Resolvent, costs
 from ..._linear.small_matrices import dot, doubled, exponential_change, frobenius, product, short_change, triangularize
-from .contract import EPSILON, ERROR, HORIZON, LEAK, STEP_ROUNDING, Allowance, Cost, Request, Step, Tools, judge
+from .contract import ERROR, HORIZON, LEAK, Allowance, Cost, Request, Step, Tools, judge
 from .generators import Generators
+from .rounding import EPSILON, STEP_ROUNDING, solve_rounding
 
 _BASIS_SIZES = (2, 7, 14, 22, 30)  # at which the reach of the basis is looked at
 # The shift is this over the expected length of the step. A larger one resolves the start of a step, a smaller its end.
 _SHIFTS_PER_STEP = 30.0
+_MOST_SHIFTS = 1e7  # in one step; the rounding of more is seldom within the allowance
+# The fastest modes have eigenvalues of H near 0, which rounding may make negative. They are moved so far towards 1.
+_LIFT = 16 * EPSILON
+_USUAL_WEIGHT = 4.0  # of the basis vectors in the solution, in L1; the rounding of so much never shortens a step
+# With an allowance so near to that rounding, steps grow until the distribution changes by so much in one.
+_NEAR_ROUNDING, _CALM_CHANGE, _MOST_GROWTH = 30.0, 0.3, 30.0
 _STRIDES_PER_DOUBLING = 8  # more places the end of a step more finely, and takes longer
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _PIECE = 1024  # entries of each vector that are orthogonalized together
@@ -34,7 +44,8 @@ class RationalKrylov:
     def __init__(self, generators: Generators, tools: Tools) -> None:
         self._generators, self._states, self._tools = generators, generators.states, tools
         self._resolvent: Resolvent | None = None
-        self._shift = 0.0
+        self._shift, self._rounding = 0.0, 2 * solve_rounding(len(self._states))
+        self._usual_rounding = self._rounding * _USUAL_WEIGHT * (2 + _SHIFTS_PER_STEP)
 
     def cost(self, length: float, rival: float = math.inf) -> Cost:
         if self._generators.varying:
@@ -56,22 +67,34 @@ class RationalKrylov:
             work += factor_work
         vectors = workspace.vectors(_BASIS_SIZES[-1] + 1, padded_length(n))
         vectors[:, n:] = 0.0
-        hessenberg, sums = np.zeros((len(vectors), len(vectors))), np.zeros(len(vectors))
+        hessenberg, (sums, sizes) = np.zeros((len(vectors), len(vectors))), np.zeros((2, len(vectors)))
         norm = math.sqrt(np.einsum("i,i", p, p))
-        vectors[0, :n], sums[0] = p / norm, p.sum() / norm
-        best = Step.failed(p, work, hint)
+        vectors[0, :n] = p / norm
+        sums[0] = sizes[0] = p.sum() / norm
+        reach = min(horizon, _MOST_SHIFTS / self._shift)
+        allowance = allowance._replace(error=allowance.error + self._usual_rounding)
+        best = Step.failed(p, _SHIFTS_PER_STEP / shift, work, hint)
         for m in range(1, len(vectors)):
             checkpoint()
             vectors[m, :n] = self._resolvent.apply(vectors[m - 1, :n])
-            sums[m], size = _orthonormalize(vectors, hessenberg, m)
+            sums[m], sizes[m] = _orthonormalize(vectors, hessenberg, m)
             work += solve_work
             exhausted = hessenberg[m, m - 1] <= 4 * EPSILON
             if m in _BASIS_SIZES or exhausted:
-                found = self._reach(vectors, hessenberg[: m + 1, :m], norm, sums[: m + 1], size, horizon, allowance)
+                found = self._reach(
+                    vectors, hessenberg[: m + 1, :m], norm, sums[: m + 1], sizes[: m + 1], reach, allowance
+                )
                 best = found if found and (found.length >= best.length or found.limit == LEAK) else best
                 if exhausted or best.limit != ERROR:
                     break
-        return replace(best, work=work, hint=max(2 * best.length, hint / (4 if best.limit == ERROR else 1.5)))
+        growth = 2.0
+        if (
+            allowance.error < _NEAR_ROUNDING * self._usual_rounding
+        ):  # which limits shift times length, and not the length
+            change = hessenberg[1, 0] * self._shift * best.length
+            growth = max(growth, _CALM_CHANGE / max(change, _CALM_CHANGE / _MOST_GROWTH))
+        hint = max(growth * best.length, hint / (4 if best.limit == ERROR else 1.5))
+        return replace(best, limit=ERROR if best.length == reach < horizon else best.limit, work=work, hint=hint)
 
     def _reach(
         self,
@@ -79,33 +102,43 @@ class RationalKrylov:
         hessenberg: Floats,
         norm: float,
         sums: Floats,
-        size: float,
+        sizes: Floats,
         horizon: float,
         allowance: Allowance,
     ) -> Step | None:
         """The longest step that this basis allows.
 
-        `hessenberg` is the (m + 1, m) matrix of H and h. `norm` is the L2 norm of the start, `sums` are those of the
-        m + 1 vectors' entries, and `size` is the L1 norm of v.
+        `hessenberg` is the (m + 1, m) matrix of H and h. `norm` is the L2 norm of the start. `sums` and `sizes` are
+        the sums and the L1 norms of the m + 1 vectors.
         """
         m = hessenberg.shape[1]
         try:
-            inverse = np.linalg.inv(hessenberg[:m])
+            inverse = np.linalg.inv(hessenberg[:m] + _LIFT * (np.eye(m) - hessenberg[:m]))
         except np.linalg.LinAlgError:
             return None
-        rates = self._shift * (np.eye(m) - inverse)
-        defect = hessenberg[m, m - 1] * (size + abs(sums[m])) * inverse[m - 1]
-        if not np.isfinite(rates).all():
+        if not np.abs(inverse).max() < 1e30:
             return None
-        start = np.zeros(m)
-        start[0] = norm
-        integrand = self._shift * defect @ inverse
-        length, error, limit, probe = _march(rates, start, defect, integrand, sums[:m], horizon, allowance)
+        rates, last = self._shift * (np.eye(m) - inverse), hessenberg[m, m - 1] * inverse[m - 1]
+        defect, start = (sizes[m] + abs(sums[m])) * last, norm * np.eye(1, m)[0]
+        rows = np.array(
+            [
+                defect,
+                self._shift * defect @ inverse,
+                sums[:m] + sums[m] * last,
+                sizes[:m] @ (self._rounding * np.abs(inverse) + 2 * _LIFT * np.abs(inverse - np.eye(m))),
+            ]
+        )
+        offsets, path, (length, error, limit, probe) = _march(
+            rates, start, rows, self._shift, norm * sums[0], horizon, allowance
+        )
 
         def at(offset: float) -> Floats:
-            return combine(vectors, start + norm * exponential_change(rates, offset)[:, 0])[: len(self._states)]
+            """From the very values that the bound was found for, since H can amplify a different rounding."""
+            i = int(np.searchsorted(offsets, offset, side="right")) - 1
+            y = path[i] + exponential_change(rates, offset - offsets[i]) @ path[i] if offset > offsets[i] else path[i]
+            return combine(vectors, np.append(y, last @ y))[: len(self._states)]
 
-        return Step(length, at, error + STEP_ROUNDING, limit, probe, 0.0)
+        return Step(length, at, error + STEP_ROUNDING, min(error, self._usual_rounding), limit, probe, 0.0)
 
 
 def _orthonormalize(vectors: Floats, hessenberg: Floats, m: int) -> tuple[float, float]:
@@ -148,16 +181,18 @@ def _project(vectors: Floats, overlaps: Floats, m: int) -> tuple[float, float, f
 
 @allocating_kernel
 def _march(
-    rates: Floats, y: Floats, defect: Floats, integrand: Floats, sums: Floats, horizon: float, allowance: Allowance
-) -> tuple[float, float, int, float]:
-    """Follow y' = rates y in strides that keep doubling. Returns the step's length, error, limit and probe.
+    rates: Floats, y: Floats, rows: Floats, shift: float, mass: float, horizon: float, allowance: Allowance
+) -> tuple[Floats, Floats, tuple[float, float, int, float]]:
+    """Follow y' = rates y in strides that keep doubling.
 
-    `rates` is (m, m). Times y, `defect` gives |v| f, `integrand` gives |v| (shift f - f'), and `sums` gives the mass.
-    `root` is a triangular factor of the integrand's Gramian over one stride. So |root y| is its L2 norm there, which
-    bounds its L1 norm by Cauchy-Schwarz.
+    Returns the offsets of the strides, y at each, and the step's length, error, limit and probe.
+
+    Times y, the `rows` give |v| f, |v| (shift f - f') and the mass. The last, times |y|, gives the size of the
+    rounding's defect. `root` is a triangular factor of the second row's Gramian over one stride. So |root y| is its L2
+    norm there, which bounds its L1 norm by Cauchy-Schwarz.
     """
-    m, norm = len(y), frobenius(rates)
-    doublings = max(0, math.ceil(math.log2(max(2 * norm * horizon / (2 * _STRIDES_PER_DOUBLING), 1.0))))
+    m, defect, integrand, sums, roundings = len(y), rows[0], rows[1], rows[2], rows[3]
+    doublings = max(0, math.ceil(math.log2(max(max(frobenius(rates), shift) * horizon / _STRIDES_PER_DOUBLING, 1.0))))
     n_units = 2.0 * _STRIDES_PER_DOUBLING * 2.0**doublings  # the horizon, in first strides
     unit = horizon / n_units
     root = np.zeros((len(_NODES), m))
@@ -166,29 +201,29 @@ def _march(
         for j in range(m):
             root[node, j] = math.sqrt(unit * _WEIGHTS[node] / 2) * (integrand[j] + row[0, j])
     change, stride, done = short_change(rates, np.eye(m), unit), 1.0, 0.0
-    mass, so_far = dot(sums, y), abs(dot(defect, y))
-    weight = np.abs(rates).sum(axis=0)
-    length, error, limit, probe = 0.0, 0.0, HORIZON, 0.0
+    offsets = np.zeros(_STRIDES_PER_DOUBLING * (doublings + 2) + 1)
+    path, n_strides, rounding = np.empty((len(offsets), m)), 0, dot(roundings, np.abs(y))
+    path[0], error = y, abs(dot(defect, y)) + rounding
+    length, accepted, limit, probe = 0.0, 0.0, HORIZON, 0.0
     while done < n_units:
         if done == 2 * _STRIDES_PER_DOUBLING * stride:
             root = triangularize(np.concatenate((root, root + product(root, change))))
             change, stride = doubled(change), 2 * stride
-        squares, moved = 0.0, np.empty(m)
+        squares, y, moved, before, rounding = 0.0, path[n_strides], path[n_strides + 1], rounding, 0.0
         for i in range(len(root)):
             squares += dot(root[i], y) ** 2
         for i in range(m):
             moved[i] = y[i] + dot(change[i], y)
-            so_far += EPSILON * stride * unit * weight[i] * abs(moved[i])  # the rounding of the small problem
-        so_far, y, reached = so_far + math.sqrt(stride * unit * squares), moved, (done + stride) * unit
-        # This covers earlier offsets too: there |f| is at most its value here plus the integral in between.
-        bound = so_far + abs(dot(defect, y))
-        verdict = judge(allowance, reached, bound, mass - dot(sums, y), m * EPSILON)
-        done += stride
+            rounding += roundings[i] * abs(moved[i])
+        error += math.sqrt(stride * unit * squares) + shift * stride * unit * max(before, rounding)
+        done, n_strides = done + stride, n_strides + 1
+        offsets[n_strides] = reached = horizon * (done / n_units)
+        verdict = judge(allowance, reached, error + rounding, mass - dot(sums, moved))
         # Much of the error is made at once, so a long step can be within its allowance where a short one is not.
         if verdict == HORIZON:
-            length, error, limit, probe = min(reached, horizon), bound, HORIZON, reached
+            length, accepted, limit, probe = reached, error + rounding, HORIZON, reached
         elif limit == HORIZON:
             limit, probe = verdict, reached
-        if judge(allowance, horizon, so_far, 0.0, 0.0) == ERROR:
+        if judge(allowance, horizon, error, 0.0) == ERROR:
             break
-    return horizon if limit == HORIZON else length, error, limit, probe
+    return offsets[: n_strides + 1], path, (length, accepted, limit, probe)

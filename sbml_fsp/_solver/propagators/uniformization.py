@@ -20,13 +20,14 @@ from ..._kernels.team import next_part, share_of
 from ..._linear.basis import count_tiles
 from ..._linear.generator import Generator, aligned_empty, assemble, block_product, padded_length, product_work
 from ..._sets.relays import Relays, link_relays, settle
-from .contract import EARLIER, EPSILON, ERROR, HORIZON, LEAK, STEP_ROUNDING, Cost, Request, Step, Tools
+from .contract import EARLIER, ERROR, HORIZON, LEAK, MOST_JUMPS, Cost, Request, Step, Tools
 from .generators import Generators
-from .rate_polynomials import RatePolynomials
+from .rate_polynomials import DEGREE, RatePolynomials
+from .rounding import EPSILON, STEP_ROUNDING, jump_rounding
 
-# A step takes about x + 6 sqrt(x) products. A larger x wastes fewer, and makes a step that leaks dearer to repeat.
-_LARGEST_EXPONENT = 1000.0
-_LARGEST_VARIATION = 3.0  # of the rates over a step; terms cancel by up to e to twice this power
+# The variation of the rates over a step. Terms cancel by up to e to twice this power, and so it is held lower where
+# their rounding matters.
+_LEAST_VARIATION, _LARGEST_VARIATION = 0.5, 3.0
 _MOST_SUMS, _MOST_SUM_BYTES = 32, 1e8  # taken in one pass; further outputs take further passes
 _LONGEST_CALL = 2e8  # work; short enough for Ctrl-C and the timeout to be felt
 _CALL_WORK, _FIT_WORK = 200_000, 400_000
@@ -45,6 +46,7 @@ class _Series(NamedTuple):
     length: float
     exponent: float  # x
     relays: Relays | None
+    variation: float
 
 
 class Uniformization:
@@ -53,7 +55,7 @@ class Uniformization:
 
     def cost(self, length: float, rival: float = math.inf) -> Cost:
         jumps = self._generators.fastest * length
-        steps = max(1.0, jumps / _LARGEST_EXPONENT)
+        steps = max(1.0, jumps / MOST_JUMPS)
         products = jumps + steps * (6 * math.sqrt(jumps / steps) + 5)
         return Cost(0.0, _RISK * (steps * _CALL_WORK + products * self._product_work(self._generators.matrix, 1)))
 
@@ -65,7 +67,8 @@ class Uniformization:
         products = sums.n_terms * self._product_work(series.matrix, series.factors.size)
         work = _CALL_WORK + _FIT_WORK * bool(varying) + products
         # The loss, and what is allowed, at the two offsets at which the step can end.
-        slack = error / 2 + EPSILON * (20 + 2 * series.exponent)
+        rounding = fit.noise + STEP_ROUNDING + self._rounding(series, sums)
+        slack = (error + rounding) / 2
         allowed = [allowance.leak + offset * allowance.leak_rate + slack for offset in (EARLIER * h, h)]
         lost = sums.leaks
         length = next((s for s, i in ((h, 1), (EARLIER * h, 0)) if lost[i] <= allowed[i] + allowance.overdraft), 0.0)
@@ -73,35 +76,49 @@ class Uniformization:
         limit = LEAK if length < h or holds_until < (1 + _WORTHWHILE) * h else ERROR
         if varying:
             varying.check(fit, p, lambda: sums.at(length) if length else p)
-        error += fit.error + STEP_ROUNDING
+        error += fit.error + rounding
         limit = HORIZON if length == request.horizon else limit
-        return Step(length, sums.at, error, limit, h, work, hint, length - holds_until if limit == LEAK else 0.0)
+        overrun = length - holds_until if limit == LEAK else 0.0
+        return Step(length, sums.at, error, rounding, limit, h, work, hint, overrun)
+
+    def _rounding(self, series: _Series, sums: "_Sums") -> float:
+        """Of the products, and of the weights and their sums."""
+        states, jumps = self._generators.states, series.exponent + series.variation
+        if states.has_relays:  # a burst is one more jump for each of its molecules
+            ends = (states.settled(sums.at(offset)) for offset in (0.0, series.length))
+            jumps += series.length * max(float(np.einsum("kn,n->", states.rates, p)) for p in ends)
+        products = jump_rounding(len(states.rates) + len(series.sizes) - 1) * jumps
+        return math.exp(2 * series.variation) * (products + 2 * EPSILON * sums.n_terms)
 
     def _choose_series(self, request: Request) -> tuple[_Series, RatePolynomials, float]:
         """Also returns the polynomials of the varying rates, and the length for the step after."""
         generators, fastest = self._generators, max(self._generators.fastest, 1e-300)
-        length = min(request.horizon, request.hint, _LARGEST_EXPONENT / fastest)
+        length = min(request.horizon, request.hint, MOST_JUMPS / fastest)
         if request.lifetime < length * (0.9 if length == request.horizon else 1.0):  # no sliver is left over
             length = _CAUTION * request.lifetime
-        wanted = length
+        wanted, allowed = length, request.allowance.error + length * request.allowance.error_rate
+        rounding = jump_rounding(len(generators.states.rates) + DEGREE) * (length * fastest + 10)
+        most_variation = min(max(math.log(allowed / rounding) / 2, _LEAST_VARIATION), _LARGEST_VARIATION)
         while True:
             fit = generators.over(request.t, length, request.allowance.error, request.allowance.error_rate)
             exponent = fit.length * fit.fastest
-            variation = fit.length * float(fit.sizes[1:] @ (1 / np.arange(2, len(fit.sizes) + 1)))
-            excess = max(exponent / _LARGEST_EXPONENT / 2, math.sqrt(variation / _LARGEST_VARIATION))
+            variation = fit.length * float(fit.sizes @ (1 / np.arange(1, len(fit.sizes) + 1)))
+            excess = max(exponent / MOST_JUMPS / 2, math.sqrt(variation / most_variation))
             if excess <= 1:
                 break
             length = fit.length * max(0.9 / excess, 0.1)
         is_separable = fit.terms is generators.terms
         matrix = generators.matrix if is_separable else assemble(fit.terms, generators.states.targets, self._tools.team)
         # A step that was cut short for other reasons than its rates says nothing against the last hint.
-        hint = min(fit.length / max(math.sqrt(variation / _LARGEST_VARIATION) / 0.95, 0.4), fit.longest)
+        hint = min(fit.length / max(math.sqrt(variation / most_variation) / 0.95, 0.4), fit.longest)
         hint = max(hint, request.hint) if fit.length == wanted else hint
         states, relays = generators.states, None
         if states.has_relays:
             offsets = fit.terms.groups * padded_length(self._n)
             relays = link_relays(states.relays, fit.terms.rates, states.targets[fit.terms.channels], offsets, WIDTH)
-        return _Series(matrix, fit.factors, fit.sizes, fit.length, max(exponent, 1.0), relays), fit, hint
+        # A power of time reaches far along the series. With a small x, those terms would overflow.
+        exponent = max(exponent, 1 + 2 * fit.length * float(fit.sizes.sum()))
+        return _Series(matrix, fit.factors, fit.sizes, fit.length, exponent, relays, variation), fit, hint
 
     def _product_work(self, matrix: Generator, n_factors: int) -> float:
         return product_work(matrix) + 5 * len(self._generators.states.relays) + self._n * (0.15 + 0.1 * n_factors)
