@@ -10,6 +10,7 @@ from .._host.interrupts import interrupts_held
 from .._host.machine import usable_cores
 from .._host.progress import progress_bar
 from .._kernels.team import Team
+from .._sets.pruning import bottom_quantile
 from .._solver.adaptive import solve_adaptively
 from .._solver.bursts import with_relays
 from .._solver.headway import StuckError
@@ -22,7 +23,7 @@ from .arguments import Settings
 END_OF_TIME = 1e30
 _MOST_SWITCHES = 1000
 _ROUNDING = 1e-14
-_SHARE_OF_A_START = 0.3  # of the tolerance
+_SHARE_OF_A_START, _PRUNED_SHARE = 0.3, 1e-6  # of the tolerance
 
 
 @interrupts_held()
@@ -76,8 +77,9 @@ def with_resting_start(problem: Problem, settings: Settings) -> Problem:
     if not isinstance(settings.initial, str):
         return problem
     _, start, _ = settle(replace(at_rest(problem), tol=_SHARE_OF_A_START * problem.tol), settings)
-    is_held = start.p > 0
-    return replace(problem, start=replace(start, counts=start.counts[is_held], p=start.p[is_held]))
+    is_held = ~bottom_quantile(start.p, _PRUNED_SHARE * problem.tol)  # most states only served to look for other modes
+    p, ledger = start.p[is_held], start.ledger.after_pruning(float(start.p[~is_held].sum()))
+    return replace(problem, start=Snapshot(start.t, start.counts[is_held], p / p.sum(), ledger))
 
 
 def last_change(problem: Problem) -> float:

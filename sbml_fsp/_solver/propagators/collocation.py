@@ -24,7 +24,7 @@ _CLEAR_GAP = 5  # between the rates of the fast channels and those of the slow o
 # A step's length times the total rate of the channels that A0 leaves out. With more, Newton's method converges slowly.
 _SLOW_JUMPS = 3.0
 _CHEAP_FACTORS = 5000  # operations for each state; with constant rates and fewer, rational Krylov steps are better
-_CALM_CHANGE = 0.1  # of the distribution in L1, which any step can follow
+_PATIENCE = 8  # a dearer plan is tried once so many times its work has gone into steps that it might have spared
 _STEPS_PER_CHANGE = 2  # of the whole distribution
 _CALL_WORK = 500_000
 
@@ -46,7 +46,7 @@ class Collocation:
         self._generators, self._states, self._checkpoint = generators, generators.states, tools.checkpoint
         self._affordable: list[_Plan] = []
         self._last_ideal = 0.0  # the length at which the last step would just have met its target
-        self._calm_length = 0.0  # that the error would allow, if the last step was held back by its plan
+        self._held_back = 0.0  # the time covered by steps that their plan may have kept short
         self._patterns: dict[float, Pattern] = {}  # by the plan's slow rate
 
     def cost(self, length: float, rival: float = math.inf) -> Cost:
@@ -104,13 +104,18 @@ class Collocation:
         each = 5 * plan.entries + (12 + 3 * len(self._states.rates)) * len(self._states)
         return _CALL_WORK + 1.5 * plan.operations + (iterations + 7) * each
 
+    def _choose_plan(self, request: Request) -> tuple[_Plan, float]:
+        plans, usual, bold = self._affordable or self._plans(True), request.hint, self._held_back / _PATIENCE
+        length = min(max(usual, bold), request.horizon)
+        plan = min(plans, key=lambda plan: self._work_for(plan, length))
+        if plan.slow_rate:
+            return plan, min(usual, request.horizon, _SLOW_JUMPS / plan.slow_rate)
+        self._held_back = 0.0
+        return plan, length
+
     def step(self, request: Request) -> Step:
         p, allowance, varying = request.p, request.allowance, self._generators.varying
-        length = min(request.horizon, request.hint)
-        plan = min(
-            self._affordable or self._plans(True), key=lambda plan: self._work_for(plan, max(length, self._calm_length))
-        )
-        length = min(length, _SLOW_JUMPS / max(plan.slow_rate, 1e-300))
+        plan, length = self._choose_plan(request)
         # The polynomials of the rates get a quarter of the error.
         fit = self._generators.over(request.t, length, allowance.error / 2, allowance.error_rate / 2)
         target = 0.7 * (allowance.error + fit.length * allowance.error_rate)
@@ -127,9 +132,7 @@ class Collocation:
             return Step.failed(p, fit.length, work, hint)
         hidden = rounding + noise + STEP_ROUNDING
         error, rounding = error + fit.error + hidden, min(error, floor) + hidden
-        if len(self._affordable) > 1 and plan.slow_rate * fit.length > 1:
-            change = 2 * float(np.abs(series[0, :, 1]).sum())
-            self._calm_length = min(_CALM_CHANGE * fit.length / (change + 1e-30), request.horizon)
+        self._held_back += fit.length * (plan.slow_rate * fit.length > 1)
         masses = np.einsum("nc->c", series[0])
 
         def basis(offset: float) -> Floats:

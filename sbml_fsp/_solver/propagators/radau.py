@@ -166,7 +166,7 @@ class RadauStep:
         jumps = unfrozen + self._forms_all_flows * float(np.einsum("kn,n->", self._frozen, sizes))
         of_sums = 2 * jump_rounding(len(self._targets)) * jumps * (EPSILON if len(self._lost) else 1.0)
         solved = EPSILON * jumps if self._forms_all_flows else 1 + unfrozen
-        return of_sums + _NOISE_GAIN * (2 * EPSILON + solve_rounding(len(sizes)) * solved)
+        return float(of_sums + _NOISE_GAIN * (2 * EPSILON + solve_rounding(len(sizes)) * solved))
 
     def noise(self, series: Floats) -> float:
         """The effect of the rounding of the rates. Fast rates soon forget it, which a solve shows."""
