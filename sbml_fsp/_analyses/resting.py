@@ -10,6 +10,7 @@ from .._host.interrupts import interrupts_held
 from .._host.machine import usable_cores
 from .._host.progress import progress_bar
 from .._kernels.team import Team
+from .._network.naming import mentioned
 from .._sets.pruning import bottom_quantile
 from .._solver.adaptive import solve_adaptively
 from .._solver.bursts import with_relays
@@ -17,12 +18,13 @@ from .._solver.headway import StuckError
 from .._solver.ledger import Ledger
 from .._solver.monitor import Monitor
 from .._solver.run import Problem, Run, Snapshot
-from .._solver.stationary import NoSteadyStateError, find_stationary
+from .._solver.stationary import NoSteadyStateError, Stationary, find_stationary
 from .arguments import Settings
 
 END_OF_TIME = 1e30
 _MOST_SWITCHES = 1000
 _ROUNDING = 1e-14
+_CLOSED_HORIZON = 1e60  # lifetimes, as stated for a limit that nothing can leave
 _SHARE_OF_A_START, _PRUNED_SHARE = 0.3, 1e-6  # of the tolerance
 
 
@@ -56,14 +58,40 @@ def settle(problem: Problem, settings: Settings) -> tuple[Run, Snapshot, float]:
                 "system_size. solve shows whether the counts settle."
             ) from None
     run.faults.conclude()
-    if found.may_miss_modes:
-        settings.doubt(
-            f"Modes that take over {found.horizon:.0e} lifetimes to reach were not looked for, because the state set "
-            "would have been too large. If the model has one, this is not its steady state."
-        )
-    ledger = Ledger(integration=run.ledger.bound + found.error + _ROUNDING)
+    _tell_of_modes(found, run, settings)
+    estimate = run.ledger.bound + found.error + _ROUNDING
+    ledger = Ledger(integration=estimate if found.missed_mode is None else 2.0)
     run.states = found.states
-    return run, run.snapshot(run.t, found.p, ledger), found.horizon * found.lifetime
+    return (
+        run,
+        run.snapshot(run.t, found.p, ledger),
+        (found.horizon if found.horizon < np.inf else _CLOSED_HORIZON) * found.lifetime,
+    )
+
+
+def _tell_of_modes(found: Stationary, run: Run, settings: Settings) -> None:
+    """Warns of a mode that was seen or not looked for, and notes one that merely cannot be ruled out."""
+    beyond, network = f"over {found.horizon:.0e} lifetimes to reach", run.problem.network
+    if found.missed_mode is not None:
+        counts = zip(network.species, found.missed_mode, strict=True)
+        where = ", ".join(f"{mentioned(name, network.labels)}={count:.4g}" for name, count in counts if " " not in name)
+        note = (
+            f"This may not be the steady state: the rate equations also lead to {where}, which takes {beyond}. The "
+            "result is where the model rests until then. Start there with `initial` to see that mode, or lower "
+            "system_size to weigh both."
+        )
+    elif found.may_miss_modes:
+        note = (
+            f"Modes that take {beyond} were not looked for, because the state set would have been too large. If the "
+            "model has one, this is not its steady state."
+        )
+    elif found.has_barriers:
+        note = f"No sign was found of a mode that takes {beyond}, but one cannot be ruled out."
+    else:
+        return
+    run.faults.notes.append(note)
+    if found.missed_mode is not None or found.may_miss_modes:
+        settings.doubt(note)
 
 
 def at_rest(problem: Problem) -> Problem:

@@ -72,7 +72,7 @@ def stationary_result(model: Model, settings: Settings) -> xr.Dataset:
     recorder.record(limit, run.jumps.values)
     ds = recorder.dataset().isel(time=0, drop=True)
     ds = ds.drop_vars(["pruned_mass", "leaked_mass", "integration_error"]).rename(error_bound="error_estimate")
-    if ds["error_estimate"] > tol:
+    if tol < ds["error_estimate"] < 2:  # 2 comes with a warning of its own
         settings.doubt(
             f"The error estimate is {ds['error_estimate'].item():.2g}, above tol = {tol:g}, "
             "because of the error that `initial` brought or of rounding."

@@ -72,6 +72,13 @@ def has_nonlinear_feedback(network: Network, changes: Ints) -> bool:
     return False
 
 
+def is_linear(network: Network) -> bool:
+    """Whether each rate is linear in the counts, and no count sets off an event."""
+    counted = set(network.species)
+    is_triggered = any(event.trigger.uses_counts for event in network.events)
+    return not is_triggered and all(_degree(channel.rate, counted) <= 1 for channel in network.channels)
+
+
 def _degree(formula: Expr, species: set[str]) -> float:
     """As a polynomial in the counts of these species; infinite if it is none."""
 

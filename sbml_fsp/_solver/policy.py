@@ -49,6 +49,10 @@ class ExplicitChoice:
         ]
         return expected.index(min(expected))
 
+    def after_failure(self, kind: int) -> None:
+        """It has lost, until it is tried again."""
+        self._paces[kind].add(math.inf, 1.0)
+
     def after_step(self, kind: int, n_states: int, length: float, work: float) -> None:
         if self._idle[kind] == 0:  # it has won twice in a row
             self._losses[kind] = 0

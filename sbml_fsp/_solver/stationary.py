@@ -6,27 +6,33 @@ would cross its edge on the whole way to the limit, or during a horizon spent in
 """
 
 import math
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import LimitError
-from .._kernels.jit import Floats
+from .._errors import FspError, LimitError
+from .._kernels.jit import Floats, Ints
 from .._linear.aggregation import ROUGH, solve_by_aggregation
 from .._linear.dissection import dissect, graph_of, least_multiplications
 from .._linear.resolvent import Resolvent, costs
 from .._network.formulas.signs import is_never_negative
-from .._network.influence import causes, feedback_groups, has_nonlinear_feedback, is_finite, upstream
+from .._network.influence import causes, feedback_groups, has_nonlinear_feedback, is_finite, is_linear, upstream
+from .._network.network import Network
 from .._sets.classes import are_left, communicating_classes, dead_ends, with_returning_edge
 from .._sets.growth import grow
 from .._sets.jumps import describe
 from .._sets.states import OUTSIDE, StateSet
+from .attractors import Attractors
 from .run import Run
 
 # Horizons, in lifetimes of the slowest reaction. Only the first has to be reached.
 _HORIZONS = (1e3, 1e8, 1e15, 1e30, 1e60)
-_PROMISED_HORIZON, _LONGEST_WAY, _FOREVER = 1e15, 1e100, 1e120
+_FURTHEST_HORIZONS = (1e120, 1e200)  # for a mode that the rate equations have shown
+_PROMISED_HORIZON = 1e15
+_LONGEST_WAY, _FOREVER = 1e40, 1e60  # times the horizon, or the last of the usual ones
+_RETURN_TOL = 1e-3  # for the question whether a mode is left
 _NEGLIGIBLE = 1e-3  # of the tolerance
 # The work in one solve that a further horizon may take, up to the promised one and beyond it. A unit is about
 # a nanosecond.
@@ -49,16 +55,54 @@ class Stationary:
     states: StateSet
     p: Floats
     error: float
-    horizon: float  # in lifetimes
+    horizon: float  # in lifetimes; infinite if nothing can leave the limit
     lifetime: float
-    may_miss_modes: bool = False
+    may_miss_modes: bool = False  # since the promised horizon was too dear
+    has_barriers: bool = False  # the network is of a kind that may have modes beyond any horizon
+    missed_mode: Floats | None = None  # the counts at one that lies beyond this horizon
 
 
 def find_stationary(run: Run, tol: float, follow_to_limit: bool) -> Stationary:
     """The limit of the run's present distribution under its present, constant rates."""
-    search, network, changes = _Search(run, tol, follow_to_limit), run.problem.network, run.problem.changes
-    best = search.settle(_HORIZONS[0], math.inf)
-    is_plain = not has_nonlinear_feedback(network, changes)
+    search, network = _Search(run, tol, follow_to_limit), run.problem.network
+    best = _within_horizons(search, network, run.problem.changes)
+    if best.horizon == math.inf or is_linear(network):
+        return best
+    if run.jumps.events:  # the rate equations know nothing of them
+        return replace(best, has_barriers=True)
+    n_species, problem = len(network.species), run.problem.unrelayed or run.problem
+    attractors = Attractors(
+        problem, run.t, best.states.counts[best.p.argmax(), :n_species], int(best.states.counts.max())
+    )
+    further = [horizon for horizon in (*_HORIZONS, *_FURTHEST_HORIZONS) if horizon > best.horizon]
+    while (missed := _missed_mode(run, tol, attractors, best)) is not None and further and not best.may_miss_modes:
+        try:
+            best = search.settle(further.pop(0), _AFFORDABLE)
+        except LimitError:
+            break
+    return replace(best, has_barriers=best.horizon < math.inf, missed_mode=missed)
+
+
+def _missed_mode(run: Run, tol: float, attractors: Attractors, found: Stationary) -> Floats | None:
+    """An attractor that has no weight in the limit, and is not shown to be left again within the horizon."""
+    counts = found.states.counts
+    for point in attractors.lighter_than(tol, counts, found.p) if found.horizon < math.inf else ():
+        if not len(there := attractors.states_at(point, counts)):
+            return point
+        returning = copy(run)
+        returning.states, returning.p = found.states, np.bincount(there, minlength=len(counts)) / len(there)
+        try:
+            limit = _Search(returning, _RETURN_TOL, follow_to_limit=False).settle(found.horizon, _AFFORDABLE)
+        except FspError:
+            return point
+        left = attractors.lighter_than(_RETURN_TOL, limit.states.counts, limit.p)
+        if not any(np.array_equal(point, other) for other in left):
+            return point
+    return None
+
+
+def _within_horizons(search: "_Search", network: Network, changes: Ints) -> Stationary:
+    best, is_plain = search.settle(_HORIZONS[0], math.inf), not has_nonlinear_feedback(network, changes)
     for horizon in _HORIZONS:
         if horizon <= best.horizon:
             continue
@@ -101,6 +145,7 @@ class _Search:
         self._run, self._tol, self._follow_to_limit = run, tol, follow_to_limit
         self._guide = self._last_limit = run.p  # the last solutions with an open and a closed edge, on the present set
         self._examined, self._most_work = _SUSPICIOUS_STATES // 4, math.inf
+        self._furthest = _HORIZONS[-1]
         self.has_seen_mode = False  # beyond the present horizon
 
     def settle(self, horizon: float, most_work: float) -> Stationary:
@@ -111,6 +156,7 @@ class _Search:
         if one solve would take more than `most_work`.
         """
         run, tol, self._most_work = self._run, self._tol, most_work
+        self._furthest = max(self._furthest, horizon)
         rounds, failed_limits, way, self.has_seen_mode = 0, 0, 0.0, False
         while True:
             states, lifetime, rounds = run.states, run.states.lifetime, rounds + 1
@@ -128,14 +174,14 @@ class _Search:
                 is_closed = not limit.core.exit_flows(np.where(limit.passing > 0, 0.0, limit.p)).any()
                 # A mode that the guide has not filled by now is entered so rarely that the edge could outweigh that.
                 is_unreached = np.maximum(limit.p - 3 * self._guide, 0.0).sum() > tol / 4
-                if is_unreached and not is_closed and duration < _LONGEST_WAY * lifetime:
+                if is_unreached and not is_closed and duration < _LONGEST_WAY * self._furthest * lifetime:
                     way, self.has_seen_mode = max(1e3 * duration, 10 * limit.passing.sum()), True
                     self._most_work = max(self._most_work, _AFFORDABLE)
                     break
                 if limit.error <= tol / 4 or accuracy < ROUGH:
                     run.faults.check(run.jumps, states, limit.p, np.inf)
                     limit.p[states.traps] = 0.0
-                    error, reached = _escaping(states, stay) + limit.error, _HORIZONS[-1] if is_closed else horizon
+                    error, reached = _escaping(states, stay) + limit.error, math.inf if is_closed else horizon
                     return Stationary(states, limit.p / limit.p.sum(), error, reached, lifetime)
             run.monitor.update(run.t, states, min(_escaping(states, stay), 2.0))
             if most_work == math.inf and _escaping(states, stay) > 1e-3:
@@ -167,7 +213,7 @@ class _Search:
 
     def _limit(self, states: StateSet, accuracy: float) -> _Limit:
         """The limit on the present set, with each jump out of a final class returned to that class."""
-        classes, forever = communicating_classes(states), _FOREVER * states.lifetime
+        classes, forever = communicating_classes(states), _FOREVER * self._furthest * states.lifetime
         is_dead = dead_ends(states, classes, self._guide >= _NEGLIGIBLE * self._tol * self._guide.max())
         core = replace(states, targets=np.where(is_dead[states.targets], OUTSIDE, states.targets))
         is_final = ~(are_left(core, classes)[classes] | is_dead)
@@ -201,7 +247,9 @@ class _Search:
         if not _runaway_species(run, self._guide):
             return
         # What feeds them may yet run out. With a blocked edge it has the time to.
-        limit, _ = self._resolve(states.with_blocked_edge(), 1 / (_FOREVER * states.lifetime), self._guide, ROUGH)
+        limit, _ = self._resolve(
+            states.with_blocked_edge(), 1 / (_FOREVER * self._furthest * states.lifetime), self._guide, ROUGH
+        )
         if growing := _runaway_species(run, limit):
             raise NoSteadyStateError(
                 f"No steady state exists: however high the count of {' + '.join(growing)} gets, it is on average made "

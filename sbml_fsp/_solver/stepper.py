@@ -11,7 +11,7 @@ from .audit import FalseClaimError, audited
 from .headway import Headway
 from .policy import ExplicitChoice, Stiffness
 from .propagators.collocation import Collocation
-from .propagators.contract import HORIZON, PRECISION, Allowance, Cost, Propagator, Request, Step, Tools
+from .propagators.contract import HORIZON, LEAK, PRECISION, Allowance, Cost, Propagator, Request, Step, Tools
 from .propagators.generators import Generators
 from .propagators.krylov import Krylov
 from .propagators.rate_polynomials import VaryingRates
@@ -96,6 +96,8 @@ class Stepper:
         kind = len(works) - 1 if self.headway.is_failing else self._choice.choose(works, n, length)
         step, arrived = _checked_step(self._explicit[kind], request._replace(hint=self._explicit_hint))
         self._choice.after_step(kind, n, step.length, step.work)
+        if step.length == 0 and step.limit != LEAK:
+            self._choice.after_failure(kind)
         price = min(max(step.rounding / (_ROUNDING_SHARE * request.allowance.unspent), 1.0), _MOST_PRICE)
         self.stiffness.after_explicit(n, step.length, price * step.work)
         longest = min(request.horizon - step.length, 100 * (elapsed + step.length), _LIFETIMES * request.lifetime)

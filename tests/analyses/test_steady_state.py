@@ -209,3 +209,47 @@ def test_modes_that_switch_beyond_the_horizon_keep_their_weights(basal, most, ha
 def test_bursts_without_decay_have_no_steady_state(size):
     with pytest.raises(LimitError, match="No steady state exists"):
         steady_state(f"=> n X; 1; X = 0; n := {size}", max_states=2000)
+
+
+def schloegl(volume, start):
+    rates = (
+        lambda x: 0.015 / volume * x * (x - 1) + 200 * volume,
+        lambda x: x * (x - 1) * (x - 2) / (6e4 * volume**2) + 3.5 * x,
+    )
+    x = np.arange(800.0 * volume)
+    logs = np.append(0, np.log(rates[0](x) / rates[1](x + 1)).cumsum())
+    p = np.exp(logs - logs.max())
+    text = f"=> X; 0.015/{volume}*X*(X - 1) + {200 * volume}; X => ; X*(X - 1)*(X - 2)/{6e4 * volume**2} + 3.5*X"
+    return f"{text}; X = {start * volume}", table(p / p.sum())
+
+
+@pytest.mark.parametrize("start", [85, 560])
+def test_a_switch_that_lies_past_the_usual_horizon(start):
+    text, exact = schloegl(20, start)
+    ds = steady_state(text)
+    assert_within_tol(ds, "X", exact)
+    assert "cannot be ruled out" in ds.attrs["notes"]
+
+
+def test_a_mode_that_the_set_only_touches_is_not_taken_for_weighed():
+    """The gene V is the stronger, so its mode outlasts U's by dozens of orders of magnitude."""
+    ds = steady_state(
+        "=> U; 1 + 300/(1 + (V/50)^4); => V; 1 + 350/(1 + (U/50)^4); U => ; U; V => ; V; U = 300; V = 0", tol=1e-3
+    )
+    assert ds["means"].sel(species="V") == pytest.approx(351, abs=1)
+
+
+@pytest.mark.parametrize(
+    ("text", "mode"),
+    [
+        (schloegl(100, 85)[0], r"X=5.669e\+04"),
+        ("X => 2 X; 2*X; X => ; X + X^2/10000; X = 5000", "X=0"),
+        ("=> X; 10; X => ; X; A => B; piecewise(A, X > 500, 0); X = 0; A = 1; B = 0", "A=0, B=1"),
+        ("n := poisson(2); => n X; 10 + 1e4*X^4/(8e3^4 + X^4); X => ; X; X = 20", r"X=1.9\d*e\+04"),
+    ],
+)
+def test_a_mode_beyond_every_horizon_is_named(text, mode):
+    with pytest.warns(AccuracyWarning, match=f"also lead to .*{mode}"):
+        ds = steady_state(text)
+    assert ds["error_estimate"] == 2
+    assert "may not be the steady state" in ds.attrs["notes"]

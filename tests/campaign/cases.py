@@ -34,6 +34,8 @@ class Case:
 
     def __str__(self):
         text, condition = self.network.text, self.network.condition
+        if self.network.is_at_rest:
+            return f"steady_state({text!r}, tol={self.tol})"
         call = f"first_passage({text!r}, {condition!r}" if condition else f"solve({text!r}"
         extras = [f"resumed at {self.pause}"] * bool(self.pause) + [f"only {self.propagator}"] * bool(self.propagator)
         return f"{call}, {self.times}, tol={self.tol})" + "".join(f"  # {extra}" for extra in extras)
@@ -96,7 +98,10 @@ def run(case):
     network, options = case.network, {"tol": case.tol, "threads": 1, "progress": False, "max_states": 100_000}
     with warnings.catch_warnings(record=True) as caught, only(case.propagator):
         warnings.simplefilter("always")
-        if network.condition:
+        if network.is_at_rest:
+            ds = sbml_fsp.steady_state(network.text, **options).rename(error_estimate="error_bound")
+            ds = ds.assign({name: ds[name].expand_dims(time=case.times) for name in ("probability", "error_bound")})
+        elif network.condition:
             ds = sbml_fsp.first_passage(network.text, network.condition, case.times, **options)
         else:
             first = (
@@ -138,7 +143,8 @@ def check(case):
     is_met = bound <= case.tol and ds["time"].values.tolist() == case.times
     assert math.isfinite(bound)
     assert is_met or was_warned, f"the bound {bound:.3g} is above tol, without a warning"
-    assert case.may_stop or bound <= max(case.tol, CERTIFIABLE), f"the bound is as large as {bound:.3g}"
+    is_excused = case.may_stop or (case.network.is_at_rest and bound == 2)  # a mode is out of reach
+    assert is_excused or bound <= max(case.tol, CERTIFIABLE), f"the bound is as large as {bound:.3g}"
     return counts["steps"], tightest, is_met
 
 

@@ -49,7 +49,7 @@ def at_counts(pmf, counts):
 class Chain:
     """A finite chain. `jumps(state)` lists (next state, rate)."""
 
-    def __init__(self, start, jumps):
+    def __init__(self, start, jumps, precision=Long):
         self.states, self._index = [start], {start: 0}
         links = []
         for i, state in enumerate(self.states):
@@ -58,7 +58,7 @@ class Chain:
                     if self._index.setdefault(to, len(self.states)) == len(self.states):
                         self.states.append(to)
                     links.append((self._index[to], i, rate))
-        self._rates = np.zeros((len(self.states),) * 2, Long)
+        self._rates = np.zeros((len(self.states),) * 2, precision)
         for to, source, rate in links:
             self._rates[to, source] += rate
 
@@ -68,12 +68,13 @@ class Chain:
         fastest, t = 2 * totals.max() + Long(1e-300), long(t)
         squarings = math.ceil(math.log2(max(64 * float(fastest * t), 1.0)))
         short = (self._rates + np.diag(fastest - totals)) * (t / Long(2) ** squarings)
-        matrix = identity = np.eye(len(totals), dtype=Long)
+        short = short.astype(self._rates.dtype)
+        matrix = identity = np.eye(len(totals), dtype=short.dtype)
         for k in range(10, 0, -1):
             matrix = identity + np.dot(matrix, short) / k
         for _ in range(squarings):
             matrix /= matrix.sum(axis=0)
-            matrix[matrix < 1e-200] = 0  # subnormal numbers are slow
+            matrix[matrix < 1e-150] = 0  # subnormal numbers are slow
             matrix = np.dot(matrix, matrix)
         return matrix[:, 0] / matrix[:, 0].sum()
 

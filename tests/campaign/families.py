@@ -20,6 +20,7 @@ class Network:
     is_driven: bool = False
     is_wide: bool = False  # too wide to be multiplied by a bystander's states
     condition: str = ""  # for a first passage
+    is_at_rest: bool = False  # then the steady state is asked for, and the time means nothing
 
 
 def random_rate(random, span):
@@ -208,6 +209,22 @@ def slow_switch(random, span):
     return Network(text, ["G", "X"], Chain((0, 0), jumps).pmf, 20 * decay * span)
 
 
+def bistable(random, span):
+    """A gene that turns itself on, in any volume. At rest, each step up is as frequent as the step down."""
+    decay, half = log_uniform(random, SLOWEST, FASTEST), log_uniform(random, 3, 1000)
+    basal, most = (rounded(decay * half * random.uniform(*ends)) for ends in ((0.02, 0.2), (1.7, 3)))
+    x, power = np.arange(int(5 * half) + 100, dtype=Long), int(random.integers(2, 6))
+    logs = np.append(
+        0, np.log((basal + most * x**power / (Long(half) ** power + x**power)) / (decay * (x + 1))).cumsum()
+    )
+    p = np.exp(logs - logs.max())
+    start = random.choice([0, int(2.5 * half)])
+    text = f"=> X; {basal} + {most}*X^{power}/({half}^{power} + X^{power}); X => ; {decay}*X; X = {start}"
+    return Network(
+        text, ["X"], lambda _, counts: at_counts(p / p.sum(), counts[:, 0]), np.inf, is_wide=True, is_at_rest=True
+    )
+
+
 def with_bystander(random, span, network):
     """A species that has nothing to do with the others, and is often far faster, must change nothing."""
     rate = log_uniform(random, random.choice([SLOWEST, 1e6]), FASTEST)
@@ -227,4 +244,16 @@ def with_bystander(random, span, network):
     )
 
 
-FAMILIES = [linear, linear, linear, flipping, branching, bursting, bursting, finite, finite, escape, slow_switch]
+FAMILIES = [
+    linear,
+    linear,
+    linear,
+    flipping,
+    branching,
+    bursting,
+    bursting,
+    finite,
+    finite,
+    escape,
+    slow_switch,
+] * 2 + [bistable]

@@ -11,7 +11,7 @@ from campaign.inputs import random_input
 from sbml_fsp import load
 
 
-@pytest.mark.parametrize("seed", range(100))
+@pytest.mark.parametrize("seed", range(120))
 def test_a_random_case(seed):
     check(draw_case(seed))
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import xarray as xr
+from campaign import exact
 from scipy import stats
 from truth import IMMIGRATION_DEATH, MODELS, ROUNDING, Chain, assert_certified, marginal_error
 
@@ -25,8 +26,8 @@ CLOSED_FORMS = {
 @pytest.mark.parametrize("tol", TOLERANCES)
 @pytest.mark.parametrize("name", CLOSED_FORMS)
 def test_closed_forms(name, tol):
-    model, t, exact = CLOSED_FORMS[name]
-    assert_certified(solve(model, t, tol=tol), "X", exact.pmf)
+    model, t, law = CLOSED_FORMS[name]
+    assert_certified(solve(model, t, tol=tol), "X", law.pmf)
 
 
 def random_network(seed):
@@ -58,10 +59,11 @@ def random_network(seed):
 def test_random_networks_against_a_dense_exponential(seed):
     (text, chain), tol = random_network(seed), TOLERANCES[seed % 5]
     ds = solve(text, [0.05, 0.7, 3.0], tol=tol)
-    rounding = ROUNDING + 1e-16 * np.abs(chain.generator()).max()
+    precise = exact.Chain(chain.states[0], lambda state: chain.jumps(state, 0.0), np.float64)
     for t in ds["time"].values:
         now = ds.sel(time=t)
-        assert chain.distance(now, chain.at(t), list("ABC")) <= now["error_bound"] + rounding
+        truth = precise.pmf(exact.mp.mpf(t), np.array(chain.states))
+        assert chain.distance(now, truth, list("ABC")) <= now["error_bound"].item() + ROUNDING
         assert now["error_bound"] <= tol
 
 
@@ -129,8 +131,8 @@ def test_stiff_exchange(fast, tol, work_done):
 
 def test_a_fast_cycle_with_no_reverse_reactions(work_done):
     ds = solve("A => B; 1e6*A; B => C; 1e6*B; C => A; 1e6*C; C => X; 3*C; A = 20; B = 0; C = 0; X = 0", 1.0)
-    chain = Chain([0], lambda s, _: [] if s == (3,) else [(((s[0] + 1) % 3,), 1e6)] + [((3,), 3.0)] * (s == (2,)))
-    assert_certified(ds, "X", stats.binom(20, chain.at(1.0)[chain.index[(3,)]]).pmf, rounding=1e-8)
+    chain = exact.Chain((0,), lambda s: [] if s == (3,) else [(((s[0] + 1) % 3,), 1e6)] + [((3,), 3.0)] * (s == (2,)))
+    assert_certified(ds, "X", stats.binom(20, float(chain.at(exact.mp.mpf(1))[-1])).pmf)
     assert work_done["steps"] < 300
 
 

@@ -20,6 +20,7 @@ from sbml_fsp._solver.propagators.contract import Allowance, Request, Tools
 from sbml_fsp._solver.propagators.generators import Generators
 from sbml_fsp._solver.propagators.krylov import Krylov
 from sbml_fsp._solver.propagators.rational import RationalKrylov
+from sbml_fsp._solver.propagators.rounding import solve_rounding
 from sbml_fsp._solver.propagators.uniformization import Uniformization
 
 
@@ -69,6 +70,25 @@ def test_resolvent(seed):
     states, dense, p = random_set(seed)
     solved = Resolvent(states, Generators(states).fronts, 0.3, lambda: None).apply(p)
     np.testing.assert_allclose(solved, np.linalg.solve(np.eye(len(p)) - dense / 0.3, p), rtol=1e-11)
+
+
+@pytest.mark.parametrize("shift", [30.0, 1e-3, 1e-25])
+@pytest.mark.parametrize("shape", [(40, 1), (18, 20)])
+def test_the_rounding_of_a_solve_is_within_what_is_charged(shape, shift):
+    states, _, p = random_set(1, 1e12, shape)
+    n, x = len(p), shift * p.astype(np.longdouble)
+    rates = np.zeros((n, n + 1), np.longdouble)  # the last column is the loss
+    np.add.at(rates, (np.arange(n), states.targets), states.rates)
+    rates[:, n] += shift
+    for k in range(n):
+        rates[k, k] = rates[k, k + 1 :].sum()
+        x[k + 1 :] += x[k] * rates[k, k + 1 : n] / rates[k, k]
+        rates[k + 1 :, k + 1 :] += np.outer(rates[k + 1 :, k], rates[k, k + 1 :] / rates[k, k])
+    for k in reversed(range(n)):
+        x[k] = (x[k] + rates[k + 1 :, k] @ x[k + 1 :]) / rates[k, k]
+    assert np.abs(
+        Resolvent(states, Generators(states).fronts, shift, lambda: None).apply(p) - x
+    ).sum() <= solve_rounding(n)
 
 
 def test_resolvent_with_large_fronts():

@@ -7,7 +7,7 @@ import pytest
 from examples import BIRTH_RATES
 from scipy import stats
 from scipy.integrate import quad, solve_ivp
-from truth import Chain, assert_certified, marginal_error
+from truth import ROUNDING, Chain, assert_certified, marginal_error
 
 from sbml_fsp import FixedStep, ModelError, ModelWarning, UnsupportedModelError, load, solve
 
@@ -15,8 +15,9 @@ from sbml_fsp import FixedStep, ModelError, ModelWarning, UnsupportedModelError,
 @pytest.mark.parametrize("tol", [1e-3, 1e-9])
 @pytest.mark.parametrize(("rate", "t", "mean"), BIRTH_RATES)
 def test_inhomogeneous_poisson_process(rate, t, mean, tol, work_done):
-    # A switching time is off by a rounding, or by its square root where a condition only grazes its threshold.
-    rounding = 1e-7 if ">= 1" in rate else 1e-10
+    # A condition that only grazes its threshold holds for the root of a rounding, and an equality for 64 of them.
+    # A rate rule is integrated.
+    rounding = 1e-7 if ">= 1" in rate else 1e-10 if "==" in rate or "'" in rate else ROUNDING
     assert_certified(solve(f"X = 0; => X; {rate}", t, tol=tol), "X", stats.poisson(mean).pmf, rounding)
 
 

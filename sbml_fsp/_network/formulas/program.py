@@ -67,6 +67,14 @@ def evaluate_at(program: Program, counts: Ints, times: Floats, values: Floats) -
     return out
 
 
+def evaluate_real(program: Program, amounts: Floats, t: float, values: Floats) -> Floats:
+    """As `evaluate`, at counts that need not be whole."""
+    registers = load_registers(program, t, values, len(amounts))
+    registers[: program.n_species] = amounts.T
+    execute(program._replace(n_species=0), registers, np.zeros((1, 0), np.int64), 0, len(amounts))
+    return registers[program.outputs]
+
+
 def evaluate_once(program: Program, t: float, values: Floats) -> Floats:
     """The values of expressions that use no count."""
     return evaluate(program, np.zeros((1, program.n_species), np.int64), t, values)[:, 0]
