@@ -32,7 +32,7 @@ class UnsupportedModelError(FspError):
 
 
 class LimitError(FspError):
-    """A run reached `max_states` or `timeout`. `partial` is the result up to there."""
+    """A run reached `max_states` or `timeout`, or cannot advance. `partial` is the result up to there."""
 
     def __init__(self, message: str, partial: xr.Dataset | None = None) -> None:
         super().__init__(message)
