@@ -3,32 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._errors import UnsupportedModelError
-from .._host.interrupts import interrupts_held
-from .._importer.formulas import resolve_formula
-from .._importer.modes import check_dependence_on_time
-from .._importer.report import Report
 from .._kernels.jit import Ints
 from .._model import Model, Source
-from .._network.formulas.expressions import ONE, ZERO, Expr, Op, apply, count, number
 from .._network.formulas.program import evaluate
-from .._network.network import Event
-from .._network.time.timeline import Timeline
 from .._sets.jumps import Jumps, describe
 from .._sets.landings import list_special
-from .._solver.run import Problem, Snapshot
+from .._solver.passage import PASSED
+from .._solver.run import Snapshot
 from .arguments import Initial, Settings
-from .posing import pose
+from .posing import pose, stop_when
 from .resting import with_resting_start
 from .time_course import Collector, run_problem
-
-_PASSED = "condition met"  # an id cannot hold a space
 
 
 def first_passage(
@@ -67,57 +57,13 @@ def first_passage(
         progress=progress,
     )
     posed = pose(settings.model_from(model), times, settings)
-    stop = resolve_formula(condition, posed.model._network, condition=True)
 
     def result(notes: list[str]) -> xr.Dataset:
         ds = posed.label(passages.dataset(), "first_passage", notes, condition=condition)
         return ds.assign_attrs(condition=condition)
 
-    problem, passages = _stop_when(stop, with_resting_start(posed.problem, settings)), _Passages()
+    problem, passages = stop_when(posed, with_resting_start(posed.problem, settings), condition), _Passages()
     return run_problem(posed, problem, Collector(passages.record, lambda: 0.0, result))
-
-
-@interrupts_held()
-def _stop_when(condition: Expr, problem: Problem) -> Problem:
-    """The problem with one more count, which an event sets when the condition holds. Then nothing moves."""
-    network, start, waiting = problem.timeline.network, problem.start, ONE - count(_PASSED)
-    # All that has passed is gathered in one state. It comes last, so that it sees what other events leave.
-    gathered = [(count(name), number(n)) for name, n in zip(network.species, start.counts[0], strict=True)]
-    stop = Event(_PASSED, condition, (*gathered, (count(_PASSED), ONE)), False, number(-np.inf), False)
-    events = [_while(waiting, event) for event in (*network.events, stop)]
-    network = replace(
-        network,
-        species={**network.species, _PASSED: ZERO},
-        channels=tuple(
-            replace(channel, rate=apply(Op.SELECT, waiting, channel.rate, ZERO)) for channel in network.channels
-        ),
-        events=tuple(events),
-    )
-    report = Report()
-    check_dependence_on_time(network, report)
-    try:
-        report.raise_refusals()
-    except UnsupportedModelError:
-        raise ValueError(
-            "The condition compares counts with something that changes continuously in time. Use a fixed "
-            "threshold, joined to conditions on time with &&."
-        ) from None
-    timeline, counts = Timeline(network), np.pad(start.counts, ((0, 0), (0, 1)))
-    if problem.resumed:  # no event fires at the start of a run that continues another
-        program, values = timeline.compile([condition]), problem.binding.values
-        counts[next(timeline.evaluate(program, counts, values, np.array([start.t])))[0] != 0] = (*start.counts[0], 1)
-    binding = replace(problem.binding, changes=np.pad(problem.binding.changes, ((0, 0), (0, 1))))
-    return replace(problem, timeline=timeline, binding=binding, start=replace(start, counts=counts))
-
-
-def _while(waiting: Expr, event: Event) -> Event:
-    """The event, without effect on what has passed. If it sets parameters, it still has to fire."""
-    if event.trigger.uses_counts or event.id == _PASSED:
-        return replace(event, trigger=apply(Op.AND, event.trigger, waiting))
-    guarded = [
-        (to, apply(Op.SELECT, waiting, value, to) if to.op is Op.COUNT else value) for to, value in event.assignments
-    ]
-    return replace(event, assignments=tuple(guarded))
 
 
 class _Passages:
@@ -131,12 +77,12 @@ class _Passages:
         counts, p = snapshot.counts, snapshot.p
         if counts is not self._counts:
             listed = list_special(jumps, counts, *describe(jumps, counts))
-            passing = listed.counts[:, -1] == 1
+            passing = listed.counts[:, -1] == PASSED
             self._counts, self._sources = counts, listed.sources[passing]
             self._channels, self._shares = listed.channels[passing], listed.shares[0, passing]
         rates = evaluate(jumps.rates, counts, snapshot.t, jumps.values)[self._channels, self._sources]
         density = float((rates * self._shares * p[self._sources]).sum())
-        cdf = min(float(p[counts[:, -1] == 1].sum()), 1.0)
+        cdf = min(float(p[counts[:, -1] == PASSED].sum()), 1.0)
         self._rows.append((snapshot.t, cdf, density, snapshot.ledger.bound / 2, len(p)))
 
     def dataset(self) -> xr.Dataset:

@@ -10,8 +10,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from .._errors import UnsupportedModelError
 from .._host.interrupts import interrupts_held
 from .._importer.formulas import resolve_formula
+from .._importer.modes import check_dependence_on_time
+from .._importer.report import Report
 from .._model import Model
 from .._network.binding import bind, visible_parameters
 from .._network.formulas.expressions import Op, names
@@ -19,6 +22,7 @@ from .._network.influence import causes, upstream
 from .._network.naming import by_id, mentioned
 from .._result.files import STEADY_START, label
 from .._solver.ledger import Ledger
+from .._solver.passage import stopped_network, stopped_problem
 from .._solver.run import Problem, Snapshot
 from .arguments import Settings, check_times
 from .starts import OwnStart, fixed_counts, last_snapshot
@@ -78,6 +82,27 @@ def pose(model: Model, times: ArrayLike, settings: Settings, is_sampled: bool = 
             start = own.snapshot(binding.values, settings.tol)
     problem = Problem(model._timeline, binding, start, resumed, check_times(times, start.t), settings.tol)
     return Posed(model, problem, settings, own)
+
+
+@interrupts_held()
+def stop_when(
+    posed: Posed, problem: Problem, condition: str, unless: str | None = None, *, gathers: bool = True
+) -> Problem:
+    """The problem in which a path ends once one of the user's conditions holds. See `stopped_network`."""
+    ends, bars = (
+        resolve_formula(text, posed.model._network, condition=True) for text in (condition, unless or condition)
+    )
+    barred = None if unless is None else bars
+    network, report = stopped_network(problem, ends, barred, gathers=gathers), Report()
+    check_dependence_on_time(network, report)
+    try:
+        report.raise_refusals()
+    except UnsupportedModelError:
+        raise ValueError(
+            "The condition compares counts with something that changes continuously in time. Use a fixed "
+            "threshold, joined to conditions on time with &&."
+        ) from None
+    return stopped_problem(problem, network, ends, barred)
 
 
 def with_ids(model: Model, settings: Settings) -> Settings:
