@@ -1,12 +1,15 @@
 """The command line's grammar. It imports nothing heavy."""
 
 import argparse
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from .._version import __version__
 
+_CELLS_HELP = "a CSV, TSV or Excel file with a row for each cell, or a column for each time"
+_GENES_HELP = "an .h5ad, .loom, .h5 or .mtx file, a folder of Cell Ranger's, or a CSV, TSV or Excel file"
 _MODEL_HELP = "an SBML, Antimony or SED-ML file, an archive that holds one, or a BioModels id"
 
 
@@ -64,7 +67,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_times(sweep)
     _add_run(sweep, "the means and deviations")
     fit = command("fit", "fit parameters to a table of measured cells")
-    _add_fit(fit, "CELLS", "a row for each cell, or a column for each time", ["long", "wide"])
+    _add_fit(fit, "CELLS", _CELLS_HELP, ["long", "wide"])
     _add_pairs(fit, "--observe", _pair, "ID=COLUMN", "a species or formula and its column; default: those named alike")
     _add_pairs(fit, "--where", _pair, "COLUMN=VALUE", "use only these cells")
     _add_pairs(fit, "--capture", _capture, "ID=CHANCE", "that a molecule is seen: a number, a parameter or a column")
@@ -72,9 +75,17 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("--starts", type=int, default=1, metavar="N", help="searches, from scattered points (default: 1)")
     fit.add_argument("--seed", type=int, default=0, metavar="N", help="for those points (default: 0)")
 
-    genes = command("fit-genes", "fit a steady state to each gene of a table")
-    _add_fit(genes, "TABLE", "genes as rows or as columns", ["genes_in_rows", "genes_in_columns"])
-    genes.add_argument("--species", required=True, metavar="ID", help="the one that was counted")
+    genes = command("fit-genes", "fit a model to each gene of a table")
+    _add_fit(genes, "TABLE", _GENES_HELP, ["genes_in_rows", "genes_in_columns"])
+    genes.add_argument(
+        "--species",
+        type=_species,
+        action="append",
+        required=True,
+        metavar="ID[=LAYER]",
+        help="the one that was counted, and its layer (default: the main matrix)",
+    )
+    genes.add_argument("--time", type=float, metavar="T", help="when the cells were measured (default: at rest)")
     genes.add_argument("--capture", type=_chance, metavar="CHANCE", help="a number, a parameter or a column")
 
     for shared in (ensemble, sweep, fit, genes):
@@ -105,9 +116,9 @@ def _add_pairs(
     )
 
 
-def _add_fit(parser: argparse.ArgumentParser, name: str, forms: str, layouts: list[str]) -> None:
+def _add_fit(parser: argparse.ArgumentParser, name: str, purpose: str, layouts: list[str]) -> None:
     _add_model(parser)
-    parser.add_argument("table", type=_path, metavar=name, help=f"a CSV, TSV or Excel file with {forms}")
+    parser.add_argument("table", type=_path, metavar=name, help=purpose)
     _add_pairs(parser, "--free", _bounds, "ID=LOW:HIGH", "a fitted parameter, or ID=LOW:START:HIGH", required=True)
     parser.add_argument("--layout", choices=layouts, help="default: as the header shows")
     _add_run(parser, "the estimates", tol="the error allowed in the log-likelihood (default: 0.01)")
@@ -148,6 +159,14 @@ def _pair(text: str) -> tuple[str, str]:
     if not (name and value):
         raise argparse.ArgumentTypeError(f"expected ID=VALUE, not {text!r}")
     return name, value
+
+
+def _species(text: str) -> tuple[str, str | None]:
+    """The species may be a formula, with comparisons in it."""
+    name, *layer = (part.strip() for part in re.split(r"(?<![<>=!])=(?!=)", text, maxsplit=1))
+    if not all([name, *layer]):
+        raise argparse.ArgumentTypeError(f"expected ID or ID=LAYER, not {text!r}")
+    return name, layer[0] if layer else None
 
 
 def _axis(text: str, separator: str = ",") -> tuple[str, list[float]]:

@@ -13,7 +13,7 @@ from truth import IMMIGRATION_DEATH, MODELS
 
 from sbml_fsp import Likelihood, LimitError, ModelError, fisher_information, fit_genes, load, open_result, steady_state
 from sbml_fsp._analyses import workers
-from sbml_fsp._analyses.fitting import genes
+from sbml_fsp._analyses.fitting import gene_search
 from sbml_fsp._cli import main
 from sbml_fsp._inference.likelihood_function import LikelihoodFunction
 
@@ -194,7 +194,7 @@ def test_each_gene_gets_its_own_fit(monkeypatch):
         assert ds["log_likelihood"].sel(gene=gene) == pytest.approx(-best.fun, abs=0.01)
     assert ds["at_bound"].sel(gene="silent").all()
     assert ds["failure"].values.tolist() == ["", "", "", "", "It has no counts."]
-    monkeypatch.setattr(genes, "_CHUNK", 2)
+    monkeypatch.setattr(gene_search, "_CHUNK", 2)
     with Client(processes=False, n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
         other = fit_genes(BURSTY, table, "X", {"k": WIDE, "b": WIDE}, client=client, max_states=2000)
     assert "2,000 states" in other["failure"].sel(gene="Actb").item()
@@ -213,14 +213,14 @@ def test_genes_with_a_capture_for_each_cell():
 
 
 def test_interrupted_genes_are_kept(monkeypatch):
-    fit_gene = genes._fit_gene
+    fit_gene = gene_search._fit_gene
 
-    def largest_is_interrupted(job, likelihood, counts):
-        if np.nansum(counts) > 1e5:
+    def largest_is_interrupted(job, likelihood, tally):
+        if tally.weights @ tally.counts > 1e5:
             raise KeyboardInterrupt
-        return fit_gene(job, likelihood, counts)
+        return fit_gene(job, likelihood, tally)
 
-    monkeypatch.setattr(genes, "_fit_gene", largest_is_interrupted)
+    monkeypatch.setattr(gene_search, "_fit_gene", largest_is_interrupted)
     with pytest.raises(KeyboardInterrupt) as caught:
         fit_genes(BURSTY, gene_table(), "X", {"k": WIDE, "b": WIDE})
     assert caught.value.partial["log_likelihood"].notnull().values.tolist() == [False, True, True, True, False]
@@ -233,7 +233,9 @@ def test_the_commands(tmp_path, monkeypatch, capsys):
     ).to_excel("cells.xlsx", index=False)
     flags = ["--free", "k=0.1:1000", "--free", "d=0.01:2:100", "--observe", "X=$spots^$", "--where", "replica=1"]
     assert main(["fit", IMMIGRATION_DEATH, "cells.xlsx", *flags, "-o", "fit.nc", "--csv", "fit.csv"]) == 0
-    assert "The fit converged" in capsys.readouterr().out
+    first, second, *_ = capsys.readouterr().out.splitlines()
+    assert first.startswith("Read 900 cells at 3 times, in 1 condition")
+    assert second == "The fit converged."
     np.testing.assert_allclose(pd.read_csv("fit.csv")["estimate"], [12, 0.7], rtol=0.1)
     assert len(open_result("fit.nc").fsp.plot().figure.axes) == 3
     assert main(["fit", IMMIGRATION_DEATH, "cells.xlsx", *flags, "-o", "cells.xlsx"]) == 2

@@ -12,10 +12,11 @@ import xarray as xr
 
 from ..._errors import AccuracyWarning, warn
 from ..._inference.likelihood_function import Evaluation, LikelihoodFunction
+from ..._inference.observation import Group
 from ..._inference.search import Box
 from ..._kernels.jit import Ints
+from ..._tables.measured import Measured
 from .design import Design
-from .measured import Measured
 
 Free = Mapping[str, Sequence[float]]
 
@@ -34,10 +35,11 @@ class Experiment:
     @cached_property
     def rows(self) -> Ints:
         """Each cell's row in an evaluation, or -1."""
-        return self.measured.groups()[1]
+        return self.measured.tallies()[1]
 
     def likelihood_function(self, changed: Collection[str], varied: Sequence[str]) -> LikelihoodFunction:
-        return self.design.likelihood_function(changed, varied, self.measured.groups()[0])
+        groups = [[Group(*tally) for tally in own] for own in self.measured.tallies()[0]]
+        return self.design.likelihood_function(changed, varied, groups)
 
     def judge(self, found: Evaluation) -> tuple[dict[str, Any], list[str]]:
         """A result's variables and notes. Warns of cells that are impossible or inaccurate."""

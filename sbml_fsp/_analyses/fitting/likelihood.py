@@ -18,11 +18,13 @@ from ..._inference.likelihood_function import LikelihoodFunction
 from ..._kernels.jit import Floats
 from ..._model import Model, Source
 from ..._relative_solver.accuracy import Effort
+from ..._tables.columns import find_column, observed_columns
+from ..._tables.conditions import name_among
+from ..._tables.measured import as_frame, measure
 from ..arguments import Initial, Settings
 from .design import Condition, capture_settings, checked_chance, make_design
 from .experiment import Experiment, Free
 from .fit import fit
-from .measured import as_frame, condition_name, find_column, measure, observed_columns
 from .profile import profile
 
 
@@ -57,8 +59,9 @@ class Likelihood:
         max_states: int | None = None,
     ) -> None:
         settings = Settings(tol=1e-6, t0=t0, parameters=parameters, initial=initial, max_states=max_states)
-        model, frame = settings.model_from(model), as_frame(cells)
-        columns = observed_columns(frame, observe, model)
+        model = settings.model_from(model)
+        frame = as_frame(cells, observe, model._network)
+        columns = observed_columns(frame, observe, model._network)
         chances = capture_settings(capture, list(columns), model)
         own = [find_column(frame, chance) if isinstance(chance, str) else None for chance in chances]
         for name in {c for c, column in zip(chances, own, strict=True) if column is not None} & set(model.parameters):
@@ -74,18 +77,15 @@ class Likelihood:
             "capture": dict(zip(columns, chances, strict=True)),
             "conditions": dict(zip(measured.conditions, changes, strict=True)),
         }
-        self._experiment = Experiment(
-            make_design(model, settings, list(columns), listed, shared), measured, tol, record, notes
-        )
+        design = make_design(model, settings, list(columns), listed, shared)
+        self._experiment = Experiment(design, measured, tol, record, [f"Read {measured.understood()}", *notes])
         self._functions: dict[tuple[frozenset[str], tuple[str, ...]], LikelihoodFunction] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_functions": {}}
 
     def __repr__(self) -> str:
-        measured = self._experiment.measured
-        when = "in the steady state" if measured.times is None else f"at {len(np.unique(measured.times))} time(s)"
-        return f"<Likelihood of {len(measured.condition_of):,} cells {when}, observing {measured.quantities}>"
+        return f"<Likelihood of {self._experiment.measured.understood()}>"
 
     @interrupts_held()
     def evaluate(self, parameters: Mapping[str, float] | None = None, *, wrt: Sequence[str] = ()) -> xr.Dataset:
@@ -215,7 +215,7 @@ def _changes(conditions: Any, present: list[str]) -> tuple[list[dict[str, Any]],
         return [{} for _ in present], [note]
     if not (isinstance(conditions, Mapping) and all(isinstance(changes, Mapping) for changes in conditions.values())):
         raise TypeError(f"conditions must be like {{'drug': {{'k': 'k_drug'}}}}, not {conditions!r}.")
-    given = {condition_name(name): dict(changes) for name, changes in conditions.items()}
+    given = {name_among(name, present): dict(changes) for name, changes in conditions.items()}
     for name in given.keys() - set(present):
         found = f"has only {', '.join(present)}" if present != [""] else "is missing"
         raise ValueError(f"No cell has the condition {name!r}: the table's column `condition` {found}.")

@@ -7,7 +7,7 @@ from ..._host.writing import printable
 from ..._inference.search import Box
 from ..._kernels.jit import Floats
 from ..._result.observables import title_of
-from .measured import Measured
+from ..._tables.measured import Measured
 
 _SAME_TOP = 0.1  # in log-likelihood
 _SHOWN_SHARE = 0.1  # of the largest, for a parameter to be named in a direction

@@ -1,0 +1,1 @@
+"""Tables of cells by genes, from any source to one sparse form."""

@@ -1,0 +1,56 @@
+"""Rows that sum up the cells above them, and are no cells."""
+
+import re
+
+import numpy as np
+
+from .sheets.numbers import Kind
+from .sheets.sheet import Sheet
+from .titles import listed, summaries
+
+_SUBTOTAL = re.compile(r".+ (Total|Average|Ergebnis)")  # as Excel labels them
+_LEAST_SUM = 20  # a smaller one is often met by chance
+
+
+def without_totals(sheet: Sheet) -> tuple[Sheet, list[str]]:
+    """Also returns a note on what was left out."""
+    found: dict[int, str] = {}
+    for column in np.flatnonzero((sheet.kinds == Kind.TEXT).any(axis=0)).tolist():
+        found |= _labelled_totals(sheet, column)
+    rest = sheet.without(sorted(found))
+    _refuse_a_bare_sum(rest)
+    rows = listed(f"{label} in line {sheet.lines[row]}" for row, label in sorted(found.items()))
+    return rest, [f"Left out of {sheet.name}, as sums or statistics of the cells: {rows}."] * bool(found)
+
+
+def _labelled_totals(sheet: Sheet, column: int) -> dict[int, str]:
+    """`total` may also be a kind of cell or of RNA. Then it recurs, among other labels that do."""
+    labels, is_first = sheet.texts(column).tolist(), np.asarray(~sheet.codes[:, :column].any(axis=1))
+    marked = set(summaries(labels))
+    others = [label for row, label in enumerate(labels) if label and row not in marked]
+    is_a_category = (
+        len(set(others)) < len(others) and (np.delete(sheet.kinds[:, column], list(marked)) == Kind.TEXT).any()
+    )
+    if is_a_category:
+        last = max(row for row in range(len(labels)) if row not in marked)
+        marked = {row for row in marked if row > last} if len({labels[row] for row in marked}) == len(marked) else set()
+    known = {*others, "Grand"}
+    marked |= {row for row, own in enumerate(labels) if _SUBTOTAL.fullmatch(own) and own.rpartition(" ")[0] in known}
+    return {row: labels[row] for row in marked if is_first[row] or not is_a_category}
+
+
+def _refuse_a_bare_sum(sheet: Sheet) -> None:
+    columns = np.flatnonzero(sheet.kinds[-1] > Kind.MISSING).tolist()
+    if len(sheet.lines) < 4 or not columns or (sheet.kinds[:, columns] > Kind.NUMBER).any():
+        return
+    is_telling = False
+    for column in columns:
+        values = np.nan_to_num(sheet.column(column)[0])
+        if not np.isclose(values[:-1].sum(), values[-1], rtol=1e-9):
+            return
+        is_telling |= values[-1] >= max(_LEAST_SUM, 2.5 * values[:-1].max())
+    if is_telling:
+        raise ValueError(
+            f"{sheet.name}, line {sheet.lines[-1]} is the sum of the lines above it. Remove it; or, if it is a cell, "
+            "move it up."
+        )
