@@ -19,7 +19,7 @@ def fit_command(arguments: Namespace) -> None:
     options |= {} if arguments.t0 is None else {"t0": arguments.t0}
     likelihood = Likelihood(model, cells, observe, capture=capture, **options)
     free = once_each(arguments.free, "--free")
-    _announce(likelihood._experiment.notes)
+    _announce(likelihood._experiment.notes[:1])
     with connect(arguments.scheduler) as client:
         run(
             arguments,

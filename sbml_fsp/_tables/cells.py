@@ -36,8 +36,8 @@ def read_cells(path: AnyPath, *, layout: Layout = None) -> pd.DataFrame:
     return read_by_line(path, layout).reset_index(drop=True)
 
 
-def read_by_line(path: AnyPath, layout: Layout = None, species: Collection[object] = ()) -> pd.DataFrame:
-    """With the file's lines as the index. A column that is named like one of the `species` is no time."""
+def read_by_line(path: AnyPath, layout: Layout = None, species: Collection[str] = ()) -> pd.DataFrame:
+    """With the file's lines as the index. A column that is one of the `species`, in lower case, is no time."""
     if layout not in (None, "long", "wide"):
         raise ValueError(
             f"layout must be 'long', for a row for each cell, or 'wide', for a column for each time; not {layout!r}."
@@ -53,17 +53,17 @@ def read_by_line(path: AnyPath, layout: Layout = None, species: Collection[objec
         warn(note, UserWarning)
     if times := {} if layout == "long" else time_columns(sheet, layout == "wide", species):
         others = [i for i in sheet.used if i not in times and (sheet.kinds[:, i] > Kind.MISSING).any()]
-        table = lengthened(sheet, times, _table(sheet, others))
+        table = lengthened(sheet, times, _table(sheet, others, species))
         titles = listed(dict.fromkeys(sheet.header[i] for i in times if sheet.header[i]))
         notes.append(f"The columns {titles} were read as times, and their values as 'count'.")
     else:
-        table = _table(sheet, sheet.used)
+        table = _table(sheet, sheet.used, species)
         _require_a_choice(sheet, table)
     table.attrs[NOTES] = notes
     return table
 
 
-def _table(sheet: Sheet, columns: list[int]) -> pd.DataFrame:
+def _table(sheet: Sheet, columns: list[int], species: Collection[str]) -> pd.DataFrame:
     """A column that repeats another is left out. Two that share only their title are both kept."""
     sheet.require_titles(columns)
     columns = list({(sheet.header[i], sheet.codes[:, i].tobytes()): i for i in columns}.values())
@@ -74,7 +74,7 @@ def _table(sheet: Sheet, columns: list[int]) -> pd.DataFrame:
         )
     table = pd.DataFrame(dict(enumerate(_column(sheet, i) for i in columns)), pd.Index(sheet.lines, name="line"))
     timed = [j for j, name in enumerate(names) if is_surely_time(name) and table[j].dtype.kind in "if"]
-    if len(timed) == 1 and "time" not in names:
+    if len(timed) == 1 and "time" not in names and names[timed[0]].lower() not in species:
         names[timed[0]] = "time"
     table.columns = pd.Index(names)
     table.attrs[TITLES] = {

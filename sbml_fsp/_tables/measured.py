@@ -93,7 +93,7 @@ def _distinct(counts: Floats, chances: Floats) -> tuple[Ints, Ints, Ints]:
 def as_frame(cells: Any, observe: Any, network: Network, layout: Layout = None) -> pd.DataFrame:
     if isinstance(cells, str | os.PathLike):
         named = observe.values() if isinstance(observe, Mapping) else ()
-        return read_by_line(cells, layout, [*network.amounts, *named])
+        return read_by_line(cells, layout, {str(name).lower() for name in (*network.amounts, *named)})
     if not isinstance(cells, pd.DataFrame):
         raise TypeError(f"cells must be a pandas DataFrame or the path of a table, not {type(cells).__name__}.")
     if cells.empty:

@@ -23,11 +23,11 @@ def words(pattern: str) -> re.Pattern[str]:
 
 _TIME = words(r"time([\s_]*[(\[].*[)\]]|[\s_]+(s|sec|seconds|m|min|mins|minutes|h|hr|hrs|hours|d|days))?")
 _SURELY_TIME = words(
-    rf"(t|time(~*point)?|(elapsed~+)time|time~+elapsed|zeit|temps|tiempo){_WITH_UNIT}|hp[ift]|dpf"
+    rf"(t(?!~[a-z]$)|time(~*point)?|(elapsed~+)time|time~+elapsed|zeit|temps|tiempo){_WITH_UNIT}|hp[if]|dpf"
     r"|(minutes|hours|days)~*(post|after).*"
 )
 _PERHAPS_TIME = words(
-    rf"t|tp|.*(time|zeit|elapsed|duration).*|temps|tiempo|tempo|[md]pi|hp[ift]|dpf|.*[(\[]({_UNIT})[)\]]"
+    rf"t(~[smhd])?|tp|.*(time|zeit|elapsed|duration).*|temps|tiempo|tempo|[md]pi|hp[ift]|dpf|.*[(\[]({_UNIT})[)\]]"
     r"|(.*~)?(secs?|seconds?|minutes?|hrs?|hours?|days?)(~.*)?|(t~)?mins?"
 )
 _TIME_POINT = words(

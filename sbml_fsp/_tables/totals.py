@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from .sheets.numbers import Kind
+from .sheets.numbers import Kind, is_data
 from .sheets.sheet import Sheet
-from .titles import listed, summaries
+from .titles import is_key, listed, summaries
 
 _SUBTOTAL = re.compile(r".+ (Total|Average|Ergebnis)")  # as Excel labels them
 _LEAST_SUM = 20  # a smaller one is often met by chance
@@ -24,23 +24,22 @@ def without_totals(sheet: Sheet) -> tuple[Sheet, list[str]]:
 
 
 def _labelled_totals(sheet: Sheet, column: int) -> dict[int, str]:
-    """`total` may also be a kind of cell or of RNA. Then it recurs, among other labels that do."""
+    """`total` may also be a kind of cell or of RNA, unless it stands among numbers or among the names of cells."""
     labels, is_first = sheet.texts(column).tolist(), np.asarray(~sheet.codes[:, :column].any(axis=1))
     marked = set(summaries(labels))
     others = [label for row, label in enumerate(labels) if label and row not in marked]
-    is_a_category = (
-        len(set(others)) < len(others) and (np.delete(sheet.kinds[:, column], list(marked)) == Kind.TEXT).any()
-    )
-    if is_a_category:
-        last = max(row for row in range(len(labels)) if row not in marked)
-        marked = {row for row in marked if row > last} if len({labels[row] for row in marked}) == len(marked) else set()
+    if not (others and (is_key(sheet.header[column]) or all(map(is_data, others)))):
+        last = max((row for row, label in enumerate(labels) if label and row not in marked), default=0)
+        recurs = len({labels[row] for row in marked}) < len(marked)
+        marked = {row for row in marked if row > last and is_first[row] and not recurs}
     known = {*others, "Grand"}
     marked |= {row for row, own in enumerate(labels) if _SUBTOTAL.fullmatch(own) and own.rpartition(" ")[0] in known}
-    return {row: labels[row] for row in marked if is_first[row] or not is_a_category}
+    return {row: labels[row] for row in marked}
 
 
 def _refuse_a_bare_sum(sheet: Sheet) -> None:
-    columns = np.flatnonzero(sheet.kinds[-1] > Kind.MISSING).tolist()
+    filled = np.flatnonzero(sheet.kinds[-1] > Kind.MISSING).tolist()
+    columns = [i for i in filled if not summaries([sheet.grid.texts[sheet.codes[-1, i]]])]
     if len(sheet.lines) < 4 or not columns or (sheet.kinds[:, columns] > Kind.NUMBER).any():
         return
     is_telling = False

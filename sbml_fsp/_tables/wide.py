@@ -9,12 +9,12 @@ import pandas as pd
 from .counts import check_counts
 from .sheets.numbers import Kind
 from .sheets.sheet import Sheet
-from .titles import TimePoint, is_surely_time, is_unnamed, listed, standard_name, time_point, words
+from .titles import TimePoint, is_numbering, is_surely_time, is_unnamed, listed, standard_name, time_point, words
 
-_BESIDE_TIMES = words(r"condition|id|index|x|#|no\.?|(cell|rep).*")  # numbers that a wide table may have too
+_BESIDE_TIMES = words(r"condition|id|index|#|no\.?|(cell|rep).*")  # numbers that a wide table may have too
 
 
-def time_columns(sheet: Sheet, is_asked: bool, species: Collection[object]) -> dict[int, float]:
+def time_columns(sheet: Sheet, is_asked: bool, species: Collection[str]) -> dict[int, float]:
     """The time of each column that has one. Empty if the table has a row for each cell."""
     points = {i: point for i, title in enumerate(sheet.header) if (point := time_point(title))}
     if not (is_asked or _is_evident(sheet, points, species)):
@@ -30,12 +30,14 @@ def time_columns(sheet: Sheet, is_asked: bool, species: Collection[object]) -> d
     return {i: point.time for i, point in points.items()}
 
 
-def _is_evident(sheet: Sheet, points: dict[int, TimePoint], species: Collection[object]) -> bool:
+def _is_evident(sheet: Sheet, points: dict[int, TimePoint], species: Collection[str]) -> bool:
     if any(standard_name(title) == "time" or is_surely_time(title) for title in sheet.header):
+        return False
+    if any(sheet.header[i].lower() in species for i in points):
         return False
     if any(point.unit for point in points.values()):
         return True
-    if len(points) < 2 or {sheet.header[i].lower() for i in points} & {str(name).lower() for name in species}:
+    if len(points) < 2:
         return False
     if any(point.prefix not in ("", "X") for point in points.values()):
         return True
@@ -48,7 +50,9 @@ def _is_evident(sheet: Sheet, points: dict[int, TimePoint], species: Collection[
 
 
 def _may_stand_beside(sheet: Sheet, i: int) -> bool:
-    is_index = i == sheet.used[0] and is_unnamed(sheet.header[i])
+    is_index = i == sheet.used[0] and (
+        is_unnamed(sheet.header[i]) or (sheet.header[i] == "X" and is_numbering(sheet.texts(i).tolist()))
+    )
     return is_index or bool(_BESIDE_TIMES.fullmatch(sheet.header[i])) or not (sheet.kinds[:, i] == Kind.NUMBER).any()
 
 

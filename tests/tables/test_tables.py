@@ -44,6 +44,7 @@ def assert_read_as(table, expected):
         PLAIN.replace("time,condition", '"Time (min)",CONDITION'),
         *(PLAIN.replace("time", title) for title in ("t (min)", "T [h]", "hpi", "Time..min.", "time/s", "Zeit in min")),
         PLAIN.replace("drug,", "drug,#NV"),
+        "Time (min) condition X\n0.5 None 7\n1 µ-drug NA\n2.25 None 1200\n",
         "# " + PLAIN + "# the end, at last\n",
         "# two lines\n#time condition X\n" + PLAIN.partition("\n")[2],
         "time  condition X\n 0.5 None  7\n 1 µ-drug NaN\n 2.25 None 1200",
@@ -192,6 +193,7 @@ def test_the_row_names_of_r(saved, content):
         ("0 min,,,5 min,,\n1,,2,3,4,\n", None),
         ("0 min,Unnamed: 1,5 min,Unnamed: 3\n1,2,3,4\n", None),
         ("0 hpi,0 hpi,5 hpi,5 hpi.1\n1,2,3,4\n", None),
+        ("0,,5 min,\n1,2,3,4\n", "wide"),
         ("0,,5,\n1,2,3,4\n", "wide"),
         ("# 0 5\n1 3\n2 4\n", "wide"),
     ],
@@ -225,7 +227,8 @@ def test_totals_are_no_cells(saved, content):
 
 
 def test_total_may_be_a_label(saved):
-    assert len(read_cells(saved("fraction,X\nnuclear,1\ntotal,4\nnuclear,2\ntotal,5\n"))) == 4
+    for content in ("rna,X\ntotal,4\nnuclear,2\ntotal,5\n", "X,size\n1,small\n2,large\n3,average\n"):
+        assert len(read_cells(saved(content))) == 3
     with pytest.raises(ValueError, match="last row is 'Total'"):
         Likelihood(IMMIGRATION_DEATH, pd.DataFrame({"X": [3, 4, 7]}, [0, 1, "Total"]))
 
@@ -263,6 +266,11 @@ def test_a_time_in_a_dataframe_is_used_or_pointed_out():
     for title in ("dpi", "age (h)", "Timepoint", "Metadata_Hours"):
         with pytest.warns(ModelWarning, match="taken to be in the steady state"):
             Likelihood(IMMIGRATION_DEATH, pd.DataFrame({title: [1, 2], "X": 3}))
+
+
+def test_a_space_in_a_title_is_pointed_out(saved):
+    with pytest.warns(UserWarning, match="line 1 has more titles than there are columns"):
+        read_cells(saved("cell id X area\n1 5 40.5\n2 6 38.1\n"))
 
 
 def test_a_long_field_leaves_the_limit_of_csv_alone(saved):

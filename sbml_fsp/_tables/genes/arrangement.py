@@ -31,9 +31,10 @@ def label_columns(outline: Outline, uncounted: str | None) -> list[int]:
     """The best for naming the rows comes first."""
     titles = outline.titles
     forms = {evidence.form_of(title) for title, is_text in zip(titles, outline.are_text, strict=True) if not is_text}
+    is_a_corner = not outline.is_a_frame and evidence.begins_with_a_corner(titles)
 
     def holds_labels(i: int) -> bool:
-        if is_key(titles[i]) or (i == 0 and is_unnamed(titles[i])):
+        if is_key(titles[i]) or (i == 0 and (is_unnamed(titles[0]) or is_a_corner)):
             return True
         return outline.are_text[i] and (i == 0 or evidence.form_of(titles[i]) not in forms)
 

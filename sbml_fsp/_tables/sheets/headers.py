@@ -5,12 +5,14 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ..._errors import warn
 from ..titles import GROUPING, is_key, is_numbering, is_surely_time, time_point
 from .grid import COMMENT, Grid
 from .numbers import Kind, is_data, kind_of
 
 _MOST_ROWS, _MOST_FIELDS = 200, 500_000  # that are looked at
-_COMMENT_SIGN = re.compile(r"[#%]+\s*(?!\s|of )")
+_COMMENT_SIGN = re.compile(r"(#+|%(?=$|\s*time))\s*(?!\s|of )", re.IGNORECASE)  # but not as in `# of spots`
+_BETWEEN_TITLES = r"\s+(?![(\[])"
 _ENOUGH_NUMBERS = 10  # that are all different, to be the names of rows
 
 
@@ -36,6 +38,12 @@ def find_header(grid: Grid, may_have_numbers: bool, name: str) -> tuple[int, lis
         return not is_cell, not own.is_comment, tells_time, own.row
 
     top, titles, _ = max(candidates, key=rank)
+    if grid.separator == " " and _extent(titles) > grid.lengths[top + 1 :].max(initial=0) > 0:
+        warn(
+            f"{name}, line {grid.lines[top]} has more titles than there are columns. If a title has a space in it, "
+            "put it in quotes, or the later ones are shifted.",
+            UserWarning,
+        )
     if _has_row_names(grid, top, titles):
         titles = ["", *titles]
     return top, (titles + [""] * grid.codes.shape[1])[: grid.codes.shape[1]]
@@ -45,32 +53,29 @@ def _candidates(grid: Grid, rows: list[list[str]], width: int, may_have_numbers:
     """The rows above the first numbers that are wide enough."""
     found: list[_Candidate] = []
     for i, row in enumerate(rows):
-        filled = [field for field in row if field]
-        has_numbers, is_short = any(map(is_data, filled)), len(filled) < width
-        is_narrow = len(filled) < max(width - 1, min(width, 2) - (not row[0]))
-        is_prose = has_numbers and not found and row[0].count(" ") > 1
-        is_last_text = i + 1 < len(rows) and all(map(is_data, rows[i + 1]))
-        is_like_rs = grid.are_quoted[i] or (is_last_text and rows[i + 1][0] == "1")
+        filled, has_numbers = [field for field in row if field], _has_numbers(row)
+        is_above_numbers = i + 1 < len(rows) and all(map(is_data, rows[i + 1]))
+        may_be_times = may_have_numbers and is_above_numbers
+        may_be_from_r = grid.are_quoted[i] or (is_above_numbers and rows[i + 1][0] == "1")
+        is_prose = has_numbers and not found and row[0].count(" ") > 1 and len(filled) < width
         if _COMMENT_SIGN.match(row[0]) and kind_of(row[0]) is Kind.TEXT and not _is_a_counter(grid, i, row, width):
-            own = _uncommented(i, row, width, grid.separator)
-            if own and (
-                not any(is_data(title) for title in own.titles if title) or (may_have_numbers and is_last_text)
-            ):
+            if (own := _uncommented(i, row, width, grid.separator)) and not _has_numbers(own.titles):
                 found.append(own)
-                if any(is_data(title) for title in own.titles if title):
-                    break
-        elif not has_numbers and (_lists_times(row) or (is_like_rs and _has_row_names(grid, i, row))):
+            elif own and may_be_times:
+                return [*found, own]
+        elif _lists_times(row) or (may_be_from_r and not has_numbers and _has_row_names(grid, i, row)):
             found.append(_Candidate(i, row))
-        elif may_have_numbers and is_last_text and not found and len(filled) > 1 and all(map(is_data, filled)):
+        elif may_be_times and not found and len(filled) > 1 and all(map(is_data, filled)):
             return [_Candidate(i, row)]
-        elif is_narrow or (is_short and is_prose):
+        elif is_prose or len(filled) < max(width - 1, min(width, 2) - (not row[0])):
             if found and has_numbers:
                 break
         elif not has_numbers:
-            found.append(_Candidate(i, row))
-        elif found or may_have_numbers:
-            is_titled = all(own.is_comment for own in found) and may_have_numbers and is_key(row[0])
-            return [_Candidate(i, row)] if is_titled or not found else found
+            found.append(_Candidate(i, _with_units(row, width) if grid.separator == " " else row))
+        elif may_have_numbers and (not found or (is_key(row[0]) and all(own.is_comment for own in found))):
+            return [_Candidate(i, row)]
+        elif found:
+            break
         else:
             raise ValueError(
                 f"{name} has no header: its first row, in line {grid.lines[i]}, is {', '.join(filled[:5])!r}. Add a "
@@ -84,6 +89,16 @@ def _extent(row: Sequence[str]) -> int:
     return next((i + 1 for i in reversed(range(len(row))) if row[i]), 0)
 
 
+def _has_numbers(row: Sequence[str]) -> bool:
+    return any(is_data(field) for field in row if field)
+
+
+def _with_units(row: list[str], width: int) -> list[str]:
+    """Spaces part `time (min)` too, which would shift all later titles."""
+    titles = re.split(_BETWEEN_TITLES, " ".join(row).strip())
+    return titles if len(titles) == width < _extent(row) else row
+
+
 def _names_time(title: str) -> bool:
     return bool(re.match(r"(?i)time\b", title)) or is_surely_time(title)
 
@@ -91,7 +106,7 @@ def _names_time(title: str) -> bool:
 def _lists_times(row: list[str]) -> bool:
     points = [time_point(title) for title in row[1:] if title]
     times = {point.time for point in [time_point(row[0]), *points] if point and point.unit}
-    return len(times) > 1 and all(points)
+    return len(times) > 1 and all(points) and not _has_numbers([title for title in row if title != "0"])
 
 
 def _heads_labels(title: str) -> bool:
@@ -111,7 +126,7 @@ def _uncommented(i: int, row: list[str], width: int, separator: str) -> _Candida
     if separator != " " and len(fields) >= width > 1:
         return _Candidate(i, fields)
     text = (separator if separator == "," else " ").join(fields).strip()
-    for between in (r"\s*[,;\t]\s*", r"\s{2,}", r"\s+(?![(\[])"):
+    for between in (r"\s*[,;\t]\s*", r"\s{2,}", _BETWEEN_TITLES):
         if len(titles := re.split(between, text)) == width and all(titles):
             return _Candidate(i, titles, is_comment=True)
     return None
@@ -125,7 +140,8 @@ def _is_a_cell(row: list[str], header: list[str], body: list[list[str]], separat
         if not (title and below):
             continue
         if all(map(is_data, below)):
-            if kind_of(field) is Kind.PLACEHOLDER or not (field or (i == 0 and len(set(below)) == len(below) > 2)):
+            is_an_index = i == 0 and len(below) > 1 and below == sorted(set(below), key=lambda n: (len(n), n))
+            if kind_of(field) is Kind.PLACEHOLDER or not (field or is_an_index):
                 return True
         elif field and field != title and (field in below or (says_more and _heads_labels(title))):
             return True
