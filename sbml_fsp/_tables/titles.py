@@ -95,7 +95,8 @@ def summaries(labels: Sequence[str]) -> list[int]:
     first = len(plain)
     while first and (_SUMMARY.fullmatch(plain[first - 1]) or _BESIDE_A_SUMMARY.fullmatch(plain[first - 1])):
         first -= 1
-    found = [i for i, label in enumerate(plain) if _SUMMARY.fullmatch(label)]
+    sums = set(filter(_SUMMARY.fullmatch, set(plain)))
+    found = [i for i, label in enumerate(plain) if label in sums]
     if closing := [i for i in found if i >= first]:
         found += range(closing[0], len(plain))
     found += [len(plain) - 1] * (plain[-1:] == ["All"])  # the margins of pandas

@@ -1,14 +1,12 @@
 """Rows that sum up the cells above them, and are no cells."""
 
-import re
-
 import numpy as np
 
 from .sheets.numbers import Kind, is_data
 from .sheets.sheet import Sheet
 from .titles import is_key, listed, summaries
 
-_SUBTOTAL = re.compile(r".+ (Total|Average|Ergebnis)")  # as Excel labels them
+_SUBTOTALS = (" Total", " Average", " Ergebnis")  # as Excel labels them
 _LEAST_SUM = 20  # a smaller one is often met by chance
 
 
@@ -33,7 +31,8 @@ def _labelled_totals(sheet: Sheet, column: int) -> dict[int, str]:
         recurs = len({labels[row] for row in marked}) < len(marked)
         marked = {row for row in marked if row > last and is_first[row] and not recurs}
     known = {*others, "Grand"}
-    marked |= {row for row, own in enumerate(labels) if _SUBTOTAL.fullmatch(own) and own.rpartition(" ")[0] in known}
+    subtotals = {own for own in known if own.endswith(_SUBTOTALS) and own.rpartition(" ")[0] in known}
+    marked |= {row for row, own in enumerate(labels) if own in subtotals}
     return {row: labels[row] for row in marked}
 
 

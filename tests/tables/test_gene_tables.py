@@ -121,7 +121,7 @@ def test_lines_of_any_length(saved):
 
 def test_dataframes_have_annotations_too():
     frame = pd.read_csv(io.StringIO("Geneid,Length,c1,c2\nActb,900,1,2\nMyc,700,3,4\nTotal,,4,6\n"))
-    for table in (frame, frame.set_index("Geneid")):
+    for table in (frame, frame.set_axis([4, 7, 9]), frame.set_index("Geneid")):
         assert contents(read_genes(table, layout="genes_in_rows")) == {"Actb": [1, 2], "Myc": [3, 4]}
     cells = pd.DataFrame({"kind": ["T", "B"], "Actb": ["1", "2"], "Myc": pd.array([3, None], "Int64"), "batch": [1, 2]})
     np.testing.assert_equal(contents(read_genes(cells)), {"Actb": [1, 2], "Myc": [3, np.nan]})
@@ -131,6 +131,7 @@ def test_dataframes_have_annotations_too():
     ("frame", "message"),
     [
         (pd.DataFrame({"gene": ["Actb"], "a": [1]}), "Pass layout="),
+        (pd.DataFrame({"gene": ["Sox2"], "a": [1]}).set_index("gene"), "Pass layout="),
         (pd.DataFrame({"AAACCTGAGA-1": [1]}, ["Myc"]), "Pass layout="),
         (pd.DataFrame({"Actb": [1, -2]}, ["a", "b"]), "row b, column 'Actb': -2 is no count"),
         (pd.DataFrame({"Actb": [1, 2, "many"]}), "row 2, column 'Actb': 'many' is no number"),

@@ -17,6 +17,7 @@ class Outline(NamedTuple):
     texts: Callable[[int], list[str]]  # of a column
     row_labels: list[str]  # used unless they are a numbering and a column has better ones
     is_a_frame: bool  # which has the genes as columns by convention
+    corner: str = ""  # the title of the row labels
 
 
 class Arrangement(NamedTuple):
@@ -50,7 +51,7 @@ def arrange(outline: Outline, layout: GeneLayout, uncounted: str | None, text_ro
     titles, labelled = outline.titles, label_columns(outline, uncounted)
     columns = sorted(set(range(len(titles))) - set(labelled))
     if layout == "genes_in_rows" and not labelled and is_numbering(outline.row_labels):
-        labelled = _unlike_the_cells(titles, columns)[:1]  # ids under a title that is not known
+        labelled = [i for i in _unlike_the_cells(titles, columns) if i == 0]  # ids under a title that is not known
     is_named = bool(labelled) and is_numbering(outline.row_labels) and any(outline.texts(labelled[0]))
     labels = outline.texts(labelled[0]) if is_named else outline.row_labels
     _refuse_a_list_of_counts(outline, labelled, columns)
@@ -87,7 +88,7 @@ def _counted(labels: list[str], places: list[int], are_genes: bool, uncounted: s
 def _has_genes_in_rows(outline: Outline, labelled: list[int], labels: list[str], columns: list[int]) -> bool:
     across = [outline.titles[i] for i in _counted(outline.titles, columns, False, None)]
     across = [title for title in across if not evidence.describes_cells(title)]
-    by_titles = evidence.of_titles([outline.titles[i] for i in labelled])
+    by_titles = evidence.of_titles([outline.corner, *(outline.titles[i] for i in labelled)])
     by_names = evidence.of_labels(labels) - evidence.of_labels(across)
     if outline.is_a_frame or not labelled:
         if by_titles <= 0 and (by_names < 2 or evidence.of_labels(across) > 0):
@@ -101,11 +102,11 @@ def _has_genes_in_rows(outline: Outline, labelled: list[int], labels: list[str],
 
 
 def _unlike_the_cells(titles: list[str], columns: list[int]) -> list[int]:
-    """The columns at either end whose titles have no number, while all between them are of one series."""
+    """The columns at either end whose titles have no number, while those of the cells between them have."""
     forms = {i: evidence.form_of(titles[i]) for i in columns}
     series = [i for i in columns if forms[i] != titles[i] or evidence.is_a_cell(titles[i])]
     is_one = len({forms[i] for i in series}) == 1 or all(evidence.is_a_cell(titles[i]) for i in series)
-    if len(series) < 2 or not is_one:
+    if len(series) < 2 or not (is_one or len(series) > 0.9 * len(columns)):
         return []
     return [i for i in columns if not series[0] <= i <= series[-1]]
 
@@ -127,7 +128,7 @@ def _without_strangers(outline: Outline, columns: list[int]) -> list[int]:
 def _refuse_a_list_of_counts(outline: Outline, labelled: list[int], columns: list[int]) -> None:
     keys = [next((i for i in labelled if own.fullmatch(outline.titles[i])), None) for own in (NAMES_CELLS, NAMES_GENES)]
     repeat = [i for i in keys if i is not None and len(set(outline.texts(i))) < len(outline.row_labels)]
-    if (len(repeat) == 2 or (None not in keys and len(columns) == 1)) and columns:
+    if None not in keys and (len(columns) == 1 or (len(repeat) == 2 and 1 < len(columns) < 4)):
         cell, gene = (outline.titles[i or 0] for i in keys)
         raise ValueError(
             f"{outline.name} has a row for each cell and gene. Give each gene a column, as with "

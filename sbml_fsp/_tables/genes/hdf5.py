@@ -33,9 +33,9 @@ def hdf5_layers(file: File, layout: GeneLayout) -> Iterator[Layers]:
     try:
         with h5py.File(file.path, "r") as root:
             yield _layers(root, file.name, layout)
-    except (ValueError, MemoryError):
-        raise
     except Exception as error:  # h5py and anndata have no one class for a damaged file
+        if type(error) is ValueError or isinstance(error, MemoryError):
+            raise
         raise ValueError(
             f"{file.name} cannot be read: {error}. It may be damaged or open for writing. Copy or save it again."
         ) from error

@@ -69,8 +69,11 @@ def frame_layer(frame: pd.DataFrame, name: str, layout: GeneLayout, uncounted: s
     if frame.empty:
         raise ValueError(f"{name} is empty. It needs a row for each cell, and a column for each gene.")
     are_text = [dtype.kind not in "iufb" and _is_text(frame.iloc[:, i]) for i, dtype in enumerate(frame.dtypes)]
-    titles, index = list(map(str, frame.columns)), list(map(str, frame.index))
-    outline = Outline(name, titles, are_text, lambda i: list(map(str, frame.iloc[:, i])), index, True)
+    titles, corner = list(map(str, frame.columns)), str(frame.index.name or "")
+    # What filtering leaves of pandas' own numbers names no row, if a column does.
+    is_leftover = frame.index.dtype.kind == "i" and not corner and any(map(is_key, titles))
+    index = list(map(str, range(len(frame)) if is_leftover else frame.index))
+    outline = Outline(name, titles, are_text, lambda i: list(map(str, frame.iloc[:, i])), index, True, corner)
     found = arrange(outline, layout, uncounted)
     if any(isinstance(dtype, pd.SparseDtype) and pd.isna(dtype.fill_value) for dtype in frame.dtypes):
         warn(f"What {name} does not store is NaN, and so missing. If it is 0, pass table.fillna(0).", UserWarning)

@@ -17,9 +17,9 @@ from ..columns import parsed
 from ..files import File, Format
 from ..titles import counted, listed
 from .arrangement import GeneLayout
+from .folders import folder_layers, market_layer
 from .hdf5 import hdf5_layers
 from .labelled import frame_layer, sheet_layer
-from .market import folder_layers, market_layer
 from .matrix import MAIN, Layer, Layers, Matrix, NoCountsError, checked_blocks, read_matrix
 from .scverse import anndata_layers, is_anndata
 
@@ -58,7 +58,9 @@ class GeneTable:
         if renamed := [new for new, old in zip(self.genes, self.written, strict=True) if new != old]:
             notes.append(f"Repeated names of genes were made unique: {listed(renamed)}.")
         if n_silent := int((self.largest == 0).sum()):
-            notes.append(f"0 in every cell: {counted(n_silent, 'gene')}. Such estimates show only the bounds.")
+            notes.append(
+                f"0 in every cell: {counted(n_silent, 'gene')}. Such counts limit a gene's rates, but do not fix them."
+            )
         return list(map(printable, notes))
 
     def for_each_cell(self, values: Any, argument: str) -> Floats:

@@ -87,8 +87,8 @@ def to_number(text: str, mark: str, separator: str) -> float | None:
     Raises:
         ValueError: There is no `mark`, and the value depends on it.
     """
-    if text.isdigit():
-        return float(text)
+    if mark != "," and text.replace(".", "", 1).isdigit() and (mark or not _TWO_WAYS.fullmatch(text)):
+        return float(text)  # as nearly all are
     mark = mark or "".join(shown_marks([text]))
     if not mark and _TWO_WAYS.fullmatch(text) and ("," in text or separator == ";"):
         raise ValueError(

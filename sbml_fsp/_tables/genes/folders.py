@@ -1,27 +1,23 @@
-"""Matrix Market files, with the lists of genes and barcodes that lie beside them."""
+"""Cell Ranger's folders and their like: matrices, with the lists of genes and barcodes that lie beside them."""
 
-import io
 import re
-import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, cast
 
 import pandas as pd
-from scipy import sparse
 
-from ..files import File, Format, require_memory
+from ..files import File, require_memory
 from ..sheets.text import read_text
 from ..titles import is_key, is_numbering, listed
 from .arrangement import GeneLayout
 from .features import only_genes
-from .matrix import MAIN, Layer, Layers, in_pieces, narrowed
+from .matrix import MAIN, Layer, Layers, in_pieces
+from .mtx import read_entries, stated_size
 
 _PACKED = r"(\.(gz|bz2|xz))?"
 _MATRIX = re.compile(rf"(.+)\.mtx{_PACKED}")
-_HEAD = 2**20  # bytes, in which the size must be stated
-_BYTES_IN_A_LINE, _BYTES_IN_MEMORY = 100, 26  # for each entry
+_BYTES_IN_MEMORY = 26  # for each entry
 
 
 def folder_layers(folder: File, layout: GeneLayout) -> Layers:
@@ -44,7 +40,7 @@ def _files(folder: Path) -> list[Path]:
 
 
 def market_layer(file: File, layout: GeneLayout) -> Layer:
-    shape, n_entries = _size(file)
+    shape, n_entries = stated_size(file)
     lists = _beside(file, "features|genes"), _beside(file, "barcodes|cells")
     genes, cells = (_columns(own) if own else [] for own in lists)
     in_rows = _has_genes_in_rows(file, shape, [len(own[0]) if own else None for own in (genes, cells)], layout)
@@ -58,18 +54,8 @@ def market_layer(file: File, layout: GeneLayout) -> Layer:
         else "They are numbered, since no features.tsv lies beside it."
     ]
     layer = Layer(file.name, pd.Index(cells[0] if cells else range(n_cells)), names, list, notes=notes)
-    layer = replace(layer, pieces=lambda: in_pieces(_read(file, n_entries, in_rows)))
+    layer = replace(layer, pieces=lambda: in_pieces(read_entries(file, in_rows)))
     return only_genes(layer, genes[2]) if len(genes) > 2 else layer
-
-
-def _size(file: File) -> tuple[tuple[int, int], int]:
-    """The shape and the number of entries, before anything is allocated for them."""
-    with file.unpacked() as stream:
-        size = re.search(rb"(?m)^[ \t]*(\d+)[ \t]+(\d+)(?:[ \t]+(\d+))?\s*$", stream.read(_HEAD))
-    if file.format is not Format.MATRIX_MARKET or not size:
-        raise ValueError(f"{file.name} does not begin as a Matrix Market file does, with %%MatrixMarket and its size.")
-    shape = int(size[1]), int(size[2])
-    return shape, int(size[3] or shape[0] * shape[1])
 
 
 def _beside(file: File, kinds: str) -> File | None:
@@ -111,35 +97,3 @@ def _has_genes_in_rows(file: File, shape: tuple[int, int], lengths: list[int | N
             "barcodes.tsv beside it, or pass layout='genes_in_rows', as Cell Ranger writes, or 'genes_in_columns'."
         )
     return fitting[0] == "genes_in_rows"
-
-
-class _AsReal(io.RawIOBase):
-    """SciPy cuts off the fractions in a file that declares integers, and normalized values would pass for counts."""
-
-    def __init__(self, stream: IO[bytes]) -> None:
-        banner = stream.readline(_HEAD).removeprefix(b"\xef\xbb\xbf")
-        self._parts = io.BytesIO(re.sub(rb"(?i)(unsigned-)?integer", b"real", banner)), stream
-
-    def read(self, size: int = -1) -> bytes:
-        return self._parts[0].read(size) or self._parts[1].read(size)
-
-
-def _read(file: File, n_entries: int, has_genes_in_rows: bool) -> Any:
-    """As cells by genes."""
-    from scipy.io import mmread
-
-    most_lines = n_entries + _HEAD
-    file.require_within(_BYTES_IN_A_LINE * most_lines, 2 * most_lines, f"though it states {n_entries:,} entries.")
-    with file.unpacked() as stream, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*spmatrix", DeprecationWarning)  # either sparse type will do
-        try:
-            read = sparse.coo_array(mmread(cast(IO[bytes], _AsReal(stream))))
-        except (ValueError, OverflowError, RuntimeError) as error:
-            raise ValueError(f"{file.name} is a damaged Matrix Market file: {error} Copy or write it again.") from None
-    if read.dtype.kind == "c":
-        raise ValueError(f"{file.name} holds complex numbers, not counts.")
-    read.data = narrowed(read.data)
-    matrix = (read.T if has_genes_in_rows else read).tocsc()
-    if matrix.nnz < read.nnz:
-        raise ValueError(f"{file.name} gives {read.nnz - matrix.nnz:,} of its entries twice. Add them up, or keep one.")
-    return matrix
