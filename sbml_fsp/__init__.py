@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ._analyses.fitting.genes import fit_genes
     from ._analyses.fitting.likelihood import Likelihood
     from ._analyses.fitting.sensitivities import fisher_information, sensitivities
+    from ._analyses.probability import probability
     from ._analyses.steady_state import steady_state
     from ._analyses.sweep import sweep
     from ._analyses.time_course import solve
@@ -39,6 +40,7 @@ __all__ = [
     "fit_genes",
     "load",
     "open_result",
+    "probability",
     "read_cells",
     "sensitivities",
     "solve",
@@ -59,6 +61,7 @@ _HOMES = {
     "first_passage": "_analyses.first_passage",
     "load": "_model",
     "open_result": "_result.files",
+    "probability": "_analyses.probability",
     "solve": "_analyses.time_course",
     "steady_state": "_analyses.steady_state",
     "sweep": "_analyses.sweep",

@@ -18,6 +18,7 @@ from .._result.files import check_result
 from .._solver.fixed import FixedStep
 
 SMALLEST_TOL = 1e-13  # rounding takes over below this
+SMALLEST_RTOL, DEFAULT_TOL = 1e-10, 1e-6
 Initial = Mapping[str, Any] | xr.Dataset | Literal["steady"] | None
 Species = str | Sequence[str] | None
 
@@ -39,6 +40,7 @@ class Settings:
     timeout: float | None = None
     threads: int | None = None
     progress: bool | None = None
+    began: float | None = None  # by the working clock, where several runs share the timeout
     memory_share: float = 1.0  # less where several runs share a machine
     warn: Callable[[str], None] = warn  # takes what a run finds odd in the model
     doubt: Callable[[str], None] = _doubt  # and what it cannot vouch for
@@ -115,3 +117,11 @@ def check_times(times: ArrayLike, start: float) -> Floats:
     if array[0] < start:
         raise ValueError(f"times begin at {array[0]:g}, before the run starts at t0 = {start:g}.")
     return array
+
+
+def check_rtol(rtol: float) -> float:
+    if isinstance(rtol, bool) or not isinstance(rtol, Real):
+        raise TypeError(f"rtol must be a number, not {rtol!r}.")
+    if not SMALLEST_RTOL <= rtol < 1:
+        raise ValueError(f"rtol must be at least {SMALLEST_RTOL:g} and below 1, not {rtol}.")
+    return float(rtol)

@@ -8,17 +8,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._kernels.jit import Ints
+from .._errors import warn
 from .._model import Model, Source
-from .._network.formulas.program import evaluate
-from .._sets.jumps import Jumps, describe
-from .._sets.landings import list_special
-from .._solver.passage import PASSED
-from .._solver.run import Snapshot
-from .arguments import Initial, Settings
+from .._result.passages import Passages
+from .arguments import DEFAULT_TOL, Initial, Settings, check_rtol
+from .intervals import narrow
 from .posing import pose, stop_when
 from .resting import with_resting_start
-from .time_course import Collector, run_problem
+from .time_course import Collector, run_for_interval, run_problem
+
+_HINT = "The cdf is under ten times its error bound. Pass rtol, such as rtol=0.01, to resolve so small a probability."
 
 
 def first_passage(
@@ -27,6 +26,8 @@ def first_passage(
     times: ArrayLike,
     *,
     tol: float = 1e-6,
+    rtol: float | None = None,
+    unless: str | None = None,
     t0: float = 0.0,
     parameters: Mapping[str, float] | None = None,
     initial: Initial = None,
@@ -38,60 +39,54 @@ def first_passage(
     """The distribution of the first time at which a condition on counts, such as "U > 200", holds.
 
     The result has `cdf`, the probability that it has held by each time, its derivative `density`, and
-    `error_bound`, the most that `cdf` can be off by.
+    `error_bound`, the most that `cdf` can be off by. The true `cdf` is proven to lie from `lower` to `upper`.
 
     Args:
         condition: A formula that is true or false in each state.
+        rtol: For a rare event. Then `upper - lower <= rtol*lower` at the last time, and `tol` is not used.
+        unless: Another such formula. A path on which it holds before the condition does never counts.
         model, times, tol, t0, parameters, initial, max_states, timeout, threads, progress: As for `solve`.
     """
     settings = Settings(
-        tol=tol,
+        tol=tol if rtol is None else DEFAULT_TOL,
         t0=t0,
         parameters=parameters,
         initial=initial,
-        species=[condition],
+        species=[condition] if unless is None else [condition, unless],
         joint=False,
         max_states=max_states,
         timeout=timeout,
         threads=threads,
         progress=progress,
     )
-    posed = pose(settings.model_from(model), times, settings)
+    posed, passages = pose(settings.model_from(model), times, settings), Passages()
+    asked = {"condition": condition} | ({} if unless is None else {"unless": unless})
+
+    def labelled(ds: xr.Dataset, notes: list[str], **more: float) -> xr.Dataset:
+        return posed.label(ds, "first_passage", notes, **asked, **more).assign_attrs(asked)
+
+    if rtol is not None:
+        asked_rtol, is_last = check_rtol(rtol), posed.problem.times == posed.problem.times[-1]
+        return narrow(
+            posed,
+            asked_rtol,
+            is_last,
+            lambda quiet, problem: run_for_interval(
+                quiet, stop_when(quiet, problem, condition, unless), passages.record
+            ),
+            lambda search, notes: labelled(passages.narrowed(posed.problem.times, search), notes, rtol=asked_rtol),
+        )
 
     def result(notes: list[str]) -> xr.Dataset:
-        ds = posed.label(passages.dataset(), "first_passage", notes, condition=condition)
-        return ds.assign_attrs(condition=condition)
+        ds = passages.dataset()
+        return labelled(ds, notes + [_HINT] * _is_unresolved(ds))
 
-    problem, passages = stop_when(posed, with_resting_start(posed.problem, settings), condition), _Passages()
-    return run_problem(posed, problem, Collector(passages.record, lambda: 0.0, result))
+    problem = stop_when(posed, with_resting_start(posed.problem, settings), condition, unless)
+    ds = run_problem(posed, problem, Collector(passages.record, lambda: 0.0, result))
+    if _is_unresolved(ds):
+        warn(_HINT, UserWarning)
+    return ds
 
 
-class _Passages:
-    def __init__(self) -> None:
-        self._rows: list[tuple[float, float, float, float, int]] = []
-        self._counts: Ints | None = None
-        self._sources = self._channels = np.empty(0, np.int64)  # of the jumps that make the condition hold
-        self._shares = np.empty(0)
-
-    def record(self, snapshot: Snapshot, jumps: Jumps) -> None:
-        counts, p = snapshot.counts, snapshot.p
-        if counts is not self._counts:
-            listed = list_special(jumps, counts, *describe(jumps, counts))
-            passing = listed.counts[:, -1] == PASSED
-            self._counts, self._sources = counts, listed.sources[passing]
-            self._channels, self._shares = listed.channels[passing], listed.shares[0, passing]
-        rates = evaluate(jumps.rates, counts, snapshot.t, jumps.values)[self._channels, self._sources]
-        density = float((rates * self._shares * p[self._sources]).sum())
-        cdf = min(float(p[counts[:, -1] == PASSED].sum()), 1.0)
-        self._rows.append((snapshot.t, cdf, density, snapshot.ledger.bound / 2, len(p)))
-
-    def dataset(self) -> xr.Dataset:
-        times, cdf, density, bound, n_states = np.reshape(self._rows, (-1, 5)).T.copy()
-        # The true cdf never falls, so its running maximum is within the running maximum of the bound.
-        variables = {
-            "cdf": np.maximum.accumulate(cdf),
-            "density": density,
-            "error_bound": np.maximum.accumulate(bound),
-            "n_states": n_states.astype(np.int64),
-        }
-        return xr.Dataset({name: ("time", values) for name, values in variables.items()}, {"time": times})
+def _is_unresolved(ds: xr.Dataset) -> bool:
+    return bool(np.any(ds["cdf"].values[-1:] < 10 * ds["error_bound"].values[-1:]))

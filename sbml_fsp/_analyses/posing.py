@@ -52,7 +52,7 @@ class Posed:
             is_estimate = "error_estimate" in initial or STEADY_START in json.loads(initial.attrs["notes"])
         else:
             is_estimate = initial == "steady"
-        notes += [STEADY_START] * (is_estimate and "error_bound" in ds.data_vars)
+        notes += [STEADY_START] * (is_estimate and not {"error_bound", "lower"}.isdisjoint(ds.data_vars))
         return label(ds, kind, model._sbml, record, self.parameters, notes, network.labels)
 
 

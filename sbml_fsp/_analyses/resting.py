@@ -11,11 +11,13 @@ from .._host.machine import usable_cores
 from .._host.progress import progress_bar
 from .._kernels.team import Team
 from .._network.naming import mentioned
+from .._network.reductions import without_idle_inputs
+from .._network.time.timeline import Timeline
 from .._sets.pruning import bottom_quantile
 from .._solver.adaptive import solve_adaptively
 from .._solver.bursts import with_relays
 from .._solver.headway import StuckError
-from .._solver.ledger import Ledger
+from .._solver.ledger import MODEL_ROUNDING, Ledger
 from .._solver.monitor import Monitor
 from .._solver.run import Problem, Run, Snapshot
 from .._solver.stationary import NoSteadyStateError, Stationary, find_stationary
@@ -42,6 +44,7 @@ def settle(problem: Problem, settings: Settings) -> tuple[Run, Snapshot, float]:
             settings.timeout,
             progress=lambda t, n, error: report(0, f"{n:,} states, error {error:.1e}"),
             memory_share=settings.memory_share,
+            began=settings.began,
         )
         run = Run(halved, monitor, lambda snapshot, jumps: None, settings.warn, team)
         try:
@@ -59,8 +62,11 @@ def settle(problem: Problem, settings: Settings) -> tuple[Run, Snapshot, float]:
             ) from None
     run.faults.conclude()
     _tell_of_modes(found, run, settings)
-    estimate = run.ledger.bound + found.error + _ROUNDING
-    ledger = Ledger(integration=estimate if found.missed_mode is None else 2.0)
+    estimate = run.ledger.bound + found.error + (0.0 if problem.rtol else _ROUNDING)
+    ledger = Ledger(
+        integration=estimate if found.missed_mode is None else 2.0,
+        relative=run.ledger.relative + MODEL_ROUNDING * bool(problem.rtol),
+    )
     run.states = found.states
     return (
         run,
@@ -108,6 +114,16 @@ def with_resting_start(problem: Problem, settings: Settings) -> Problem:
     is_held = ~bottom_quantile(start.p, _PRUNED_SHARE * problem.tol)  # most states only served to look for other modes
     p, ledger = start.p[is_held], start.ledger.after_pruning(float(start.p[~is_held].sum()))
     return replace(problem, start=Snapshot(start.t, start.counts[is_held], p / p.sum(), ledger))
+
+
+def until_constant(problem: Problem) -> Problem:
+    """The problem up to its last timed change. That time course decides how much ends in each closed class."""
+    try:
+        settled = last_change(problem)
+    except UnsupportedModelError:  # perhaps what keeps changing has no effect with these parameters
+        problem = replace(problem, timeline=Timeline(without_idle_inputs(problem.network, problem.binding.values)))
+        settled = last_change(problem)
+    return replace(problem, times=np.array([settled]))
 
 
 def last_change(problem: Problem) -> float:

@@ -1,5 +1,6 @@
 """The distribution that a run starts from: the model's own, one that the user gives, or an earlier result's."""
 
+import json
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
@@ -33,10 +34,11 @@ class OwnStart(NamedTuple):
     slack: float  # by which given probabilities may miss a sum of 1
     warn: Callable[[str], None]
 
-    def snapshot(self, values: Floats, tol: float) -> Snapshot:
+    def snapshot(self, values: Floats, tol: float, is_relative: bool = False) -> Snapshot:
         counts, (p,), lost = self.weighted(values[None], _CUT_OFF * tol)
         gap = abs(float(p.sum()) - 1)
-        return Snapshot(self.t0, counts, p / p.sum(), Ledger(leaked=max(lost, gap if gap > 1e-13 else 0.0)))
+        ledger = Ledger(leaked=lost, relative=2 * gap) if is_relative else Ledger(leaked=max(lost, gap * (gap > 1e-13)))
+        return Snapshot(self.t0, counts, p / p.sum(), ledger)
 
     def weighted(self, variants: Floats, tail: float) -> tuple[Ints, Floats, float]:
         """The states, their probabilities under each of the (variants, parameters), and the mass that is cut off."""
@@ -183,6 +185,8 @@ def last_snapshot(ds: xr.Dataset, network: Network, t0: float) -> Snapshot:
     else:
         t = float(last["time"])
         ledger = Ledger(*(float(last[name]) for name in ("pruned_mass", "leaked_mass", "integration_error")))
+        if json.loads(ds.attrs["settings"]).get("method"):  # what met a blocked edge was not lost, but misplaced
+            ledger = Ledger(ledger.pruned, 0.0, ledger.integration + 2 * ledger.leaked)
     if t0 not in (0, t):
         raise ValueError(f"initial ends at t = {t:g}, and the run goes on from there. Leave out t0 = {t0:g}.")
     p, counts = last["probability"].values, last["counts"].sel(counted=species).transpose("state", "counted").values

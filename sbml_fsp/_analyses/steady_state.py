@@ -3,20 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 
-import numpy as np
 import xarray as xr
 
-from .._errors import UnsupportedModelError
 from .._host.interrupts import interrupts_held
 from .._model import Model, Source
-from .._network.reductions import without_idle_inputs
-from .._network.time.timeline import Timeline
 from .._result.recorder import Recorder
 from .arguments import Initial, Settings, Species
 from .posing import pose
-from .resting import END_OF_TIME, last_change, settle, with_resting_start
+from .resting import END_OF_TIME, settle, until_constant, with_resting_start
 
 
 def steady_state(
@@ -60,14 +55,8 @@ def steady_state(
 @interrupts_held()
 def stationary_result(model: Model, settings: Settings) -> xr.Dataset:
     posed, tol = pose(model, END_OF_TIME, settings), settings.tol
-    problem = with_resting_start(posed.problem, settings)
-    try:
-        settled = last_change(problem)
-    except UnsupportedModelError:  # perhaps what keeps changing has no effect with these parameters
-        problem = replace(problem, timeline=Timeline(without_idle_inputs(problem.network, problem.binding.values)))
-        settled = last_change(problem)
-    # Up to the last timed change, the time course decides how much ends in each closed class.
-    run, limit, horizon = settle(replace(problem, times=np.array([settled])), settings)
+    problem = until_constant(with_resting_start(posed.problem, settings))
+    run, limit, horizon = settle(problem, settings)
     recorder = Recorder(problem.timeline, settings.joint)
     recorder.record(limit, run.jumps.values)
     ds = recorder.dataset().isel(time=0, drop=True)

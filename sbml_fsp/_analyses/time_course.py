@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -24,6 +25,7 @@ from .._solver.headway import StuckError
 from .._solver.monitor import Monitor
 from .._solver.run import Problem, Run, Snapshot
 from .arguments import Initial, Settings, Species
+from .intervals import Found
 from .posing import Posed, pose
 from .resting import with_resting_start
 
@@ -33,7 +35,7 @@ _WORTH_A_FORECAST = 1_000_000  # states
 class Collector(NamedTuple):
     """Takes a run's snapshots, and makes a result of those that it has."""
 
-    record: Callable[[Snapshot, Jumps], None]
+    record: Callable[[Snapshot, Jumps], object]
     size: Callable[[], float]  # the bytes that this will take
     result: Callable[[list[str]], xr.Dataset]  # from the run's notes
 
@@ -136,6 +138,7 @@ def run_problem(posed: Posed, problem: Problem, collector: Collector) -> xr.Data
             result_size=collector.size,
             progress=watch,
             memory_share=settings.memory_share,
+            began=settings.began,
         )
         run = Run(solved, monitor, collector.record, settings.warn, team)
         try:
@@ -154,9 +157,29 @@ def run_problem(posed: Posed, problem: Problem, collector: Collector) -> xr.Data
     if stop:
         stop.partial = ds  # type: ignore[union-attr]
         raise stop
-    if (bound := float(ds["error_bound"].values.max())) > problem.tol:
+    if "error_bound" in ds.data_vars and (bound := float(ds["error_bound"].values.max())) > problem.tol:
         settings.doubt(f"The error bound is {bound:.2g}, above tol = {problem.tol:g}. {_advice(run, method)}")
     return ds
+
+
+def run_for_interval(posed: Posed, problem: Problem, chance: Callable[[Snapshot, Jumps], float]) -> Found:
+    """`chance` reads the probability of an event from a snapshot."""
+    rows: list[tuple[float, float, float]] = []
+
+    def record(snapshot: Snapshot, jumps: Jumps) -> None:
+        rows.append((value := chance(snapshot, jumps), *snapshot.ledger.interval(value)))
+
+    stop = None
+    try:
+        ds = run_problem(
+            posed, problem, Collector(record, lambda: 0.0, lambda notes: xr.Dataset(attrs={"notes": notes}))
+        )
+    except (LimitError, KeyboardInterrupt) as early:
+        if getattr(early, "partial", None) is None:
+            raise
+        stop, ds = early.with_traceback(None), early.partial  # type: ignore[union-attr, assignment]
+    estimate, lower, upper = np.reshape(rows, (-1, 3)).T
+    return Found(estimate, lower, upper, ds.attrs["notes"], ds.attrs["peak_states"], stop)
 
 
 def _drive(run: Run, method: FixedStep | None) -> LimitError | StuckError | KeyboardInterrupt | None:

@@ -59,6 +59,12 @@ _MEANINGS = {
     "path": "the most likely parameters that give the value",
     "information": "Fisher information of one cell",
 }
+_OF_A_CHANCE = {
+    "estimate": "probability that the condition holds",
+    "lower": "the probability is at least this",
+    "upper": "the probability is at most this",
+    "error_estimate": "estimate of the relative error",
+}
 _BY_COUNT = {"marginal": "probability of", "observed": "share of the cells with", "predicted": "fitted probability of"}
 COMPRESSION = {"zlib": True, "complevel": 1, "shuffle": True}
 _COMPRESSED_FROM = 1000  # values
@@ -88,6 +94,7 @@ def label(
         "sbml": sbml,
     }
     meanings = _MEANINGS | ({"error_bound": "proven bound on the error of cdf"} if kind == "first_passage" else {})
+    meanings |= _OF_A_CHANCE if kind in ("first_passage", "probability") else {}
     if "log_likelihood" in ds.data_vars:
         meanings["error_estimate"] = "estimate of the error of the log-likelihood"
     if STEADY_START in notes:

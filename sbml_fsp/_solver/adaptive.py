@@ -8,7 +8,7 @@ from .stepper import Stepper
 
 def solve_adaptively(run: Run) -> None:
     problem = run.problem
-    budget = Budget(problem.tol, problem.start.t, float(problem.times[-1]), problem.start.ledger)
+    budget = Budget(problem.tol, problem.start.t, float(problem.times[-1]), problem.start.ledger, problem.rtol)
     stepper = Stepper(run)
     reshaper = Reshaper(run, budget, stepper)
     for _ in run.segments():

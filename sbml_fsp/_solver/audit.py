@@ -21,7 +21,7 @@ def audited(step: Step, offset: float, mass: float, most_lost: float = np.inf) -
         p = step.at(offset)
         total = float(p.sum())
         negative = float(np.maximum(p, 0.0, out=p).sum()) - total
-    slack = step.error / 2
+    slack = step.error / 2 + step.relative * mass
     if not (negative <= slack < np.inf and -slack <= mass - total <= most_lost + slack):  # NaN fails too
         raise FalseClaimError("a step has failed its check")
     return p

@@ -20,13 +20,14 @@ from .._network.time.timeline import Timeline
 from .._sets.relays import INSTANT_RATE
 from .run import Problem
 
+_SMALLEST_TOL = 1e-300 * INSTANT_RATE  # under it, what a relay holds would underflow
 _BURSTING = "burst under way"  # an id cannot hold a space
 
 
 def with_relays(problem: Problem) -> Problem:
     """The same problem with a last count for the relays, if it has geometric bursts and no jump sets off an event."""
     timeline, start = problem.timeline, problem.start
-    if not timeline.drawn or timeline.state_events:
+    if not timeline.drawn or timeline.state_events or problem.tol < _SMALLEST_TOL:
         return problem
     found = (
         (k, _as_geometric(timeline.network, timeline.network.channels[k], problem.binding)) for k in timeline.drawn

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 from .._kernels.jit import Floats, Ints
 from .propagators.contract import Allowance, Step
 
+MODEL_ROUNDING = 1e-11  # relative; of a rare event's many rates, chances and times, and of adding up its states
 _USABLE = 0.98  # of the tolerance; the rest is for rounding
 # Shares of what is unspent, which are spread over the time that is left. The loss decides the size of the set, and so
 # gets the most. What neither takes stays for later, as a reserve.
@@ -17,6 +19,7 @@ _EVEN = 0.3
 # A step may also take a small and slowly falling fraction, however short it is. A transient that is over
 # in no time then has something to spend too.
 _ERROR_FRACTION, _LOSS_FRACTION, _EARLY_STEPS = 0.02, 0.1, 100
+_RELATIVE_FRACTION = 0.4  # the same for the relative error
 _PRUNED_FRACTION = 0.02  # of what is unspent, at each early reshaping
 
 
@@ -26,6 +29,7 @@ class Ledger:
     leaked: float = 0.0
     integration: float = 0.0
     rounding: float = 0.0  # the part of `integration` that this run could not have spared
+    relative: float = 0.0  # for rare events: beside `bound`, the logarithm of each probability may be off by so much
 
     @property
     def bound(self) -> float:
@@ -34,11 +38,20 @@ class Ledger:
 
     def after_step(self, p: Floats, traps: Ints, step: Step) -> Ledger:
         """Make an audited vector a distribution again, in place, and enter what its step cost."""
-        p[traps] = 0.0
+        trapped, p[traps] = float(p[traps].sum()), 0.0
         mass = float(p.sum())
-        p /= mass
-        leaked = self.leaked + max(0.0, 1 - mass)
-        return Ledger(self.pruned, leaked, self.integration + step.error, self.rounding + step.rounding)
+        lost = max(0.0, 1 - mass) if step.lost is None else step.lost + trapped
+        p /= mass if step.lost is None else 1.0  # the sum's own error would be spread over every probability
+        relative = self.relative + step.relative / (1 - 2 * step.relative)
+        return Ledger(
+            self.pruned, self.leaked + lost, self.integration + step.error, self.rounding + step.rounding, relative
+        )
+
+    def interval(self, probability: float) -> tuple[float, float]:
+        """Proven ends for the chance of an event, whose computed value is given. A loss can only have lowered it."""
+        lost, factor = self.pruned + self.leaked, math.exp(self.relative + MODEL_ROUNDING * bool(self.relative))
+        lower = probability * (1 - lost) / factor - self.integration / 2
+        return max(lower, 0.0), min((probability + lost + self.integration / 2) * factor, 1.0)
 
     def after_rounding(self, error: float) -> Ledger:
         return replace(self, integration=self.integration + error, rounding=self.rounding + error)
@@ -50,7 +63,8 @@ class Ledger:
 class Budget:
     """How much error the rest of a run may make."""
 
-    def __init__(self, tol: float, start: float, end: float, carried: Ledger) -> None:
+    def __init__(self, tol: float, start: float, end: float, carried: Ledger, rtol: float = 0.0) -> None:
+        self._rtol = rtol
         # An earlier run may have spent all of `tol`. Then this one spends as much again, and says so.
         self._tol = tol - carried.bound if carried.bound < 0.999 * tol else tol
         self._start, self._end, self._carried, self._steps = start, end, carried, 0
@@ -74,6 +88,7 @@ class Budget:
             leak_rate=self.leak_rate(t, spent) * (1 - saved_share),
             unspent=unspent,
             overdraft=_OVERDRAFT * unspent / 2,
+            relative=_RELATIVE_FRACTION / count * max(self._rtol - spent.relative, self._rtol / 100),
         )
 
     def leak_rate(self, t: float, spent: Ledger) -> float:

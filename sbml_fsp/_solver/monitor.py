@@ -41,10 +41,11 @@ class Monitor:
         result_size: Callable[[], float] = lambda: 0.0,
         progress: Callable[[float, int, float], None] = lambda t, n_states, error: None,
         memory_share: float = 1.0,
+        began: float | None = None,
     ) -> None:
         self._network, self._max_states, self._timeout = network, max_states, timeout
         self._result_size, self._progress = result_size, progress
-        self._deadline = working_clock() + (timeout or float("inf"))
+        self._deadline = (began or working_clock()) + (timeout or float("inf"))
         self._memory_share, self._measured_memory = memory_share, 0.0
         self.bytes_per_state = _bytes_per_state(network, len(network.channels))
         self._states: StateSet | None = None

@@ -14,7 +14,7 @@ WAITING, PASSED, BARRED = range(3)  # its values
 
 
 def stopped_network(problem: Problem, condition: Expr, unless: Expr | None = None, *, gathers: bool = True) -> Network:
-    """A path is `BARRED` if `unless` holds while the condition never has. With `gathers`, all paths end in one state."""
+    """A path is `BARRED` if `unless` holds first. With `gathers`, all that end alike end in one state."""
     network, waiting = problem.timeline.network, apply(Op.EQ, count(OUTCOME), WAITING)
     gathered = [(count(name), number(n)) for name, n in zip(network.species, problem.start.counts[0], strict=True)]
     trigger, outcome = _ending(condition, unless)

@@ -146,7 +146,7 @@ class Reshaper:
         run.ledger = run.ledger.after_pruning(float(run.p[spare[pruned]].sum()))
         run.drop_jumps()
         run.states, run.p = run.monitor.interruptibly(partial(growth.select, run.jumps, keep, run.p, run.team))
-        run.p /= run.p.sum()
+        run.rescale()
         if forecast.has_leaked and (len(keep) == n_old or self._stepper.headway.is_failing):  # the forecast is blind
             widen(run, *possible_exits(run))
         run.monitor.update(run.t, run.states, run.ledger.bound)

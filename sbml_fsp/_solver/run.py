@@ -48,6 +48,7 @@ class Problem:
     times: Floats
     tol: float
     unrelayed: "Problem | None" = None  # what this one stands for, if it has relays for bursts
+    rtol: float = 0.0  # for rare events: each probability may be off by this share of itself, and `tol` may be tiny
 
     @property
     def network(self) -> Network:
@@ -70,7 +71,7 @@ class Run:
         self,
         problem: Problem,
         monitor: Monitor,
-        record: Callable[[Snapshot, Jumps], None],
+        record: Callable[[Snapshot, Jumps], object],
         warn: Callable[[str], None],
         team: Team = ALONE,
     ) -> None:
@@ -97,6 +98,11 @@ class Run:
     @property
     def remaining_in_all(self) -> float:
         return max(float(self.problem.times[-1]) - self.t, self.remaining)
+
+    def rescale(self) -> None:
+        """To a sum of 1, after a loss. Not for rare events, where the sum is less accurate than that."""
+        if not self.problem.rtol:
+            self.p /= self.p.sum()
 
     def drop_jumps(self) -> None:
         """Free most of the set's memory while the next set is built."""
@@ -137,7 +143,7 @@ class Run:
         self.faults.check(self.jumps, self.states, self.states.settled(arrived), self._entered + end)
         while (offset := self._next_output()) < end:
             within = min(offset - self.elapsed, step.length)
-            p = audited(step, within, 1.0)
+            p = audited(step, within, float(self.p.sum()))
             self._save(p, self._ledger_at(p, step, within, self._shifts[0]))
         shift = sum(self._shifts) if end == self._span else 0.0
         self.p, self.ledger = arrived, self._ledger_at(arrived, step, step.length, shift)
@@ -149,7 +155,7 @@ class Run:
     def _ledger_at(self, p: Floats, step: Step, offset: float, shift: float) -> Ledger:
         """`p` is the step's solution at the offset, and is rescaled. Its time may be off by `shift`."""
         ledger = self.ledger.after_step(p, self.states.traps, step)
-        if shift:
+        if shift and not self.problem.rtol:
             change, fastest = float(np.abs(p - self.p).sum()), float(self.states.rates.sum(axis=0).max())
             return ledger.after_rounding(shift_rounding(shift, change, offset, fastest))
         return ledger
@@ -206,8 +212,9 @@ class Run:
             lost += float(weights[~is_fine].sum() + np.einsum("i,i", p, landings.lost))
         counts, self.p = (np.concatenate(part) for part in zip(*parts, strict=True))
         if lost:
-            self.p /= self.p.sum()
-            self.ledger = replace(self.ledger, leaked=self.ledger.leaked + lost).after_rounding(STEP_ROUNDING)
+            self.rescale()
+            self.ledger = replace(self.ledger, leaked=self.ledger.leaked + lost)
+            self.ledger = self.ledger.after_rounding(0.0 if self.problem.rtol else STEP_ROUNDING)
         return counts
 
 

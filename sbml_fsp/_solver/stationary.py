@@ -195,7 +195,8 @@ class _Search:
         monitor.checkpoint()
         is_wide = n > _ALWAYS_DIRECT and least_multiplications(states.counts) > _DEAREST_CUT * n
         iterated = None
-        if is_wide or (n > _ALWAYS_DIRECT and communicating_classes(states).max() + 1 == n):
+        may_iterate = n > _ALWAYS_DIRECT and not self._run.problem.rtol  # only the elimination has relative accuracy
+        if may_iterate and (is_wide or communicating_classes(states).max() + 1 == n):
             self._afford(_ITERATIVE_WORK * n if is_wide else 100 * n)
             iterated = solve_by_aggregation(states, shift, start, guess, accuracy, monitor.checkpoint)
             if iterated[1] <= accuracy:

@@ -16,12 +16,15 @@ from .propagators.generators import Generators
 from .propagators.krylov import Krylov
 from .propagators.rate_polynomials import VaryingRates
 from .propagators.rational import RationalKrylov
+from .propagators.relative import RelativeCollocation, RelativeUniformization
 from .propagators.uniformization import Uniformization
 from .run import Run
 
 # A new propagator is entered here. Its `cost` tells the policy when to use it. The last explicit one is the safest.
 _EXPLICIT: tuple[type[Propagator], ...] = (Krylov, Uniformization)
 _IMPLICIT: tuple[type[Propagator], ...] = (RationalKrylov, Collocation)
+_RELATIVE_EXPLICIT: tuple[type[Propagator], ...] = (RelativeUniformization,)  # for rare events
+_RELATIVE_IMPLICIT: tuple[type[Propagator], ...] = (RelativeCollocation,)
 
 _HOPELESS_WORK = 2e14  # days of explicit steps; then a factorization that does not fit in memory stops the run
 # Implicit step n may make an error of _IMPLICIT_SHARE / (_FEW + n) of all that is unspent.
@@ -39,7 +42,8 @@ class Stepper:
 
     def __init__(self, run: Run) -> None:
         self._run, self._tools = run, Tools(Workspace(), run.team, run.monitor.checkpoint)
-        self._choice, self.stiffness = ExplicitChoice(len(_EXPLICIT)), Stiffness()
+        self._kinds = (_RELATIVE_EXPLICIT, _RELATIVE_IMPLICIT) if run.problem.rtol else (_EXPLICIT, _IMPLICIT)
+        self._choice, self.stiffness = ExplicitChoice(len(self._kinds[0])), Stiffness()
         self.headway = Headway()
         self._explicit_hint = self._implicit_hint = math.inf
         self._n_implicit, self._was_explicit = 0, True
@@ -89,7 +93,7 @@ class Stepper:
 
     def _explicit_step(self, generators: Generators, request: Request, elapsed: float) -> tuple[Step, Floats]:
         n, length, monitor = len(request.p), min(request.horizon, request.lifetime), self._run.monitor
-        self._explicit = self._explicit or [kind(generators, self._tools) for kind in _EXPLICIT]
+        self._explicit = self._explicit or [kind(generators, self._tools) for kind in self._kinds[0]]
         costs = monitor.interruptibly(lambda: [propagator.cost(length) for propagator in self._explicit])
         spare = max(monitor.spare_memory(), 0.0)
         works = [work if memory <= spare else math.inf for memory, work in costs]
@@ -127,7 +131,7 @@ class Stepper:
         return propagator
 
     def _cheapest_implicit(self, generators: Generators) -> tuple[Propagator, Cost]:
-        candidates, spare = [kind(generators, self._tools) for kind in _IMPLICIT], self._run.monitor.spare_memory()
+        candidates, spare = [kind(generators, self._tools) for kind in self._kinds[1]], self._run.monitor.spare_memory()
         length = self._implicit_hint
         rival = self.stiffness.explicit_work(len(generators.states), length) if self._was_explicit else math.inf
         costs = [(candidate, candidate.cost(length, rival)) for candidate in candidates]

@@ -98,6 +98,7 @@ def run(case):
     network, options = case.network, {"tol": case.tol, "threads": 1, "progress": False, "max_states": 100_000}
     with warnings.catch_warnings(record=True) as caught, only(case.propagator):
         warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", "The cdf is under ten times")
         if network.is_at_rest:
             ds = sbml_fsp.steady_state(network.text, **options).rename(error_estimate="error_bound")
             ds = ds.assign({name: ds[name].expand_dims(time=case.times) for name in ("probability", "error_bound")})
@@ -146,12 +147,3 @@ def check(case):
     is_excused = case.may_stop or (case.network.is_at_rest and bound == 2)  # a mode is out of reach
     assert is_excused or bound <= max(case.tol, CERTIFIABLE), f"the bound is as large as {bound:.3g}"
     return counts["steps"], tightest, is_met
-
-
-def attempt(seed):
-    """What `check` returns, or a line on the failure."""
-    case = draw_case(seed)
-    try:
-        return check(case)
-    except Exception as failure:
-        return f"seed {seed}: {type(failure).__name__}: {str(failure).splitlines()[0]}\n    {case}"

@@ -22,7 +22,7 @@ def _from_ratios(ratios):
 
 
 def poisson(mean):
-    return _from_ratios(long(mean) / np.arange(1, int(mean + 12 * mp.sqrt(abs(mean))) + 50))
+    return _from_ratios(long(mean) / np.arange(1, int(mean + 40 * mp.sqrt(abs(mean))) + 400))
 
 
 def binomial(n, chance):
@@ -32,7 +32,7 @@ def binomial(n, chance):
 
 
 def negative_binomial(successes, failure):
-    k = np.arange(int((2 * successes + 80) / (1 - failure)), dtype=Long)
+    k = np.arange(int((2 * successes + 750) / (1 - failure)), dtype=Long)
     return _from_ratios((k + long(successes)) / (k + 1) * long(failure))
 
 
@@ -66,7 +66,7 @@ class Chain:
         """By scaling and squaring a matrix without negative entries, so that each keeps its relative accuracy."""
         totals = self._rates.sum(axis=0)
         fastest, t = 2 * totals.max() + Long(1e-300), long(t)
-        squarings = math.ceil(math.log2(max(64 * float(fastest * t), 1.0)))
+        squarings = math.ceil(math.log2(max(64 * float(fastest * t), 256.0)))
         short = (self._rates + np.diag(fastest - totals)) * (t / Long(2) ** squarings)
         short = short.astype(self._rates.dtype)
         matrix = identity = np.eye(len(totals), dtype=short.dtype)

@@ -1,7 +1,7 @@
 """Small networks with exact laws. Each function draws one for a run of the length `span`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,8 @@ class Network:
     is_driven: bool = False
     is_wide: bool = False  # too wide to be multiplied by a bystander's states
     condition: str = ""  # for a first passage
+    has_exact_tails: bool = True  # whether small probabilities are known to many digits, down to `truth_floor`
+    truth_floor: float = 1e-140
     is_at_rest: bool = False  # then the steady state is asked for, and the time means nothing
 
 
@@ -83,7 +85,15 @@ def linear(random, span):
 
     jumps = (3 * peak + 30) * (1 + span * sum(rates))
     text = "; ".join(lines + ["W = 0"] * (len(names) - 1))
-    return Network(text, names, pmf, jumps, not drive.is_constant, len(names) > 1 or peak > 30)
+    return Network(
+        text,
+        names,
+        pmf,
+        jumps,
+        not drive.is_constant,
+        len(names) > 1 or peak > 30,
+        truth_floor=1e-70 if len(names) > 1 else 0.0,
+    )
 
 
 def flipping(random, span):
@@ -143,7 +153,15 @@ def bursting(random, span):
 
     law = [f"{rate}; X => ; {other}*X", f"{rate}*H; => H; {other}*(1 - H); H = 0", _times(rate, drive)][variant]
     jumps = 300 * (1 + other * span * (variant < 2))
-    return Network(f"n := {draw}; => n X; {law}; X = 0", ["X"], pmf, jumps, not drive.is_constant, is_wide=True)
+    return Network(
+        f"n := {draw}; => n X; {law}; X = 0",
+        ["X"],
+        pmf,
+        jumps,
+        not drive.is_constant,
+        is_wide=True,
+        has_exact_tails=False,
+    )
 
 
 def finite(random, span):
@@ -202,11 +220,11 @@ def slow_switch(random, span):
     def jumps(state):
         g, x = state
         yield (1 - g, x), off if g else Long(on) * (1 + feedback * x)
-        yield (g, x + 1), birth * g * (x < 24)  # the chance of more is under 1e-20
+        yield (g, x + 1), birth * g * (x < 30)  # the chance of more is under 1e-28
         yield (g, x - 1), Long(decay) * x
 
     text = f"=> G; {on}*(1 + {feedback}*X)*(1 - G); G => ; {off}*G; => X; {birth}*G; X => ; {decay}*X; G = 0; X = 0"
-    return Network(text, ["G", "X"], Chain((0, 0), jumps).pmf, 20 * decay * span)
+    return Network(text, ["G", "X"], Chain((0, 0), jumps).pmf, 20 * decay * span, truth_floor=1e-27)
 
 
 def bistable(random, span):
@@ -239,9 +257,8 @@ def with_bystander(random, span, network):
 
     text = f"{network.text}; => Y; {rate}{'' if is_open else '*(1 - Y)'}; Y => ; {rate}*Y; Y = 0"
     condition = network.condition and f"{network.condition} && Y >= 0"  # or it would be left out
-    return Network(
-        text, [*network.species, "Y"], pmf, network.jumps + 20 * rate * span, network.is_driven, True, condition
-    )
+    species, jumps = [*network.species, "Y"], network.jumps + 20 * rate * span
+    return replace(network, text=text, species=species, pmf=pmf, jumps=jumps, is_wide=True, condition=condition)
 
 
 FAMILIES = [

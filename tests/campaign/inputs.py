@@ -125,12 +125,13 @@ def without_decay(random, span):
     w, tiny = log_uniform(random, m / 1e4, m), log_uniform(random, span / 1e12, span)
     text, primitive = [
         (f"sqrt(time/{m})", lambda t: 2 * t * mp.sqrt(t / m) / 3),
-        (f"(1 + tanh((time - {m})/{w}))", lambda t: t + w * mp.log(mp.cosh((t - m) / w))),
+        (f"1.5 + tanh((time - {m})/{w})", lambda t: 1.5 * t + w * mp.log(mp.cosh((t - m) / w))),
+        (f"1/(1 + exp(({m} - time)/{w}))", lambda t: w * mp.log1p(mp.exp((t - m) / w))),
         (f"1/(1 + ((time - {m})/{w})^2)", lambda t: w * mp.atan((t - m) / w)),
         (f"time/({tiny} + time)", lambda t: t - tiny * mp.log(tiny + t)),
         (f"abs(time/{m} - 1)^1.5", lambda t: m * mp.sign(t - m) * abs(t / m - 1) ** 2.5 / 2.5),
         (f"min(1, time/{m})", lambda t: t**2 / 2 / m if t < m else t - mp.mpf(m) / 2),
-    ][random.integers(6)]
+    ][random.integers(7)]
     return Input(f"({text})", lambda decay, start, end: primitive(end) - primitive(start))
 
 

@@ -8,12 +8,18 @@ from scipy.integrate import quad
 from campaign import exact
 from campaign.cases import check, draw_case
 from campaign.inputs import random_input
+from campaign.rare import check_rare, draw_rare_case
 from sbml_fsp import load
 
 
 @pytest.mark.parametrize("seed", range(120))
 def test_a_random_case(seed):
     check(draw_case(seed))
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_random_rare_event(seed):
+    check_rare(draw_rare_case(seed))
 
 
 def test_a_stiff_chain_against_150_digits():

@@ -1,6 +1,7 @@
 """An implicit propagator for any rates. It chooses which channels radau.py factors, and the length of the steps."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,13 +12,15 @@ from ..._kernels.jit import Floats, Ints
 from ..._linear.dissection import Graph, band_order, dissect, graph_of
 from ..._linear.elimination import Pattern, find_pattern
 from ..._linear.resolvent import factor_size
-from .contract import ERROR, PRECISION, Cost, Request, Step, Tools, end_by_leak
+from .contract import ERROR, PRECISION, Cost, Request, Step, Tools, ended_by_leak
 from .generators import Generators
 from .radau import STAGES, RadauStep
+from .rate_polynomials import RatePolynomials
 from .rounding import STEP_ROUNDING
 
 _FLOOR_PER_ROUNDING = 4  # the computed defect shows rounding as well as hiding it, and no shorter step would have less
-_MOST_ROUNDING = 0.04  # a step with more is shortened, since its solution could be anything
+# A step with more is shortened, since its solution could be anything.
+_MOST_ROUNDING, _MOST_RELATIVE_ROUNDING = 0.04, 1e-8
 _NARROW_BAND = 12  # entries for each state, up to which a band is as good as nested dissection
 _FEW_ENTRIES = 200_000  # for which there is always memory
 _CLEAR_GAP = 5  # between the rates of the fast channels and those of the slow ones
@@ -52,7 +55,7 @@ class Collocation:
     def cost(self, length: float, rival: float = math.inf) -> Cost:
         generators, n = self._generators, len(self._states)
         may_factor_all = generators.least_factor_work <= rival
-        if may_factor_all and not generators.varying and factor_size(generators.fronts)[1] < _CHEAP_FACTORS * n:
+        if may_factor_all and self._has_rival() and factor_size(generators.fronts)[1] < _CHEAP_FACTORS * n:
             return Cost(0.0, math.inf)
         plans, step_length = self._plans(may_factor_all), length / _STEPS_PER_CHANGE
         if not plans:
@@ -60,6 +63,10 @@ class Collocation:
         best = min(plans, key=lambda plan: self._work_for(plan, step_length))
         self._affordable = [plan for plan in plans if plan.entries <= max(best.entries, _FEW_ENTRIES)]
         return Cost(140 * best.entries + 2000 * n, _STEPS_PER_CHANGE * self._work_for(best, step_length))
+
+    def _has_rival(self) -> bool:
+        """Whether rational Krylov steps could be used instead."""
+        return not self._generators.varying
 
     def _work_for(self, plan: _Plan, length: float) -> float:
         """Over a length that the error allows in one step."""
@@ -118,38 +125,52 @@ class Collocation:
         plan, length = self._choose_plan(request)
         # The polynomials of the rates get a quarter of the error.
         fit = self._generators.over(request.t, length, allowance.error / 2, allowance.error_rate / 2)
-        target = 0.7 * (allowance.error + fit.length * allowance.error_rate)
+        target = 0.7 * (allowance.relative or allowance.error + fit.length * allowance.error_rate)
         with np.errstate(all="ignore"):  # Newton's method may diverge, which the bound then shows
-            radau = RadauStep(fit, self._states.targets, plan.channels, self._pattern(plan), target, self._checkpoint)
+            radau = self._equations(request, fit, plan.channels, self._pattern(plan), target)
             series, iterations = radau.collocate(p)
             jump, rounding, noise = radau.drop_transient(series), radau.rounding(series), radau.noise(series)
             floor = _FLOOR_PER_ROUNDING * rounding + noise / 2
             error = jump + radau.bound(series, target + floor - jump)
         work = self._step_work(plan, iterations + 5 * radau.refinements)
-        excess = error / (target + floor) if floor < _MOST_ROUNDING and math.isfinite(error) else math.inf
+        is_sound = floor < (
+            max(10 * allowance.relative, _MOST_RELATIVE_ROUNDING) if allowance.relative else _MOST_ROUNDING
+        ) and math.isfinite(error)
+        excess = error / (target + floor) if is_sound else math.inf
         hint = self._next_length(fit.length, excess)
         if excess > 1.07:
             return Step.failed(p, fit.length, work, hint)
-        hidden = rounding + noise + STEP_ROUNDING
-        error, rounding = error + fit.error + hidden, min(error, floor) + hidden
         self._held_back += fit.length * (plan.slow_rate * fit.length > 1)
-        masses = np.einsum("nc->c", series[0])
-
-        def basis(offset: float) -> Floats:
-            return np.cos(np.arange(WIDTH) * math.acos(min(2 * offset / fit.length - 1, 1.0)))  # type: ignore[no-any-return]
 
         def at(offset: float) -> Floats:
-            return np.einsum("nc,c->n", series[0], basis(offset))  # type: ignore[no-any-return]
+            return np.einsum("nc,c->n", series[0], _chebyshev_values(offset / fit.length))  # type: ignore[no-any-return]
 
-        mass = float(p.sum())
-        length, limit, probe = end_by_leak(fit.length, request, lambda s: mass - masses @ basis(s), error)
-        limit = PRECISION if limit == ERROR and radau.is_near_precision else limit
+        hidden, limit = rounding + noise + STEP_ROUNDING, PRECISION if radau.is_near_precision else ERROR
+        whole = Step(
+            fit.length, at, error + hidden, min(error, floor) + hidden, limit, fit.length, work, min(hint, fit.longest)
+        )
+        step = self._concluded(whole, request, fit, series[0])
         if varying:
-            varying.check(fit, p, lambda: at(length))
-        return Step(length, at, error, rounding, limit, probe, work, min(hint, fit.longest))
+            varying.check(fit, p, lambda: at(step.length))
+        return step
+
+    def _equations(
+        self, request: Request, fit: RatePolynomials, fast: Ints, pattern: Pattern, target: float
+    ) -> RadauStep:
+        return RadauStep(fit, self._states.targets, fast, pattern, target, self._checkpoint)
+
+    def _concluded(self, whole: Step, request: Request, fit: RatePolynomials, series: Floats) -> Step:
+        """With the error of the fit, and ended where it has lost too much."""
+        mass, masses = float(request.p.sum()), np.einsum("nc->c", series)
+        whole = replace(whole, error=whole.error + fit.error)
+        return ended_by_leak(whole, request, lambda offset: mass - masses @ _chebyshev_values(offset / fit.length))
 
     def _next_length(self, length: float, excess: float) -> float:
         """Gustafsson's predictive control: the length that would just meet the target is taken to keep its trend."""
         ideal = length * min(max((excess + 1e-300) ** (-1 / (STAGES + 1)), 0.25), 3.0)
         trend, self._last_ideal = min(max(ideal / (self._last_ideal or ideal), 0.7), 1.1), ideal
         return 0.9 * ideal * trend
+
+
+def _chebyshev_values(fraction: float) -> Floats:
+    return np.cos(np.arange(WIDTH) * math.acos(min(2 * fraction - 1, 1.0)))  # type: ignore[no-any-return]

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -16,7 +16,7 @@ from ..._kernels.jit import Floats, also_in_kernels
 from ..._kernels.team import Team
 from ..._linear.basis import Workspace
 from .generators import Generators
-from .rounding import EPSILON, STEP_ROUNDING
+from .rounding import EPSILON
 
 EARLIER = 0.7  # of a step's probe: the growth of the set compares the solution there with that at the probe
 
@@ -37,6 +37,7 @@ class Allowance(NamedTuple):
     leak_rate: float
     unspent: float = 0.0  # of the tolerance
     overdraft: float = 0.0  # a further loss, for a propagator that can measure it only when the step is over
+    relative: float = 0.0  # a further error of each probability, as a share of itself; 0 unless rare events are sought
 
 
 @also_in_kernels
@@ -45,7 +46,7 @@ def judge(allowance: Allowance, length: float, error: float, leak: float) -> int
     if not error <= allowance.error + length * allowance.error_rate:
         return ERROR
     # The measured loss holds some of the error too, which no larger set would cure.
-    return HORIZON if leak <= allowance.leak + length * allowance.leak_rate + error / 2 + STEP_ROUNDING else LEAK
+    return HORIZON if leak <= allowance.leak + length * allowance.leak_rate + error / 2 else LEAK
 
 
 class Request(NamedTuple):
@@ -76,6 +77,10 @@ class Step:
     work: float
     hint: float = math.inf  # the length that the next step should aim at
     overrun: float = 0.0  # how far `length` lies beyond where the leak reached its allowance; negative if before
+    # For rare events: beside `error`, each probability may be off by this share of itself. A loss that the sum of the
+    # solution would not show is then bounded apart.
+    relative: float = 0.0
+    lost: float | None = None
 
     @classmethod
     def failed(cls, p: Floats, tried: float, work: float, hint: float) -> Step:
@@ -105,19 +110,17 @@ class Propagator(Protocol):
     def step(self, request: Request) -> Step: ...
 
 
-def end_by_leak(
-    length: float, request: Request, leak: Callable[[float], float], error: float
-) -> tuple[float, int, float]:
-    """The length, limit and probe of a step whose error is acceptable all the way to `length`."""
-    allowance = request.allowance._replace(error=math.inf)
+def ended_by_leak(whole: Step, request: Request, leak: Callable[[float], float]) -> Step:
+    """As much of a step, whose error is acceptable all the way, as does not lose too much."""
+    allowance, length = request.allowance._replace(error=math.inf), whole.length
 
     def holds(offset: float) -> bool:
-        return judge(allowance, offset, error, leak(offset)) == HORIZON
+        return judge(allowance, offset, whole.error, leak(offset)) == HORIZON
 
     if holds(length):
-        return length, ERROR if length < request.horizon else HORIZON, length
+        return whole if length < request.horizon else replace(whole, limit=HORIZON)
     reached, probe = 0.0, length
     while probe - reached > probe / 8 and probe > EPSILON * length:
         middle = (reached + probe) / 2
         reached, probe = (middle, probe) if holds(middle) else (reached, middle)
-    return reached, LEAK, probe
+    return replace(whole, length=reached, limit=LEAK, probe=probe)

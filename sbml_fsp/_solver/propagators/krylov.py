@@ -120,7 +120,7 @@ def _march(
             leak -= scratch[_TRIAL, j] * table[SUM, j] / table[NORM, j]
             weight += max(abs(scratch[_Y, j]), abs(scratch[_TRIAL, j])) * table[SIZE, j] / table[NORM, j]
         new_error += rounding_rate * weight * (reached - length)
-        verdict = judge(allowance, reached, new_error, leak - EPSILON * m / 2)
+        verdict = judge(allowance, reached, new_error, leak - EPSILON * m)
         if verdict == HORIZON:
             length, error = reached, new_error
             for j in range(m):

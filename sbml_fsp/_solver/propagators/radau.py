@@ -11,7 +11,7 @@ A polynomial over the set is a (blocks, states, WIDTH) array of Chebyshev coeffi
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
@@ -21,6 +21,7 @@ from ..._kernels.jit import Floats, Indices, Ints
 from ..._linear.elimination import Pattern
 from ..._linear.generator import aligned_empty
 from ..._linear.shifted import ShiftedSystems
+from ..._sets.states import OUTSIDE
 from .radau_kernels import add_flows, apply_change, freeze, into_modes, transform
 from .rate_polynomials import DEGREE, RatePolynomials
 from .rounding import EPSILON, jump_rounding, solve_rounding
@@ -48,6 +49,13 @@ _TIMES_GAPS = np.block([[_GAPS.real, _GAPS.imag], [-_GAPS.imag, _GAPS.real]])  #
 
 _VALUES_AT_START = np.outer((-1.0) ** np.arange(WIDTH), np.ones(WIDTH))  # from coefficients, in every lane
 _SLOPES_AT_START = 2.0 * np.arange(WIDTH, dtype=np.float64)[:, None] ** 2 * _VALUES_AT_START  # -q'
+
+_EVEN = np.linspace(0, 1, WIDTH)
+_BERNSTEIN = (
+    np.array([math.comb(STAGES, k) for k in range(WIDTH)]) * np.vander(_EVEN, increasing=True) * np.vander(1 - _EVEN)
+)
+# From Chebyshev's coefficients to Bernstein's, of which the least is below the polynomial everywhere.
+_TO_BERNSTEIN = np.linalg.solve(_BERNSTEIN, chebyshev.chebvander(2 * _EVEN - 1, STAGES)).T
 
 _MOST_ITERATIONS, _MOST_REFINEMENTS = 30, 25
 _MOST_BLOCKS = 6
@@ -87,6 +95,8 @@ def _points(blocks: int) -> _Points:
 class RadauStep:
     """The collocation equations of one step, whose error should be at most `target`."""
 
+    _SUM_WEIGHT = 1.0  # twice the positive part of a vector is its norm plus its sum
+
     def __init__(
         self,
         fit: RatePolynomials,
@@ -101,16 +111,17 @@ class RadauStep:
         # The rates of A0, and for each state a bound on the total rate of A - A0.
         self._frozen, self._unfrozen, is_fast = np.zeros(targets.shape), np.zeros(n), np.zeros(len(targets), np.bool_)
         is_fast[fast] = True
-        deviations = np.abs(self._factors) @ (1 - middle)
-        freeze(*fit.terms, self._factors @ middle, deviations, is_fast, self._frozen, self._unfrozen)
+        self._middle, self._deviations = self._factors @ middle, np.abs(self._factors) @ (1 - middle)
+        freeze(*fit.terms, self._middle, self._deviations, is_fast, self._frozen, self._unfrozen)
+        self._weights = np.array([np.ones(n), self._unfrozen])  # of each state in the norm of v, and of (A - A0) v / 2
         self._solver = ShiftedSystems(pattern, self._frozen, targets, _SHIFTS, checkpoint)
-        self._blocks, self._norms = -(-(STAGES + len(fit.sizes)) // WIDTH), np.empty((2, WIDTH * _MOST_BLOCKS))
+        self._blocks, self._norms = -(-(STAGES + len(fit.sizes)) // WIDTH), np.empty((3, WIDTH * _MOST_BLOCKS))
         memory = aligned_empty((2 + 2 * max(self._blocks, 2)) * n * WIDTH).reshape(-1, n, WIDTH)
-        self._series, self._scratch = memory[:1], memory[2:]
+        self._series, self._spare, self._scratch = memory[:1], memory[1], memory[2:]
         # The sums of flows are compensated where their rounding would make or lose more than the step may. That
         # leaves a rounding of a rounding. Where this too is much, the flows of A0 are never formed.
         jumps = fit.length * (fit.fastest + fit.sizes.sum())
-        self._lost = memory[1, : n * int(300 * EPSILON * jumps > target)]
+        self._lost = self._spare[: n * int(300 * EPSILON * jumps > target)]
         self._forms_all_flows = EPSILON * jumps < 1 + self._unfrozen.max()
         self.refinements = 0
         # What a solve makes of the rounding of A - A0's flows stays. Near 1, the iterations cease to converge.
@@ -135,7 +146,7 @@ class RadauStep:
                 modes = flows @ _INTO_MODES
                 self._solver.solve(solved := modes.copy())
                 np.add(modes, solved @ _TIMES_GAPS, out=flows)
-            size = apply_change(_OUT_OF_MODES, _SHIFTS, flows, p, changes, values, slopes)
+            size = apply_change(_OUT_OF_MODES, _SHIFTS, self._weights[0], flows, p, changes, values, slopes)
             rate = size / previous if iteration > 1 else 1.0
             if not enough < size * (1.0 if self._is_delicate else min(2 * rate, 1.0)) or (rate > 0.8 and iteration > 3):
                 break
@@ -157,28 +168,31 @@ class RadauStep:
         self._solver.solve(values, real=True)
         jump = g[:, 0] - values[:, 0]
         series[0] += np.multiply(jump[:, None], _ZERO_AT_NODES, out=g)
-        return float(np.abs(jump).sum() + abs(jump.sum()))
+        return float(np.einsum("n,n", self._weights[0], np.abs(jump)) + self._SUM_WEIGHT * abs(jump.sum()))
 
     def rounding(self, series: Floats) -> float:
         """What the defect, as it is computed, does not show."""
-        sizes = np.einsum("nc->n", np.abs(series[0]))
+        sizes = np.einsum("nc->n", np.abs(series[0])) * self._weights[0]
         unfrozen = float(np.einsum("n,n", self._unfrozen, sizes))
         jumps = unfrozen + self._forms_all_flows * float(np.einsum("kn,n->", self._frozen, sizes))
         of_sums = 2 * jump_rounding(len(self._targets)) * jumps * (EPSILON if len(self._lost) else 1.0)
-        solved = EPSILON * jumps if self._forms_all_flows else 1 + unfrozen
-        return float(of_sums + _NOISE_GAIN * (2 * EPSILON + solve_rounding(len(sizes)) * solved))
+        solved = EPSILON * jumps if self._forms_all_flows else sizes.sum() + unfrozen
+        return float(of_sums + _NOISE_GAIN * (2 * EPSILON * sizes.sum() + solve_rounding(len(sizes)) * solved))
 
     def noise(self, series: Floats) -> float:
         """The effect of the rounding of the rates. Fast rates soon forget it, which a solve shows."""
         if self._fit.noise < self._target / 20:
             return self._fit.noise
+        return min(self._fit.noise, self._measured_noise(series))
+
+    def _measured_noise(self, series: Floats) -> float:
         factors = self._fit.length * self._fit.noises[:, None] * np.resize(_SIGNS, (len(self._factors), WIDTH))
         values, g = self._scratch[:2]
         self._transform(series, _points(1).values, values[None])
         g[:] = 0.0
         self._add_flows(factors, values, g)
         self._solver.solve(g, real=True)
-        return min(self._fit.noise, float(_ERROR_PER_TERM[len(self._fit.sizes)] * np.abs(g).sum(axis=0).max()))
+        return float(_ERROR_PER_TERM[len(self._fit.sizes)] * np.einsum("n,nc->c", self._weights[0], np.abs(g)).max())
 
     def bound(self, series: Floats, enough: float) -> float:
         """A Chebyshev series is nowhere larger than its terms' norms together. An error of `enough` is no matter."""
@@ -188,8 +202,8 @@ class RadauStep:
         self._transform(series, points.slopes, g)
         for block, factors in enumerate(self._factors @ points.powers[:, : len(self._fit.sizes)]):
             self._damp_defect(factors, values[block], g[block])
-        sizes, flows = self._transform(g, points.series, values)[:, :n_terms]
-        error, rest = float(sizes @ _ERROR_PER_TERM[:n_terms]), 2 * float(flows.sum())
+        sizes, flows = self._transform(g, points.series, values)
+        error, rest = float(sizes[:n_terms] @ _ERROR_PER_TERM[:n_terms]), 2 * float(flows[:n_terms].sum())
         if error < enough and rest > max(2 * error, enough / 10):
             return error + self._refine(values, n_terms, rest, max(error / 2, enough / 30))
         return error + rest
@@ -241,7 +255,38 @@ class RadauStep:
         left_out = self._frozen[:0] if left_out is None else left_out
         add_flows(*self._fit.terms, self._targets, factors, left_out, values, out, self._lost)
 
-    def _transform(self, x: Floats, matrix: Floats, y: Floats) -> Floats:
+    def _transform(self, x: Floats, matrix: Floats, y: Floats) -> tuple[Floats, Floats]:
         """Returns the norms of y's lanes, and their flows under A - A0."""
-        transform(x, matrix, y, self._unfrozen, self._norms)
-        return self._norms[:, : WIDTH * len(y)]
+        transform(x, matrix, y, self._weights, self._norms)
+        sizes, flows, sums = self._norms[:, : WIDTH * len(y)]
+        return sizes + self._SUM_WEIGHT * np.abs(sums), flows
+
+
+class RelativeRadauStep(RadauStep):
+    """Its norm weighs each state by one over its least probability in the step, and so bounds each relative error."""
+
+    _SUM_WEIGHT = 0.0
+
+    def above(self, floor: float, p: Floats) -> Self:
+        """Under the `floor`, an error counts as absolute. `p` is the start."""
+        self._floor, self._lost = floor, self._spare
+        n_rows, fit = len(self._targets), self._fit
+        self._exits = (fit.length * fit.by_rows(fit.largest_factors, n_rows) * (self._targets == OUTSIDE)).sum(axis=0)
+        left_out = fit.by_rows(np.abs(self._middle), n_rows) * (self._frozen == 0)
+        self._unfrozen_rows = fit.by_rows(self._deviations, n_rows) + left_out
+        self._weigh(p)
+        return self
+
+    def drop_transient(self, series: Floats) -> float:
+        jump = super().drop_transient(series)
+        self._weigh((series[0] @ _TO_BERNSTEIN).min(axis=1))
+        return jump
+
+    def noise(self, series: Floats) -> float:
+        return self._measured_noise(series) if self._fit.noises.any() else 0.0
+
+    def _weigh(self, least: Floats) -> None:
+        """What has left the set counts as one more state, whose floor is that of all the others together."""
+        weights = np.append(1 / np.maximum(least + self._floor, 0.0), 1 / (len(least) * self._floor))
+        self._weights[0] = weights[:-1] + self._exits * weights[OUTSIDE] / _SHIFTS[0]
+        self._weights[1] = (self._unfrozen_rows * (weights[:-1] + weights[self._targets])).sum(axis=0) / 2

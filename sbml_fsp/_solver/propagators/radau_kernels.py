@@ -60,14 +60,21 @@ def into_modes(matrix: Floats, slopes: Floats, flows: Floats) -> None:
 
 @kernel
 def apply_change(
-    matrix: Floats, shifts: Floats, modes: Floats, p: Floats, changes: Floats, values: Floats, slopes: Floats
+    matrix: Floats,
+    shifts: Floats,
+    weights: Floats,
+    modes: Floats,
+    p: Floats,
+    changes: Floats,
+    values: Floats,
+    slopes: Floats,
 ) -> float:
     """Add a Newton step to q - p and to q at the nodes, and to q' in the modes. Clears it, and returns its norm."""
     size = splat(0.0)
     for i in range(len(p)):
         at = WIDTH * i
         step = _times_matrix(modes, at, matrix, signed(0))
-        size, change = add(size, absolute(step)), add(load(changes, at), step)
+        size, change = times_plus(splat(weights[i]), absolute(step), size), add(load(changes, at), step)
         store(changes, at, change)
         store(values, at, add(change, splat(p[i])))
         store(slopes, at, add(load(slopes, at), complex_times(load(shifts, 0), load(modes, at))))
@@ -77,10 +84,10 @@ def apply_change(
 
 @kernel
 def transform(x: Floats, matrix: Floats, y: Floats, weights: Floats, norms: Floats) -> None:
-    """In each state, y = x times the matrix. For each lane v of y, `norms` gets |v| + |sum(v)| and the weighted |v|."""
+    """In each state, y = x times the matrix. For each lane of y, `norms` gets its two weighted norms, and its sum."""
     n = x.shape[1]
     for out in range(len(y)):
-        mass = size = weighted_size = splat(0.0)
+        first = second = mass = splat(0.0)
         for i in range(n):
             value = splat(0.0)
             for block in range(len(x)):
@@ -88,10 +95,11 @@ def transform(x: Floats, matrix: Floats, y: Floats, weights: Floats, norms: Floa
                     value, _times_matrix(x, (block * n + i) * WIDTH, matrix, WIDTH * (block * matrix.shape[1] + out))
                 )
             store(y, (out * n + i) * WIDTH, value)
-            size, mass = add(size, absolute(value)), add(mass, value)
-            weighted_size = times_plus(splat(weights[i]), absolute(value), weighted_size)
-        store(norms, WIDTH * out, add(size, absolute(mass)))
-        store(norms, norms.shape[1] + WIDTH * out, weighted_size)
+            first, mass = times_plus(splat(weights[0, i]), absolute(value), first), add(mass, value)
+            second = times_plus(splat(weights[1, i]), absolute(value), second)
+        store(norms, WIDTH * out, first)
+        store(norms, norms.shape[1] + WIDTH * out, second)
+        store(norms, 2 * norms.shape[1] + WIDTH * out, mass)
 
 
 @kernel

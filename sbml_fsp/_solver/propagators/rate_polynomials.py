@@ -61,6 +61,17 @@ class RatePolynomials:
     longest: float = math.inf  # about the longest step from here on that could be fitted
     invalid_at: Floats | None = None  # for each state, a time at which a rate is negative or not finite, or else NaN
 
+    def by_rows(self, weights: Floats, n_rows: int) -> Floats:
+        """(rows, states): the sizes of the terms' rates, times their groups' weights, added up by rows."""
+        sums = np.zeros((n_rows, self.terms.rates.shape[1]))
+        for row, group, rates in zip(*self.terms, strict=True):
+            sums[row] += weights[group] * np.abs(rates)
+        return sums
+
+    @property
+    def largest_factors(self) -> Floats:
+        return np.abs(self.factors).sum(axis=1) + self.noises  # type: ignore[no-any-return]
+
 
 class _Factors(NamedTuple):
     """Functions of time that are fitted together."""
@@ -114,7 +125,7 @@ class VaryingRates:
                 return fit
             length = min(max(fit, length / 3), length / 1.4)
         # At the resolution of floating-point time, rates can only be taken as they are found.
-        if isinstance(fit := self._try(t, length, _LARGEST_RATE), RatePolynomials):
+        if isinstance(fit := self._try(t, length, error_rate / 4, is_shortest=True), RatePolynomials):
             return fit
         variation, _ = enclose(self._jumps.rates, self._states.counts, self._jumps.values, t, t + length, _RADII)
         raise self._faults.unbounded(int(variation.max(axis=1).argmax()), t)
@@ -126,7 +137,7 @@ class VaryingRates:
             if p.max() > self._faults.enough:
                 self._faults.check_rates(self._jumps, self._states.counts[p.argmax()], fit.invalid_at[p.argmax()])
 
-    def _try(self, t: float, length: float, tolerance: float) -> RatePolynomials | float:
+    def _try(self, t: float, length: float, tolerance: float, is_shortest: bool = False) -> RatePolynomials | float:
         """The polynomials, or a length to try next. `tolerance` is for the sum of the rates' errors in any state."""
         values, last = self._jumps.values, self._jumps.last
         times = np.minimum(t + length * _NODES, last)
@@ -142,21 +153,24 @@ class VaryingRates:
             coefficients = (_TO_CHEBYSHEV @ sampled.reshape(len(times), -1)).reshape(sampled.shape)
             coefficients[1:] *= errors < variation  # where a factor is not analytic, its mean stands for it
             counted = weights != 0 if invalid is None else (weights != 0) & sampled.any(axis=0)
-            error += float((np.where(counted, np.minimum(errors, variation), 0.0) * weights).max(axis=1).sum())
+            misfits = np.where(counted, np.minimum(errors, variation), 0.0)
+            error += float((misfits * weights).max(axis=1).sum())
             sizes = np.abs(coefficients)
             norms += (sizes * weights).max(axis=2).sum(axis=1)
             series.append(coefficients)
             # The times of the samples are rounded too, by more the later they are.
             seen = sizes[_TOP:].max(axis=0) - (reaches * _TOP_BOUND).min(axis=0)
             noises.append(np.maximum(seen, EPSILON * sizes[0]) + min(math.ulp(t) / length, 1.0) * sizes[1])
+            noises[-1] += misfits if is_shortest else 0.0
         noise = sum(float((own * f.weights).max(axis=1).sum()) for own, f in zip(noises, self._factors, strict=True))
         dropped = [*norms[:0:-1].cumsum()[::-1].tolist(), 0.0]  # by stopping at each degree
-        allowed = float(tolerance) + _NOISE_GAIN * noise  # no shorter step would have less noise
+        # No shorter step would have less noise.
+        allowed = float(tolerance) + _NOISE_GAIN * noise + is_shortest * dropped[DEGREE]
         # Both errors fall as a high power of the length, if the rates are analytic.
         by_interpolation = (allowed / (error + 1e-300)) ** (1 / (_INTERPOLATED + 6))
         room = allowed / (dropped[DEGREE] + 1e-300)
         longest = 0.9 * length * min(by_interpolation, max(room ** (1 / DEGREE), 2.0 * (room > 3)))
-        if not error + dropped[DEGREE] <= allowed:
+        if not error + dropped[DEGREE] <= allowed < _LARGEST_RATE:
             return longest if longest > 0 else 0.0
         enough = min(allowed, tolerance + 2 * (noise + error + dropped[DEGREE]))
         degree = next(d for d, rest in enumerate(dropped) if error + rest <= (enough if d else allowed))

@@ -1,0 +1,15 @@
+"""What the campaign can ask. Each kind draws a case from a seed, and checks it."""
+
+from . import cases, rare
+
+KINDS = {"solve": (cases.draw_case, cases.check), "rare": (rare.draw_rare_case, rare.check_rare)}
+
+
+def attempt(kind, seed):
+    """What the check returns: the steps, the error over its bound, and whether the tolerance was met. Or a failure."""
+    draw, check = KINDS[kind]
+    case = draw(seed)
+    try:
+        return check(case)
+    except Exception as failure:
+        return f"seed {seed}: {type(failure).__name__}: {str(failure).partition(chr(10))[0]}\n    {case}"
