@@ -9,9 +9,12 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from types import FrameType
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 _IMPATIENCE = 2.0  # seconds; a signal that is repeated this much later means that no safe moment is coming
 
@@ -63,3 +66,22 @@ def interrupts_held(*, to_the_end: bool = False) -> Iterator[None]:
                 waiting, _held.number = _held.number, 0
             if waiting:
                 handlers[waiting](waiting, None)
+
+
+def interruptibly(function: Callable[[], T], checkpoint: Callable[[], None]) -> T:
+    """Call a function in a thread, which is abandoned if `checkpoint` raises."""
+    outcome: Future[T] = Future()
+
+    def work() -> None:
+        try:
+            outcome.set_result(function())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    try:
+        threading.Thread(target=work, daemon=True).start()
+    except RuntimeError as error:  # there is no room for its stack
+        raise MemoryError from error
+    while not wait([outcome], timeout=0.1).done:
+        checkpoint()
+    return outcome.result()

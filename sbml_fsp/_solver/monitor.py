@@ -1,12 +1,10 @@
 """Limits on a run's size and duration, and the reports of its progress."""
 
-import threading
 from collections.abc import Callable
-from concurrent.futures import Future, wait
 from typing import TypeVar
 
 from .._errors import LimitError
-from .._host.interrupts import deliver_interrupt
+from .._host.interrupts import deliver_interrupt, interruptibly
 from .._host.machine import available_memory
 from .._kernels.jit import working_clock
 from .._network.naming import mentioned
@@ -82,21 +80,7 @@ class Monitor:
         """Call a function without side effects. On a large set, Ctrl-C and the timeout abandon it."""
         if self.bytes_per_state * len(self._states or ()) < _SLOW_BYTES:
             return function()
-        outcome: Future[T] = Future()
-
-        def work() -> None:
-            try:
-                outcome.set_result(function())
-            except BaseException as error:
-                outcome.set_exception(error)
-
-        try:
-            threading.Thread(target=work, daemon=True).start()
-        except RuntimeError as error:  # there is no room for its stack
-            raise MemoryError from error
-        while not wait([outcome], timeout=0.1).done:
-            self.checkpoint()
-        return outcome.result()
+        return interruptibly(function, self.checkpoint)
 
     def spare_memory(self) -> float:
         """The bytes that are left for a Krylov basis or a factorization."""
