@@ -1,139 +1,154 @@
-"""The probabilities of what was measured in one condition. Here the statistics call on a solver."""
+"""The model in one condition: its parameters, and the choice of a method for the probabilities of what was measured."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Self
+from typing import TypeVar
 
 import numpy as np
 
+from .._errors import LimitError
 from .._kernels.jit import Floats
 from .._network.formulas.derivatives import derivative
-from .._network.formulas.draws import Kind, draws_in, kind_of
-from .._network.formulas.expressions import Expr, Op, names, parameter
+from .._network.formulas.expressions import ZERO, Expr, Op, apply, names, parameter
 from .._network.formulas.program import compile_program, evaluate_once
 from .._network.network import Network
-from .._relative_solver.accuracy import Effort, read_accurately
-from .._relative_solver.problem import Point
-from .._relative_solver.run import Solution
-from .._relative_solver.solver import RelativeSolver
+from .._relative_solver.accuracy import Effort
+from .._relative_solver.fates.form import UnsuitableError
+from .._relative_solver.problem import DualProblem, Point, shapes_of_bursts
+from .by_fates import ByFates
+from .by_states import ByStates
+from .edges import Edges
 from .initial_values import InitialValues
-from .observation import Capture, Group, JointDistribution, Observer
+from .methods import Captures, Distributions, Method, Terms
+from .observation import Group
+
+T = TypeVar("T")
 
 # What a model's parameter, or a chance of capture, is set to: a number, or the name of a parameter of the likelihood.
 Setting = float | str
-# Makes the solver for some values of the model's parameters, and for the parameters that may have derivatives.
-SolverMaker = Callable[[Mapping[str, float], set[str]], RelativeSolver]
+# Poses the problem for some values of the model's parameters, and for the parameters that may have derivatives.
+ProblemMaker = Callable[[Mapping[str, float], set[str]], DualProblem]
 
-
-@dataclass(frozen=True)
-class Terms:
-    """The probabilities of one condition's distinct measurements. It is a `Reading`, as accuracy.py defines that."""
-
-    weights: Floats  # the number of cells with each
-    p: Floats  # (rows, 1 + derivatives)
-    lost: Floats  # (rows,): the most by which each may be too small
-    joints: list[JointDistribution]  # for each group
-    captures: list[list[Capture | None]]
-
-    def truncation(self) -> Floats:
-        return np.asarray(
-            self.weights * np.log1p(np.minimum(self.lost, 1e300 * self._sizes) / self._sizes * (self.lost > 1e-305))
-        )
-
-    def bearable_loss(self, tol: float) -> float:
-        return tol / float((self.weights / self._sizes).sum()) if self.p[:, 0].all() else 0.0
-
-    def is_negative(self) -> bool:
-        return bool(self.p[:, 0].min() < 0)
-
-    def distance(self, other: Self) -> Floats:
-        return np.asarray(
-            self.weights * np.abs(self.p[:, 0] - other.p[:, 0]) / np.minimum(self._sizes, other._sizes).clip(1e-300)
-        )
-
-    @cached_property
-    def _sizes(self) -> Floats:
-        return np.asarray(np.abs(self.p[:, 0]) + 1e-303)
+_MOST_POSED = 4
+_LEAST_LOG = -650  # of a probability that a state set gives accurately
+_NARROW_SWITCH = 8  # states. With more, and one species of molecules, a band is quicker than fates.
 
 
 class ConditionModel:
-    """The model in one condition: how its parameters follow from the likelihood's, and the solver for them."""
+    """`quantities` are texts with their formulas. With `signs_matter`, the problem follows each parameter's."""
 
     def __init__(
         self,
         network: Network,
         settings: Mapping[str, Setting],
         varied: Sequence[str],
-        quantities: dict[str, Expr],
-        make_solver: SolverMaker,
+        quantities: list[tuple[str, Expr]],
+        make_problem: ProblemMaker,
+        signs_matter: bool,
     ) -> None:
-        self._settings, self._make_solver, self._quantities = dict(settings), make_solver, quantities
+        self._settings, self._make_problem, self._quantities = dict(settings), make_problem, quantities
         own = [name for name, setting in settings.items() if setting in varied]
-        self._initial = InitialValues(network, list(settings), own)
-        self._links = np.array([[float(settings[name] == other) for other in varied] for name in own]).reshape(
-            len(own), len(varied)
-        )
-        coins = [draw for draw in draws_in(network.formulas()) if kind_of(draw) in (Kind.BERNOULLI, Kind.BINOMIAL)]
-        self.chances = {settings.get(name) for name in names(coins, Op.PARAMETER)}  # parameters that may end at 1
-        # These decide whole numbers, so the solver is made again when they change, and nothing is smooth in them.
-        steps = [step for c in network.channels for name, step in c.change.items() if name not in c.random_change]
-        self._discrete = {f"The initial count of {s}": n for s, n in network.species.items() if not n.uses_draws}
-        self._discrete |= {
-            f"The stoichiometry of {c.id}": step
-            for c in network.channels
-            for step in c.change.values()
-            if step in steps
-        }
-        decisive = names([*self._discrete.values(), *network.requirements], Op.PARAMETER)
-        self._decisive, self._network = [i for i, name in enumerate(network.parameters) if name in decisive], network
-        self._made_for: list[float] | None = None
+        self._initial, parameters = InitialValues(network, list(settings), own), list(network.parameters)
+        links = [[float(settings[name] == other) for other in varied] for name in own]
+        self._links, affected = np.array(links).reshape(len(own), len(varied)), self._initial.affected
+        self.edges = Edges(network, affected)
+        # These decide whole numbers, so nothing is smooth in them.
+        whole = [(f"The initial count of {s}", n) for s, n in network.species.items() if not n.uses_draws]
+        for channel in network.channels:
+            steps = (step for name, step in channel.change.items() if name not in channel.random_change)
+            whole += [(f"The stoichiometry of {channel.id}", step) for step in steps]
+        self._steps = [(owner, f, name) for owner, f in whole for name in sorted(names([f], Op.PARAMETER) & affected)]
+        # The problem is posed again whenever one of these changes.
+        shapes, signed = shapes_of_bursts(network)
+        shapes = shapes if affected.isdisjoint(names(shapes, Op.PARAMETER)) else []  # then there are no relays
+        signed += list(map(parameter, parameters)) * signs_matter
+        decisive = [*(f for _, f in whole), *network.requirements, *shapes]
+        decisive += map(parameter, sorted(names([f for _, f in quantities], Op.PARAMETER)))
+        decisive += [apply(Op.LT, *pair) for f in signed for pair in ((ZERO, f), (f, ZERO), (f, math.inf))]
+        given = {*settings, *(name for name, initial in network.parameters.items() if initial.op is not Op.NUMBER)}
+        decisive = [f for f in decisive if not given.isdisjoint(names([f], Op.PARAMETER))]
+        slopes = [derivative(formula, parameter(name)) for _, formula, name in self._steps]
+        self._deciding = compile_program([*slopes, *decisive], (), parameters) if decisive else None
+        self._parameters, self._origin, self._posed = parameters, network.origin, dict[bytes, _Posed]()
 
-    def point(self, values: Mapping[str, float], scales: Floats) -> Point:
-        """Derivatives are by each varied parameter in the unit of its scale. Brings `solver` up to date."""
+    def at(self, values: Mapping[str, float], scales: Floats) -> "ConditionAt":
+        """Derivatives are by each varied parameter in the unit of its scale."""
         given = [values[setting] if isinstance(setting, str) else setting for setting in self._settings.values()]
         own, slopes = self._initial(given)
-        point = Point(own, slopes @ self._links * scales)
-        if (decisive := own[self._decisive].tolist()) != self._made_for:
-            self.solver = self._make_solver(dict(zip(self._settings, given, strict=True)), self._initial.affected)
-            problem = self.solver.problem.plain
-            self.observer = Observer(problem.timeline, self._quantities, problem.unrelayed is not None)
-            self._refuse_steps(point)
-            self._made_for = decisive
-        return point
+        point, key = Point(own, slopes @ self._links * scales), b""
+        if self._deciding:
+            found = evaluate_once(self._deciding, self._origin, own)
+            self._refuse_steps(point, found)
+            key = found[len(self._steps) :].tobytes()
+        if key not in self._posed:
+            problem = self._make_problem(dict(zip(self._settings, given, strict=True)), self._initial.affected)
+            self._posed = dict(list(self._posed.items())[1 - _MOST_POSED :]) | {key: _Posed(problem, self._quantities)}
+        return ConditionAt(self._posed[key], point)
 
-    def probabilities(
-        self, point: Point, groups: list[Group], shared: list[Capture | None], effort: Effort
-    ) -> tuple[Terms, Floats]:
-        """Of the groups' measurements, and the error that each causes in the log-likelihood.
+    def _refuse_steps(self, point: Point, slopes: Floats) -> None:
+        for (owner, _, name), slope in zip(self._steps, slopes, strict=False):
+            if slope and point.slopes[self._parameters.index(name)].any():
+                raise ValueError(
+                    f"{owner} is a whole number that follows {name}, so it has no derivative. Make it a draw, as "
+                    f"in poisson({name}), or try its values one by one."
+                )
 
-        `shared` is the capture of each quantity, for the cells that have none of their own.
-        """
-        return read_accurately(self.solver, point, partial(self._read, groups, shared), effort)
 
-    def _read(self, groups: list[Group], shared: list[Capture | None], solution: Solution) -> Terms:
-        joints, captures, p, lost = [], [], [], []
-        for group in groups:
-            output = solution.outputs[group.output]
-            joints.append(self.observer.joint(solution.state_set, output, group.chosen))
-            captures.append([own or shared[q] for q, own in zip(group.chosen, group.own_captures, strict=True)])
-            p.append(group.probabilities(joints[-1], captures[-1]))
-            lost.append(np.full(len(group.weights), output.lost))
-        return Terms(
-            np.concatenate([group.weights for group in groups]),
-            np.concatenate(p),
-            np.concatenate(lost),
-            joints,
-            captures,
-        )
+class _Posed:
+    """A problem with its methods."""
 
-    def _refuse_steps(self, point: Point) -> None:
-        parameters = list(self._network.parameters)
-        for owner, formula in self._discrete.items():
-            for name in names([formula], Op.PARAMETER) & self._initial.affected:
-                program = compile_program([derivative(formula, parameter(name))], (), parameters)
-                if evaluate_once(program, 0.0, point.values)[0] and point.slopes[parameters.index(name)].any():
-                    raise ValueError(
-                        f"{owner} is a whole number that follows {name}, so it has no derivative. Make it a draw, as "
-                        f"in poisson({name}), or try its values one by one."
-                    )
+    def __init__(self, problem: DualProblem, quantities: list[tuple[str, Expr]]) -> None:
+        self.problem, self.by_states = problem, ByStates(problem, quantities)
+        self.by_fates: ByFates | None = None
+        with suppress(UnsuitableError):
+            self.by_fates = ByFates(problem, quantities)
+
+    def methods(self, has_shared_capture: bool) -> list[Method]:
+        """The quicker first. One species of molecules under a switch makes a narrow band, which is solved at once."""
+        if self.by_fates is None:
+            return [self.by_states]
+        form, is_at_rest = self.by_fates.form, self.problem.last_change is not None
+        n_states = form.links.n_states
+        is_narrow = n_states > _NARROW_SWITCH or (n_states > 1 and is_at_rest and not has_shared_capture)
+        is_band = is_narrow and form.is_molecule.sum() <= 1
+        return [self.by_states, self.by_fates] if is_band else [self.by_fates, self.by_states]
+
+
+@dataclass(frozen=True)
+class ConditionAt:
+    """A condition at one point."""
+
+    _posed: _Posed
+    point: Point
+
+    @property
+    def problem(self) -> DualProblem:
+        return self._posed.problem
+
+    def terms(self, groups: list[Group], shared: Captures, effort: Effort) -> Terms:
+        first, *others = self._posed.methods(any(shared))
+        if isinstance(first, ByFates):
+            with suppress(UnsuitableError):
+                return first.terms(self.point, groups, shared, effort)
+            return others[0].terms(self.point, groups, shared, effort)
+        try:
+            found = first.terms(self.point, groups, shared, effort)
+        except LimitError:
+            with suppress(UnsuitableError):
+                for method in others:
+                    return method.terms(self.point, groups, shared, effort)
+            raise
+        with suppress(UnsuitableError):  # fates have no underflow
+            for method in others if found.logs.min() < _LEAST_LOG else ():
+                return method.terms(self.point, groups, shared, effort)
+        return found
+
+    def from_distributions(self, read: Callable[[Distributions], T], effort: Effort) -> tuple[T, float]:
+        """What is read from them, and the estimate of their error."""
+        for method in self._posed.methods(False):
+            with suppress(UnsuitableError):
+                whole = method.distributions(self.point, effort)
+                return read(whole), whole.error
+        raise AssertionError("a state set serves any network")

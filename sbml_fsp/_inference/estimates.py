@@ -39,6 +39,7 @@ class LikelihoodSurface:
     has_hit_limit: bool = False
     _n_states: float = math.inf  # of the best point so far
     _best: float = -math.inf
+    _is_trusting: bool = False  # of the latest point
 
     def evaluate(self, x: Floats, effort: Effort) -> Evaluation:
         values = self.box.to_values(x)
@@ -61,28 +62,21 @@ class LikelihoodSurface:
         if not (math.isfinite(found.log_likelihood) and np.isfinite(scores).all()):
             return None
         if found.log_likelihood > self._best:
-            self._best, self._n_states = (
-                found.log_likelihood,
-                max(condition.solver.n_states for condition in self.likelihood.conditions),
-            )
+            self._best, self._n_states = found.log_likelihood, max(terms.n_states for terms in found.terms)
+        self._is_trusting = any(terms.is_trusting for terms in found.terms)
         return Slope(found.log_likelihood, found.weights @ scores, (scores.T * found.weights) @ scores)
 
     def refined(self, x: Floats, slope: Slope) -> Slope | None:
-        """With steps in time that are halved until that no longer matters. None if it does not matter now.
+        """With steps that are halved, and modes that are sought, until that no longer matters. None if it does not.
 
         The errors of different cells mostly cancel, so a search can do with far longer steps than `evaluate` takes.
         """
-        solvers, last = (
-            [condition.solver for condition in self.likelihood.conditions if condition.solver.problem.is_timed],
-            None,
-        )
-        while solvers and solvers[0].level < FINEST_LEVEL:
-            for solver in solvers:
-                solver.level += 1
+        last = None
+        while self._is_trusting and (trusted := self.effort).level < FINEST_LEVEL:
+            self.effort = trusted._replace(level=trusted.level + 1, seeks_modes=True)
             finer = self.slope(x)
             if finer is None or abs(finer.height - (last or slope).height) <= _SMOOTH_ERROR * self.effort.tol:
-                for solver in solvers:
-                    solver.level -= 1
+                self.effort = trusted
                 break
             last = finer
         return last
@@ -91,9 +85,7 @@ class LikelihoodSurface:
 def maximize(surface: LikelihoodSurface, state: Climb, random: np.random.Generator) -> None:
     """Climb with long steps in time first, and go on with shorter ones if they give another height."""
     state.slope = surface.slope(state.x)
-    state.damping = _FIRST_DAMPING * sum(
-        group.weights.sum() for groups in surface.likelihood.groups for group in groups
-    )
+    state.damping = _FIRST_DAMPING * sum(group.n_cells for groups in surface.likelihood.groups for group in groups)
     if state.slope is None:
         _rescue(surface, state, random)
     while state.slope:

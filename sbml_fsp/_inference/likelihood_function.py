@@ -1,7 +1,8 @@
 """The log-likelihood of all cells, over the conditions in which they were measured."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,11 +12,13 @@ from .._errors import ModelError
 from .._kernels.jit import Floats
 from .._relative_solver.accuracy import Effort
 from .._relative_solver.duals import STEP
-from .._relative_solver.problem import Point
-from .conditions import ConditionModel, Setting, Terms
-from .observation import Capture, Group, as_seen, information
+from .._relative_solver.fates.form import UnsuitableError
+from .conditions import ConditionAt, ConditionModel, Setting
+from .methods import Captures, Terms
+from .observation import Capture, Group, information
 
 _NUDGE = 1e-9  # of a parameter's scale
+_NEAR = 0.01  # times its unit: an edge that is further off needs no more states
 
 
 class Evaluation(NamedTuple):
@@ -25,11 +28,20 @@ class Evaluation(NamedTuple):
     weights: Floats
     scores: Floats  # (rows, derivatives), by the parameters themselves
     terms: list[Terms]
+    captures: list[Captures]  # for each condition, those that its cells share
     scales: Floats
 
     @property
     def gradient(self) -> Floats:
         return np.asarray(self.weights @ self.scores)
+
+    @property
+    def note(self) -> str:
+        return note_on(terms.method for terms in self.terms)
+
+
+def note_on(methods: Iterable[str]) -> str:
+    return f"The probabilities come from {'; and from '.join(dict.fromkeys(methods))}."
 
 
 @dataclass(frozen=True)
@@ -42,66 +54,72 @@ class LikelihoodFunction:
     def evaluate(self, values: Mapping[str, float], effort: Effort, units: Floats | None = None) -> Evaluation:
         """Each derivative, times its parameter's entry of `units`, is about as accurate as the value."""
         scales = self.scales(values)
-        points = [condition.point(values, scales) for condition in self.conditions]
-        inside, share = self.inside(values, points, scales, np.ones(len(scales)) if units is None else units)
-        if inside == values:
-            return self._evaluate(values, points, scales, effort._replace(loss_share=share))
-        found = self._evaluate(values, points, scales, effort)
-        points = [condition.point(inside, scales) for condition in self.conditions]
-        beside = self._evaluate(inside, points, scales, effort._replace(loss_share=share))
-        return found._replace(scores=beside.scores, terms=beside.terms)
+        posed = self.at(values, scales)
+        inside, share = self.inside(values, posed, scales, np.ones(len(scales)) if units is None else units)
+        if inside is values:
+            return self._evaluate(values, posed, scales, effort._replace(loss_share=share) if share < 1 else effort)
+        found = self._evaluate(values, posed, scales, effort)
+        beside = self._evaluate(inside, self.at(inside, scales), scales, effort._replace(loss_share=share))
+        return found._replace(scores=beside.scores, terms=beside.terms, captures=beside.captures)
 
     def scales(self, values: Mapping[str, float]) -> Floats:
         """The unit in which each varied parameter is differentiated."""
         return np.array([abs(values[name]) or 1.0 for name in self.varied])
 
+    def at(self, values: Mapping[str, float], scales: Floats) -> list[ConditionAt]:
+        return [condition.at(values, scales) for condition in self.conditions]
+
     def inside(
-        self, values: Mapping[str, float], points: list[Point], scales: Floats, units: Floats
+        self, values: Mapping[str, float], posed: list[ConditionAt], scales: Floats, units: Floats
     ) -> tuple[Mapping[str, float], float]:
         """Where to take the derivatives, and the `loss_share` that they need.
 
         At a rate of 0 or a chance of 1, some states are never reached and yet have derivatives. At a kink, only
         one-sided derivatives exist. Both are taken a little way off.
         """
-        inside, share, n_kinks = dict(values), 1.0, 0
-        kinks = [
-            condition.solver.segments_at(point)[1] for condition, point in zip(self.conditions, points, strict=True)
-        ]
-        for j, name in enumerate(self.varied):
-            x, is_chance = values[name], any(name in condition.chances for condition in self.conditions)
+        kinks = [own.problem.schedule(own.point).kinks.tolist() for own in posed]
+        rooms = [model.edges.room(own.point) for model, own in zip(self.conditions, posed, strict=True)]
+        moved, share, n_kinks = {}, 1.0, 0
+        for j, (name, scale, unit) in enumerate(zip(self.varied, scales.tolist(), units.tolist(), strict=True)):
+            x = values[name]
+            room = min([*(float(own[j]) for own in rooms if own is not None), float(x != 0)], key=abs)
             if any(own[j] for own in kinks):
                 n_kinks += 1  # two switches that meet must not move alike
-                x += 3 * STEP * n_kinks * scales[j]
-            elif x == 0 or (x == 1 and is_chance):
-                x += -_NUDGE if x else _NUDGE
-            inside[name], share = x, min(share, abs(1 - x if is_chance and x > 0.5 else x) / units[j])
-        return inside, share
+                moved[name], room = x + 3 * STEP * n_kinks * scale, max(abs(room), 3 * STEP)
+            elif abs(room) < _NUDGE / 2:
+                moved[name], room = x + math.copysign(_NUDGE * scale, room), _NUDGE
+            share = min(share, abs(room) * scale / unit)
+        return {**values, **moved} if moved else values, share if share < _NEAR else 1.0
 
-    def _evaluate(self, values: Mapping[str, float], points: list[Point], scales: Floats, effort: Effort) -> Evaluation:
-        terms, errors = [], []
-        effort = effort._replace(tol=effort.tol / len(self.conditions)) if len(self.conditions) > 1 else effort
-        for condition, point, groups, settings in zip(self.conditions, points, self.groups, self.captures, strict=True):
-            shared = [capture_of(setting, values, self.varied, scales) for setting in settings]
-            found, error = condition.probabilities(point, groups, shared, effort)
-            terms.append(found)
-            errors.append(error)
-        weights, p = (np.concatenate(part) for part in zip(*((t.weights, t.p) for t in terms), strict=True))
-        with np.errstate(all="ignore"):
-            logs = np.log(np.maximum(p[:, 0], 0.0))
-            scores = p[:, 1:] / p[:, :1] / scales
-        return Evaluation(float(weights @ logs), logs, np.concatenate(errors), weights, scores, terms, scales)
+    def _evaluate(
+        self, values: Mapping[str, float], posed: list[ConditionAt], scales: Floats, effort: Effort
+    ) -> Evaluation:
+        effort = effort._replace(tol=effort.tol / len(posed)) if len(posed) > 1 else effort
+        captures: list[Captures] = [[capture_of(c, values, self.varied, scales) for c in own] for own in self.captures]
+        terms = [at.terms(groups, own, effort) for at, groups, own in zip(posed, self.groups, captures, strict=True)]
+        logs, scores, errors = (
+            terms[0][:3] if len(terms) == 1 else map(np.concatenate, zip(*(t[:3] for t in terms), strict=True))
+        )
+        weights = np.concatenate([group.weights for groups in self.groups for group in groups])
+        return Evaluation(float(weights @ logs), logs, errors, weights, scores / scales, terms, captures, scales)
 
     def information(self, found: Evaluation) -> Floats:
-        """Fisher's, of all cells. Where each has its own chance of capture, their scores stand in for it."""
+        """Fisher's, of all cells.
+
+        Their scores stand in for it where each has its own chance of capture, or the model spreads far beyond them.
+        """
         total = np.zeros((len(self.varied),) * 2)
-        for groups, terms in zip(self.groups, found.terms, strict=True):
+        for groups, terms, shared in zip(self.groups, found.terms, found.captures, strict=True):
             first = 0
-            for group, joint, captures in zip(groups, terms.joints, terms.captures, strict=True):
-                p, first = terms.p[first : first + len(group.weights)], first + len(group.weights)
-                if any(capture and np.ndim(capture.chance) for capture in captures):
-                    total += np.einsum("n,na,nb->ab", group.weights, p[:, 1:] / p[:, :1], p[:, 1:] / p[:, :1])
-                else:
-                    total += group.weights.sum() * information(as_seen(joint, captures))
+            for group in groups:
+                scores, first = terms.scores[first : first + len(group.weights)], first + len(group.weights)
+                own, captures = (scores.T * group.weights) @ scores, group.captures(shared)
+                if not any(capture and np.ndim(capture.chance) for capture in captures):
+                    with suppress(UnsuitableError):
+                        own = group.n_cells * information(
+                            terms.distributions.joint(group.output, group.chosen, captures)
+                        )
+                total += own
         return np.asarray(total / np.outer(found.scales, found.scales))
 
 

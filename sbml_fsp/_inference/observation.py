@@ -1,20 +1,16 @@
 """From a distribution of states to the probabilities of what was measured."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.jit import Floats, Ints, kernel
-from .._network.binding import whole_numbers
-from .._network.formulas.expressions import Expr, Op, names
-from .._network.formulas.program import evaluate
-from .._network.time.timeline import Timeline
-from .._relative_solver.run import Output
-from .._relative_solver.state_sets import FixedStateSet
+from .._kernels.jit import Floats, Ints
 from .._sets.keys import unique_rows
 
 _MOST_WEIGHTS = 4_000_000  # that are held at once
+_MARGIN = 12  # standard deviations, beyond which nothing is seen
 _NOISE = 1e-14  # an outcome that is less likely adds nothing to the information
 
 
@@ -23,38 +19,6 @@ class JointDistribution(NamedTuple):
 
     levels: Ints  # (outcomes, quantities)
     p: Floats  # (outcomes, 1 + derivatives)
-
-
-class Observer:
-    def __init__(self, timeline: Timeline, quantities: dict[str, Expr], has_relays: bool) -> None:
-        self._texts, self._has_relays, formulas = list(quantities), has_relays, list(quantities.values())
-        self._program = timeline.compile(formulas)
-        used = sorted(names(formulas, Op.PARAMETER))
-        self._is_timed = any(f.uses_time for f in formulas) or not timeline.network.changing.isdisjoint(used)
-        self._used = [timeline.parameters.index(name) for name in used]
-
-    def joint(self, state_set: FixedStateSet, output: Output, chosen: tuple[int, ...]) -> JointDistribution:
-        """Of the `chosen` quantities."""
-
-        def outcomes() -> tuple[Ints, Ints]:
-            real = np.flatnonzero(state_set.counts[:, -1] == 0) if self._has_relays else np.arange(len(state_set))
-            values = evaluate(self._program, state_set.counts[real], output.t, output.values)[list(chosen)]
-            levels, own = unique_rows(whole_numbers(values, [self._texts[i] for i in chosen]).T)
-            places = np.full(len(state_set), -1)
-            places[real] = own
-            return levels, places
-
-        levels, places = outcomes() if self._is_timed or self._used else state_set.remembered((self, chosen), outcomes)
-        p = np.zeros((len(levels), output.p.shape[1]))
-        _add_rows(places, output.p, p)
-        return JointDistribution(levels, p)
-
-
-@kernel
-def _add_rows(places: Ints, rows: Floats, sums: Floats) -> None:
-    for i in range(len(places)):
-        for lane in range(rows.shape[1] if places[i] >= 0 else 0):
-            sums[places[i], lane] += rows[i, lane]
 
 
 class Capture(NamedTuple):
@@ -70,9 +34,20 @@ class Group:
     def __init__(self, output: int, chosen: tuple[int, ...], counts: Ints, weights: Floats, columns: Floats) -> None:
         self.output, self.chosen, self.counts, self.weights = output, chosen, counts, weights
         # `columns` is (rows, chosen): the chances of capture that the table gives, or NaN.
-        self.own_captures = [None if np.isnan(own[0]) else Capture(own if np.ptp(own) else own[0]) for own in columns.T]
+        self._own_captures = [
+            None if np.isnan(own[0]) else Capture(own if np.ptp(own) else own[0]) for own in columns.T
+        ]
+        self.n_cells, self._memory = float(weights.sum()), dict[Any, Any]()
         self._levels: Ints | None = None
         self._places = np.empty(0, np.int64)
+
+    def captures(self, shared: Sequence[Capture | None]) -> list[Capture | None]:
+        """`shared` is the capture of each quantity, for the cells that have none of their own."""
+        return [own or shared[q] for q, own in zip(self.chosen, self._own_captures, strict=True)]
+
+    def remembered(self, key: Any, compute: Callable[[], Any]) -> Any:
+        """What a method makes of the counts."""
+        return self._memory.get(key) or self._memory.setdefault(key, compute())
 
     def probabilities(self, joint: JointDistribution, captures: Sequence[Capture | None]) -> Floats:
         """(rows, 1 + derivatives)."""
@@ -95,32 +70,68 @@ def _find_rows(levels: Ints, counts: Ints) -> Ints:
 
 
 def _captured(joint: JointDistribution, counts: Ints, captures: Sequence[Capture | None]) -> Floats:
-    """Each row's probability is a sum over the true counts, weighed by a binomial law for each quantity."""
-    axes = [np.unique(column, return_inverse=True) for column in joint.levels.T]
-    result, step = np.empty((len(counts), joint.p.shape[1])), max(_MOST_WEIGHTS // len(joint.levels), 1)
+    """Each row's probability is a sum over the true counts, weighed by a binomial law for each quantity.
+
+    The sum over the first quantity is a product of matrices.
+    """
+    first, others, dense = _by_one_quantity(joint, 0)
+    axes: list[tuple[Ints, Ints | slice]] = [
+        (first, slice(None)),
+        *(np.unique(column, return_inverse=True) for column in others.T),
+    ]
+    result, step = np.empty((len(counts), joint.p.shape[1])), max(_MOST_WEIGHTS // (dense[0].size + len(first)), 1)
+
+    def summed(weights: list[Floats], table: Floats) -> Floats:
+        partly = (weights[0] @ table.reshape(len(first), -1)).reshape(len(weights[0]), len(others), -1)
+        return np.asarray(
+            np.einsum("ro,rol->rl", np.multiply.reduce(weights[1:]), partly) if weights[1:] else partly[:, 0]
+        )
+
     for rows in (slice(start, start + step) for start in range(0, len(counts), step)):
-        weights, slopes = [], {}
-        for q, ((true, places), capture) in enumerate(zip(axes, captures, strict=True)):
-            seen = counts[rows, q, None]
-            chance = np.broadcast_to(capture.chance, len(counts))[rows, None] if capture else 1.0
-            weights.append((_binomial(seen, true, chance) if capture else 1.0 * (seen == true))[:, places])
-            if capture and capture.slopes is not None and capture.slopes.any():
-                by_chance = true * (_binomial(seen - 1, true - 1, chance) - _binomial(seen, true - 1, chance))
-                slopes[q] = by_chance[:, places], capture.slopes
-        result[rows] = np.multiply.reduce(weights) @ joint.p
-        for q, (by_chance, own) in slopes.items():
-            result[rows, 1:] += np.outer(
-                np.multiply.reduce([*weights[:q], by_chance, *weights[q + 1 :]]) @ joint.p[:, 0], own
-            )
+        owns = [c and c._replace(chance=c.chance[rows, None]) if c and np.ndim(c.chance) else c for c in captures]  # type: ignore[index]
+        laws = [_laws(seen, true, own) for seen, (true, _), own in zip(counts[rows].T, axes, owns, strict=True)]
+        weights = [law[:, places] for (law, _), (_, places) in zip(laws, axes, strict=True)]
+        result[rows] = summed(weights, dense)
+        for q, ((_, by_chance), capture) in enumerate(zip(laws, captures, strict=True)):
+            if by_chance is not None:
+                changed = [*weights[:q], by_chance[:, axes[q][1]], *weights[q + 1 :]]
+                result[rows, 1:] += summed(changed, dense[:, :, :1]) * _slopes(capture)
     return result
+
+
+def _by_one_quantity(joint: JointDistribution, q: int) -> tuple[Ints, Ints, Floats]:
+    """Its distinct counts, those of the others together, and the (first, others, lanes) probabilities."""
+    first, places = np.unique(joint.levels[:, q], return_inverse=True)
+    others, rows = unique_rows(np.delete(joint.levels, q, axis=1))
+    dense = np.zeros((len(first), len(others), joint.p.shape[1]))
+    dense[places, rows] = joint.p
+    return first, others, dense
+
+
+def _slopes(capture: Capture | None) -> Floats | float:
+    return 0.0 if capture is None or capture.slopes is None else capture.slopes
+
+
+def _laws(seen: Ints, true: Ints, capture: Capture | None) -> tuple[Floats, Floats | None]:
+    """(seen, true): the chance of seeing so many, and its derivative by the chance of capture if that is needed."""
+    if capture is None:
+        return 1.0 * (seen[:, None] == true), None
+    chance, is_varied = capture.chance, np.any(_slopes(capture))
+    seen, rows = (seen, slice(None)) if np.ndim(chance) else np.unique(seen, return_inverse=True)
+    law = _binomial(seen[:, None], true, chance)[rows]
+    if not is_varied:
+        return law, None
+    return law, (true * (_binomial(seen[:, None] - 1, true - 1, chance) - _binomial(seen[:, None], true - 1, chance)))[
+        rows
+    ]
 
 
 def _binomial(k: Ints, n: Ints, chance: float | Floats) -> Floats:
     from scipy.special import gammaln, xlog1py, xlogy
 
-    factorials, is_possible = gammaln(np.arange(max(k.max(), n.max(), 0) + 1) + 1.0), (k >= 0) & (k <= n)
+    is_possible = (k >= 0) & (k <= n)
     seen, missed = np.maximum(k, 0), np.maximum(n - k, 0) * is_possible
-    ways = factorials[np.maximum(n, 0)] - factorials[seen] - factorials[missed]
+    ways = gammaln(np.maximum(n, 0) + 1.0) - gammaln(seen + 1.0) - gammaln(missed + 1.0)
     return np.exp(np.where(is_possible, ways + xlogy(seen, chance) + xlog1py(missed, -chance), -np.inf))
 
 
@@ -128,26 +139,27 @@ def as_seen(joint: JointDistribution, captures: Sequence[Capture | None]) -> Joi
     """The distribution of the counts that are seen, where all cells share their chances of capture."""
     for q, capture in enumerate(captures):
         if capture:
-            others, rows = unique_rows(np.delete(joint.levels, q, axis=1))
-            true = np.arange(joint.levels[:, q].max() + 1)
-            dense = np.zeros((len(true), len(others), joint.p.shape[1]))
-            dense[joint.levels[:, q], rows] = joint.p
-            seen = _captured(
-                JointDistribution(true[:, None], dense.reshape(len(true), -1)), true[:, None], [Capture(capture.chance)]
-            )
-            p = seen.reshape(dense.shape)
-            if capture.slopes is not None and capture.slopes.any():
-                by_chance = true * (
-                    _binomial(true[:, None] - 1, true - 1, capture.chance)
-                    - _binomial(true[:, None], true - 1, capture.chance)
-                )
-                p[:, :, 1:] += (by_chance @ dense[:, :, 0])[:, :, None] * capture.slopes
-            levels = np.insert(np.tile(others, (len(true), 1)), q, true.repeat(len(others)), axis=1)
+            true, others, dense = _by_one_quantity(joint, q)
+            least, most = true[[0, -1]] * capture.chance
+            margin = _MARGIN * (math.sqrt(most) + 3)
+            seen = np.arange(max(int(least - margin), 0), min(int(most + margin), true[-1]) + 1)
+            p = np.empty((len(seen), *dense.shape[1:]))
+            for start in range(0, len(seen), step := 1 + _MOST_WEIGHTS // len(true)):
+                law, by_chance = _laws(seen[start : start + step], true, capture)
+                p[start : start + step] = own = np.tensordot(law, dense, 1)
+                if by_chance is not None and own.shape[2] > 1:
+                    p[start : start + step, :, 1:] += (by_chance @ dense[:, :, 0])[:, :, None] * _slopes(capture)
+            levels = np.insert(np.tile(others, (len(seen), 1)), q, seen.repeat(len(others)), axis=1)
             joint = JointDistribution(levels, p.reshape(len(levels), -1))
     return joint
+
+
+def lane_distance(p: Floats, other: Floats) -> float:
+    """Of two tables of probabilities and their derivatives, in L1. That of a large derivative is relative."""
+    return float((np.abs(p - other).sum(axis=0) / np.abs(p).sum(axis=0).clip(1)).max())
 
 
 def information(joint: JointDistribution) -> Floats:
     """Fisher's, that one cell gives."""
     p = joint.p[joint.p[:, 0] > _NOISE]
-    return np.asarray(np.einsum("na,nb->ab", p[:, 1:] / p[:, :1], p[:, 1:]))
+    return np.asarray((p[:, 1:] / p[:, :1]).T @ p[:, 1:])

@@ -1,88 +1,86 @@
-"""The derivatives of a whole distribution, and what follows from them: those of means, and Fisher's information."""
+"""The derivatives of whole distributions, and what follows from them: those of means, and Fisher's information."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import TypeVar
 
 import numpy as np
 
 from .._kernels.jit import Floats, Ints
+from .._network.formulas.expressions import Op, names
 from .._network.formulas.program import Program, evaluate
-from .._relative_solver.accuracy import Effort, read_accurately
+from .._relative_solver.accuracy import Effort
 from .._relative_solver.duals import STEP
-from .._relative_solver.run import Output, Solution
+from .._relative_solver.segments import DualSegment
 from .._sets.keys import add_up
 from .likelihood_function import LikelihoodFunction, capture_of
-from .observation import as_seen, information
+from .methods import Distributions
+from .observation import JointDistribution, information
 
-_TAIL = 1e-3  # of tol: what may be lost. A derivative weighs the tails more than the distribution does.
-
-
-@dataclass(frozen=True)
-class _Whole:
-    """A reading of all probabilities and their derivatives."""
-
-    solution: Solution
-
-    def truncation(self) -> Floats:
-        return np.array([self.solution.lost / _TAIL])
-
-    def bearable_loss(self, tol: float) -> float:
-        return _TAIL * tol
-
-    def is_negative(self) -> bool:
-        return False
-
-    def distance(self, other: Self) -> Floats:
-        pairs = [(a.p, b.p) for a, b in zip(self.solution.outputs, other.solution.outputs, strict=True)]
-        return np.array([max((np.abs(a - b).sum(axis=0) / np.abs(a).sum(axis=0).clip(1)).max() for a, b in pairs)])
+T = TypeVar("T")
 
 
 class Sensitivities:
-    """Solves the one condition of a likelihood without cells. `error` is the estimate for its derivatives."""
+    """Of the one condition of a likelihood without cells. `error` is the estimate for what has been asked for."""
 
     def __init__(self, likelihood: LikelihoodFunction, values: Mapping[str, float], effort: Effort) -> None:
-        self._likelihood, self._values = likelihood, values
-        (condition,), scales = likelihood.conditions, likelihood.scales(values)
-        inside, share = likelihood.inside(values, [condition.point(values, scales)], scales, scales)
-        point = condition.point(inside, scales)
-        whole, (self.error,) = read_accurately(condition.solver, point, _Whole, effort._replace(loss_share=share))
-        self._problem, self._observer, self._scales = condition.solver.problem.plain, condition.observer, scales
-        self._state_set, self._outputs = whole.solution.state_set, whole.solution.outputs
-        self.parameters, self.counted = likelihood.varied, list(self._problem.network.species)
+        self._scales = scales = likelihood.scales(values)
+        inside, share = likelihood.inside(values, likelihood.at(values, scales), scales, scales)
+        (self._condition,), self._effort = likelihood.at(inside, scales), effort._replace(loss_share=share)
+        self._captures = [capture_of(own, values, likelihood.varied, scales) for own in likelihood.captures[0]]
+        self.parameters, self.error, self._problem = likelihood.varied, 0.0, self._condition.problem.plain
 
-    def of_means(self) -> Floats:
-        """(outputs, amounts, parameters)."""
-        program = self._problem.timeline.compile(list(self._problem.network.amounts.values()))
-        slopes = [_mean_slopes(program, self._state_set.counts, output) for output in self._outputs]
-        return np.asarray(np.array(slopes) / self._scales)
+    def of_counts(self, levels: Mapping[str, Ints]) -> tuple[Floats, dict[str, Floats]]:
+        """Of the means, as (outputs, amounts, parameters), and of each marginal, as (outputs, levels, parameters).
 
-    def of_marginal(self, species: str, levels: Ints) -> Floats:
-        """(outputs, levels, parameters)."""
-        counts = self._state_set.counts[:, self.counted.index(species)]
-        places = np.where(np.isin(counts, levels), np.searchsorted(levels, counts), len(levels))
-        slopes = [[add_up(places, lane, len(levels) + 1)[:-1] for lane in output.p.T[1:]] for output in self._outputs]
-        return np.asarray(np.swapaxes(slopes, 1, 2) / self._scales)
+        The quantities must be the counted species.
+        """
+        problem, counted = self._problem, list(self._problem.network.species)
+        segments = self._condition.problem.schedule(self._condition.point).segments
+        amounts = [
+            (problem.timeline.compile([amount]), tuple(sorted(map(counted.index, names([amount], Op.COUNT)))) or (0,))
+            for amount in problem.network.amounts.values()
+        ]
+
+        def read(whole: Distributions) -> tuple[Floats, dict[str, Floats]]:
+            means, marginals = [], {name: list[Floats]() for name in counted}
+            for output, t in enumerate(problem.times.tolist()):
+                joint = cache(lambda chosen, output=output: whole.joint(output, chosen, [None] * len(chosen)))
+                dual = next(own for own in segments if t < own.segment.end)
+                means.append([_of_mean(program, chosen, joint(chosen), dual, t) for program, chosen in amounts])
+                for q, name in enumerate(counted):
+                    marginals[name].append(_at_levels(joint((q,)), levels[name]))
+            shape = len(means), len(amounts), len(self._scales)
+            return np.reshape(means, shape) / self._scales, {
+                name: own / self._scales for name, own in marginals.items()
+            }
+
+        return self._read(read)
 
     def information(self) -> Floats:
         """(outputs, parameters, parameters): Fisher's, of one cell in which all quantities are measured."""
-        (settings,), scales = self._likelihood.captures, self._scales
-        captures = [capture_of(setting, self._values, self.parameters, scales) for setting in settings]
-        joints = (
-            self._observer.joint(self._state_set, output, tuple(range(len(settings)))) for output in self._outputs
-        )
-        matrices = np.array([information(as_seen(joint, captures)) for joint in joints])
-        return np.asarray(matrices / np.outer(scales, scales))
+        outputs, chosen = range(len(self._problem.times)), tuple(range(len(self._captures)))
+        found = self._read(lambda whole: [information(whole.joint(i, chosen, self._captures)) for i in outputs])
+        return np.asarray(np.array(found) / np.outer(self._scales, self._scales))
+
+    def _read(self, read: Callable[[Distributions], T]) -> T:
+        found, self.error = self._condition.from_distributions(read, self._effort)
+        return found
 
 
-def _mean_slopes(amounts: Program, counts: Ints, output: Output) -> Floats:
+def _at_levels(marginal: JointDistribution, levels: Ints) -> Floats:
+    counts = marginal.levels[:, 0]
+    places = np.where(np.isin(counts, levels), np.searchsorted(levels, counts), len(levels))
+    return np.column_stack([add_up(places, lane, len(levels) + 1)[:-1] for lane in marginal.p.T[1:]])
+
+
+def _of_mean(amount: Program, chosen: tuple[int, ...], joint: JointDistribution, dual: DualSegment, t: float) -> Floats:
     """An amount may itself follow the parameters."""
+    counts, values = np.zeros((len(joint.p), max(amount.n_species, 1)), np.int64), dual.segment.values
+    counts[:, chosen] = joint.levels
 
-    def means(values: Floats, p: Floats) -> Floats:
-        return np.asarray(np.nan_to_num(evaluate(amounts, counts, output.t, values)) @ p)
+    def mean(values: Floats, p: Floats) -> Floats:
+        return np.asarray(np.nan_to_num(evaluate(amount, counts, t, values)[0]) @ p)
 
-    own = [
-        means(output.values + STEP * s, output.p[:, 0]) - means(output.values - STEP * s, output.p[:, 0])
-        for s in output.slopes.T
-    ]
-    return np.asarray(means(output.values, output.p[:, 1:]) + np.transpose(own) / (2 * STEP))
+    own = [mean(values + STEP * s, joint.p[:, 0]) - mean(values - STEP * s, joint.p[:, 0]) for s in dual.slopes.T]
+    return np.asarray(mean(values, joint.p[:, 1:]) + np.array(own) / (2 * STEP))

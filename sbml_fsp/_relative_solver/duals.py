@@ -12,11 +12,19 @@ import numpy as np
 
 from .._kernels.intrinsics import WIDTH, load, splat, store, times_plus
 from .._kernels.jit import Floats, Ints, kernel
+from .._linear.generator import aligned_empty
 from .._network.formulas.derivatives import derivative
 from .._network.formulas.expressions import ZERO, Expr, nodes
 from .._network.formulas.program import LANES, Layout, Program, execute
 
 STEP = 1e-5  # of a central difference, relative to the size of a parameter
+
+
+def aligned_zeros(*shape: int) -> Floats:
+    """They begin on a cache line."""
+    memory = aligned_empty(math.prod(shape))
+    memory[:] = 0.0
+    return memory.reshape(shape)
 
 
 def to_blocks(plain: Floats) -> Floats:

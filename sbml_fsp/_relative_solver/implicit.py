@@ -24,9 +24,9 @@ from .._kernels.intrinsics import (
     times,
     times_plus,
 )
-from .._kernels.jit import Floats, Indices, Ints, inner_kernel, kernel, signed, unsigned
+from .._kernels.jit import Floats, inner_kernel, kernel, signed, unsigned
 from .._linear.elimination import DUAL, Pattern, eliminate, substitute
-from .duals import DualFormulas, evaluate_duals
+from .system import EXIT_RATES, INVALID_AT, LEAKS, PEAKS, STAYS, TOTAL_RATES, Clock, System, wind
 
 TRAP_RATE = 1e40  # at which probability is lost from a state in which a rate is invalid
 
@@ -46,45 +46,21 @@ _TABLEAU = np.array(
 )
 _DERIVATIVE_WEIGHT = 0.1  # of their errors in the control of the step
 _MOST_ITERATIONS, _SETTLED = 80, 1e-5
+_RELAY_SHIFT = 1e35
 
 
-class System(NamedTuple):
-    """The rate of row k in state i is bases[:, i, k] times factors[:, case_of[i], factor_of[k]], if that is not -1."""
-
+class Factors(NamedTuple):
     pattern: Pattern
-    targets: Indices  # (states, rows); a jump that is blocked has its own state
-    bases: Floats
-    factors: Floats
-    factor_of: Ints
-    case_of: Ints
     shares: Floats  # (blocks, entries * WIDTH), as in elimination.py
     inflows: Floats
     # (blocks + 3, states * WIDTH): their reciprocals for each block; then the losses, a row and a vector.
     pivots: Floats
-    # (6, states): the rate of leaving the set; the largest total rate; the time spent in each state; what has left
-    # the set from there; a time at which it had an invalid rate; and scratch.
-    accounts: Floats
-    negligible: float  # a rate may be so far below 0
-
-
-_EXIT_RATES, TOTAL_RATES, STAYS, LEAKS, INVALID_AT, _PEAKS = range(6)
-
-
-class Clock(NamedTuple):
-    """Computes the `factors`."""
-
-    duals: DualFormulas
-    registers: Floats
-    cases: Ints
-    seeds: Floats
-    start: float  # the steps count their time from here, so that a fast transient late in a run is resolved
-    last: float  # the last time of the segment
 
 
 @kernel
-def _factorize(system: System, shift: float, t: float) -> None:
+def _factorize(system: System, lu: Factors, shift: float, t: float) -> None:
     """Of shift - A, with the present `factors`. A state with an invalid rate loses all that it gets."""
-    pattern, targets, bases, factors, factor_of, case_of, shares, inflows, pivots, accounts, negligible = system
+    (targets, bases, factors, factor_of, case_of, accounts, negligible), (pattern, shares, inflows, pivots) = system, lu
     (n, n_rows), n_blocks = targets.shape, len(bases)
     losses, row, unit = pivots[n_blocks], pivots[n_blocks + 1], dual_unit()
     for block in range(n_blocks):
@@ -111,25 +87,26 @@ def _factorize(system: System, shift: float, t: float) -> None:
                 else:
                     at, total = WIDTH * pattern.place[unsigned(target)], total + value
                     store(row, at, add(load(row, at), rate))
-            accounts[_EXIT_RATES, i], accounts[TOTAL_RATES, i] = exit_rate, max(accounts[TOTAL_RATES, i], total)
+            accounts[EXIT_RATES, i], accounts[TOTAL_RATES, i] = exit_rate, max(accounts[TOTAL_RATES, i], total)
             loss = times_plus(splat(shift), unit, loss)
             eliminate(pattern, place, loss, own_shares, own_inflows, reciprocals, losses, row, DUAL)
 
 
 @kernel
-def _resolve(system: System, shift: float, vector: Floats) -> None:
+def _resolve(lu: Factors, shift: float, vector: Floats) -> None:
     """The vector becomes shift (shift - A)^-1 times itself."""
-    order, _, first, later, _, _, _ = system.pattern
+    order, _, first, later, _, _, _ = lu.pattern
     for at in range(0, vector.size, WIDTH):
         store(vector, at, times(splat(shift), load(vector, at)))
     for b in range(len(vector)):
-        factors = system.shares[b], system.inflows[b], system.pivots[b]
-        substitute(order, first, later, factors[0], factors[1], factors[2], system.pivots[-1], vector[b], signed(DUAL))
+        factors = lu.shares[b], lu.inflows[b], lu.pivots[b]
+        substitute(order, first, later, factors[0], factors[1], factors[2], lu.pivots[-1], vector[b], signed(DUAL))
 
 
 @kernel
 def integrate(
     system: System,
+    lu: Factors,
     clock: Clock,
     y: Floats,
     stages: Floats,
@@ -152,30 +129,28 @@ def integrate(
         h = (stop - t) / np.ceil((stop - t) / max(min(length, longest), 1e-14 * t) * (1 - 1e-9))
         h = factorized if abs(h - factorized) < 1e-11 * h else h
         for i in range(n):
-            accounts[_PEAKS, i] = 0.0
+            accounts[PEAKS, i] = 0.0
         for stage in range(_STAGES):
             now = min(clock.start + (t + _NODES[stage] * h), clock.last)
             if is_varying:
-                for lane in range(clock.registers.shape[1]):
-                    clock.registers[clock.cases.shape[1], lane] = now
-                evaluate_duals(clock.duals, clock.registers, clock.cases, clock.seeds, system.factors)
+                wind(clock, system, now)
             if is_varying or h != factorized:
-                _factorize(system, 1 / (_GAMMA * h), now)
+                _factorize(system, lu, 1 / (_GAMMA * h), now)
                 factorized = h
             _combine(y, stages, stage, stages[stage], new)
-            _resolve(system, 1 / (_GAMMA * h), new)
+            _resolve(lu, 1 / (_GAMMA * h), new)
             for at in range(0, size, WIDTH):
                 increment = subtract(load(new, at), load(stages, stage * size + at))
                 store(stages, stage * size + at, times(splat(1 / _GAMMA), increment))
             for i in range(n):
-                accounts[_PEAKS, i] = max(accounts[_PEAKS, i], abs(new[0, i, 0]) * accounts[_EXIT_RATES, i])
+                accounts[PEAKS, i] = max(accounts[PEAKS, i], abs(new[0, i, 0]) * accounts[EXIT_RATES, i])
         _combine(y, stages, signed(_STAGES), error, error)
-        _resolve(system, 1 / (_GAMMA * h), error)  # or fast modes, which the method damps, would seem to be in error
+        _resolve(lu, 1 / (_GAMMA * h), error)  # or fast modes, which the method damps, would seem to be in error
         excess = _error_norm(error, new) / tolerance
         if excess <= 1 or h < 2e-14 * t + 1e-200:
             t = stop if t + 1.001 * h >= stop else t + h
             for i in range(n):
-                accounts[LEAKS, i] += h * accounts[_PEAKS, i]
+                accounts[LEAKS, i] += h * accounts[PEAKS, i]
                 accounts[STAYS, i] += h * max(abs(y[0, i, 0]), abs(new[0, i, 0]))
             for at in range(0, size, WIDTH):
                 store(y, at, load(new, at))
@@ -213,7 +188,7 @@ def _error_norm(error: Floats, y: Floats) -> float:
 
 
 @kernel
-def settle(system: System, y: Floats, horizon: float) -> bool:
+def settle(system: System, lu: Factors, y: Floats, horizon: float) -> bool:
     """Take `y` to its limit by inverse iteration, with a shift of one over so many lifetimes. Returns whether it did.
 
     The accounts get the time spent, and the probability lost, during one such horizon.
@@ -225,15 +200,15 @@ def settle(system: System, y: Floats, horizon: float) -> bool:
             fastest = max(fastest, system.bases[0, i, k, 0] if system.targets[i, k] != i else 0.0)
         slowest = min(slowest, fastest) if fastest > 0 and system.factor_of[k] == -1 else slowest
     shift = (slowest if slowest < math.inf else 1.0) / horizon
-    _factorize(system, shift, math.inf)
+    _factorize(system, lu, shift, math.inf)
     for iteration in range(_MOST_ITERATIONS):
         for i in range(n):
-            accounts[_PEAKS, i] = y[0, i, 0]
-        _resolve(system, shift, y)
+            accounts[PEAKS, i] = y[0, i, 0]
+        _resolve(lu, shift, y)
         lost = 0.0
         for i in range(n):
             accounts[STAYS, i] = max(accounts[STAYS, i], y[0, i, 0] / shift)
-            accounts[LEAKS, i] = accounts[STAYS, i] * accounts[_EXIT_RATES, i]
+            accounts[LEAKS, i] = accounts[STAYS, i] * accounts[EXIT_RATES, i]
             lost += accounts[LEAKS, i]
         for first in range(0, y.size, n * WIDTH):
             mass = splat(0.0)
@@ -243,8 +218,16 @@ def settle(system: System, y: Floats, horizon: float) -> bool:
                 store(y, at, dual_times(dual_reciprocal(mass), load(y, at)))
         is_settled = iteration > 0
         for i in range(n):
-            now, before = y[0, i, 0], accounts[_PEAKS, i]
-            is_settled &= abs(now - before) <= _SETTLED * now + 1e-320
+            now, before = y[0, i, 0], accounts[PEAKS, i]
+            # What drains away and is already within the loss need not be waited for.
+            is_settled &= abs(now - before) <= _SETTLED * now + 1e-320 or now < before <= lost
         if is_settled or (iteration > 0 and lost > 0.01):  # then the set is too small anyway
             return True
     return False
+
+
+@kernel
+def empty_relays(system: System, lu: Factors, y: Floats) -> None:
+    """Lets a time pass in which bursts end, and nothing else happens."""
+    _factorize(system, lu, _RELAY_SHIFT, math.inf)
+    _resolve(lu, _RELAY_SHIFT, y)

@@ -18,12 +18,23 @@ from .._sets.states import OUTSIDE
 from .duals import from_variants, product, to_blocks, to_plain, variants
 from .equations import SegmentEquations
 from .problem import DualProblem, Point
-from .segments import DualSegment, dual_segments
+from .segments import DualSegment
 from .state_sets import FixedStateSet
 
-# At level 0, the error allowed in a step and the fewest steps up to an output. Each level halves the steps.
-_TOLERANCE, _FEWEST_STEPS, _ROUNDING = 3e-3, 2, 1e-14
 _NO_TIME = 1e-200  # such as the time from 0 until `time > 0` holds
+
+
+class Precision(NamedTuple):
+    allowed: float  # the probability that may be lost
+    level: int
+    horizon: float
+    settled: float  # the relative error that iterations may leave in a steady state
+
+
+class Rest(NamedTuple):
+    segment: DualSegment
+    p: Floats
+    lost: float
 
 
 class Output(NamedTuple):
@@ -40,7 +51,10 @@ class Solution:
     visits: Floats  # for each state, about the most probability that would be lost without it
     outputs: list[Output] = field(default_factory=list)
     lost: float = 0.0
-    is_settled: bool = True
+    unsettled: float = 0.0  # the relative error of each probability that steady states have left
+    is_stepped: bool = False  # whether it depends on the level
+    methods: dict[str, None] = field(default_factory=dict)  # those that were used, in words
+    rests: list[Rest] = field(default_factory=list)
     leaks: list[tuple[float, Jumps, Floats]] = field(default_factory=list)  # each segment's loss, jumps and stays
     missing: list[tuple[Ints, Floats]] = field(default_factory=list)  # states beyond the set, and what they missed
 
@@ -53,11 +67,12 @@ class DualRun:
         problem: DualProblem,
         state_set: FixedStateSet,
         point: Point,
-        allowed: float,
+        precision: Precision,
         checkpoint: Callable[[], None],
         explains: bool,
     ) -> None:
-        self._problem, self._state_set, self._point, self._allowed = problem, state_set, point, allowed
+        self._problem, self._state_set, self._point, self._precision = problem, state_set, point, precision
+        self._allowed = allowed = precision.allowed
         self._checkpoint, self._explains, self._length = checkpoint, explains, math.inf
         self.solution = Solution(state_set, np.zeros(len(state_set)))
         self._equations: SegmentEquations | None = None
@@ -67,29 +82,22 @@ class DualRun:
         else:  # one state, which every state set has
             self._y = state_set.remembered("start", lambda: self._placed(*problem.started(point, allowed)[:2])).copy()
 
-    def rest(self, t: float) -> DualSegment:
-        """Settle with the parameters of the time `t`: before its events at the start, and after them at the end."""
-        problem, (values, slopes) = self._problem, self._point
-        timeline, resting = problem.plain.timeline, problem.resting
-        if resting is not timeline:
-            if timeline.network.changing:
-                moment = float(np.nextafter(t, math.inf)) if problem.rests_after and self._equations else t
-                held = from_variants(np.array([timeline.values_held_at(v, moment) for v in variants(values, slopes)]))
-                values, slopes = held[:, 0], np.nan_to_num(held[:, 1:])
-            else:
-                values, slopes = np.append(values, t), np.pad(slopes, ((0, 1), (0, 0)))
-        (at_rest,), _ = dual_segments(resting, values, slopes, t, t)
+    def rest(self, at_rest: DualSegment, t: float) -> None:
+        resting, precision = self._problem.resting, self._precision
         if resting.events and self._equations is None:
             self._fire(resting, at_rest, t)
-        equations = self._enter(resting, at_rest, t)
-        self.solution.is_settled &= equations.settle(self._y, problem.horizon)
+        equations = self._enter(resting, at_rest, t, precision.horizon)
+        may_sweep = precision.horizon == self._problem.horizon
+        self.solution.unsettled += equations.settle(
+            self._y, precision.horizon, self._allowed, may_sweep * precision.settled
+        )
+        self.solution.rests.append(Rest(at_rest, self._y[0, :, 0].copy(), float(equations.leaks.sum())))
         self._leave(resting, equations, t)
-        return at_rest
 
-    def follow(self, before: DualSegment | None, dual: DualSegment, times: Floats, level: int) -> None:
+    def follow(self, before: DualSegment | None, dual: DualSegment, times: Floats) -> None:
         """Fire a segment's events, integrate to its end, and record the `times` that lie in it."""
         problem, segment, timeline = self._problem.plain, dual.segment, self._problem.plain.timeline
-        t = entered = max(segment.start, problem.start.t)
+        t = max(segment.start, problem.start.t)
         end = min(segment.end, float(problem.times[-1]))
         # If a switch comes later by dt, the old rates act for that much longer, and the new ones that much less.
         delays = to_blocks(np.append(0.0, dual.delays))[:, None] if before and dual.delays.any() else None
@@ -100,26 +108,31 @@ class DualRun:
         self._equations = equations = self._enter(timeline, dual, t)
         if delays is not None:
             self._y -= delays * equations.change(self._y[0, :, 0], t)[:, None]
-        tolerance = max(_TOLERANCE / 16**level, _ROUNDING)
-        for stop, is_output in _stops(times[(t <= times) & (times < segment.end)].tolist(), end):
+            self._y = equations.without_relays(self._y)
+        outputs = times[(t <= times) & (times < segment.end)].tolist()
+        equations.choose_method(end - t, len(outputs))
+        for stop, is_output in _stops(outputs, end):
             if stop - t > _NO_TIME:
-                longest = max((stop - entered) / (_FEWEST_STEPS * 2**level), 1e-12 * abs(stop))
-                self._length = equations.advance(self._y, t, stop, longest, tolerance, self._length, self._checkpoint)
+                self.solution.is_stepped |= equations.is_stepped
+                self._length = equations.advance(self._y, t, stop, self._precision.level, self._allowed, self._length)
             t = stop
             if is_output:
-                self.record(t, dual, float(equations.leaks.sum()))
+                self.record(t, dual, equations.lost)
         self._leave(timeline, equations, t)
 
     def record(self, t: float, dual: DualSegment, lost: float = 0.0) -> None:
         p = to_plain(self._y, self._point.slopes.shape[1]).copy()
         self.solution.outputs.append(Output(t, dual.segment.values, dual.slopes, p, self.solution.lost + lost))
 
-    def _enter(self, timeline: Timeline, dual: DualSegment, t: float) -> SegmentEquations:
+    def _enter(self, timeline: Timeline, dual: DualSegment, t: float, horizon: float = 1.0) -> SegmentEquations:
         self._checkpoint()
         self.solution.visits += np.abs(self._y[0, :, 0])
-        jumps, compiler = self._problem.jumps(timeline, dual.segment, t, self._allowed), self._problem.laws[timeline]
+        jumps, compiler = (
+            self._problem.jumps(timeline, dual.segment, t, self._allowed, horizon),
+            self._problem.laws[timeline],
+        )
         split = compiler.split(compiler.laws(t, dual.segment.values))
-        return SegmentEquations(self._state_set, jumps, split, dual.slopes)
+        return SegmentEquations(self._state_set, jumps, split, dual.slopes, self._checkpoint)
 
     def _leave(self, timeline: Timeline, equations: SegmentEquations, t: float) -> None:
         jumps, lost = equations.jumps, float(equations.leaks.sum())
@@ -127,11 +140,12 @@ class DualRun:
             jumps = replace(
                 jumps, times=np.append(np.linspace(jumps.start, min(t, jumps.last), 20), equations.peak_times)
             )
-        self.solution.lost += lost
+        self.solution.lost += equations.lost
+        self.solution.methods |= equations.methods
         self.solution.visits += equations.departures + np.abs(self._y[0, :, 0])
         self.solution.leaks.append((lost, jumps, equations.stays))
-        trapped = np.where(np.isnan(equations.invalid_at), 0.0, equations.leaks)
-        if self._explains or trapped.any():
+        if self._explains or not np.isnan(equations.invalid_at).all():
+            trapped = np.where(np.isnan(equations.invalid_at), 0.0, equations.leaks)
             faults, states = self._faults(timeline), self._state_set.states(jumps)
             if trapped.sum() > faults.enough:
                 faults.check_rates(

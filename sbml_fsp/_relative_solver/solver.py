@@ -5,10 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from .._errors import LimitError
-from .._kernels.jit import Mask
 from .problem import DualProblem, Point
-from .run import DualRun, Solution
-from .segments import DualSegment, dual_segments
+from .run import DualRun, Precision, Solution
 from .state_sets import FixedStateSet, StateSetCache
 
 _SLACK = 1e-4  # of the loss that is allowed: a state that carries less is not needed
@@ -21,44 +19,31 @@ class RelativeSolver:
     def __init__(self, problem: DualProblem) -> None:
         self.problem = problem
         self._sets: StateSetCache | None = None
-        self._segments: tuple[Point, tuple[list[DualSegment], Mask]] | None = None
-        self.level, self.allowed = 0, 1e-12  # the accuracy of the steps; the loss that the last cells could bear
+        self.level, self.allowed = 0, 1e-7  # the last that was enough; the loss that the last cells could bear
 
-    @property
-    def n_states(self) -> int:
-        return len(self._sets.current) if self._sets else 0
-
-    def segments_at(self, point: Point) -> tuple[list[DualSegment], Mask]:
-        """As `dual_segments`. Those of the last point are kept, since it is solved several times."""
-        if not self.problem.is_timed:
-            return [], np.zeros(point.slopes.shape[1], np.bool_)
-        if self._segments is None or self._segments[0] is not point:
-            plain = self.problem.plain
-            self._segments = point, dual_segments(plain.timeline, *point, plain.start.t, float(plain.times[-1]))
-        return self._segments[1]
-
-    def solve(self, point: Point, level: int, checkpoint: Callable[[], None], explains: bool) -> Solution:
+    def solve(self, point: Point, precision: Precision, checkpoint: Callable[[], None], explains: bool) -> Solution:
         """On the present state set. With `explains`, it warns of odd states as `solve` does."""
-        problem = self.problem
+        problem, segments, _, before, after = self.problem.schedule(point)
         timeline, t0, times = problem.plain.timeline, problem.plain.start.t, problem.plain.times
-        segments, _ = self.segments_at(point)
         if self._sets is None:
             jumps = problem.jumps(timeline, next(timeline.segments(point.values, t0, t0)), t0, self.allowed)
             self._sets = StateSetCache(FixedStateSet(jumps, problem.started(point, self.allowed)[0]))
-        run = DualRun(problem, self._sets.current, point, self.allowed, checkpoint, explains)
-        if problem.rests_before and problem.is_timed:
-            run.rest(t0)
-        for before, dual in zip([None, *segments], segments, strict=False):
-            run.follow(before, dual, times[:0] if problem.rests_after else times, level)
-        if problem.rests_after:
-            at_rest = run.rest(float(times[-1]))
-            run.record(float(times[-1]), segments[-1] if segments else at_rest)
+        run = DualRun(problem, self._sets.current, point, precision, checkpoint, explains)
+        if before:
+            run.rest(before, t0)
+        for earlier, dual in zip([None, *segments], segments, strict=False):
+            run.follow(earlier, dual, times[:0] if after else times)
+        if after:
+            run.rest(after, float(times[-1]))
+            run.record(float(times[-1]), segments[-1] if segments else after)
         return run.solution
 
     def enlarge(self, solution: Solution, most_states: float) -> bool:
         """Move to a state set that should lose less than is `allowed`. False if no state would help."""
         assert self._sets
         state_set = solution.state_set
+        if not (solution.missing or any(lost for lost, *_ in solution.leaks)):
+            return False
         if self._sets.move_to_larger(most_states):
             return True
         leaks = sorted(solution.leaks, key=lambda leak: -leak[0])
@@ -70,8 +55,7 @@ class RelativeSolver:
         larger = FixedStateSet(leaks[0][1], np.concatenate([state_set.counts, *found]))
         if len(larger) > most_states:
             self._sets.restart()
-            rests = self.problem.rests_before or self.problem.rests_after
-            doubt = " steady_state tells whether the counts settle at all." * rests
+            doubt = " steady_state tells whether the counts settle at all." * self.problem.rests
             raise LimitError(
                 f"The likelihood needs more than {most_states:,.0f} states. Raise max_states, or observe fewer "
                 f"species.{doubt}"

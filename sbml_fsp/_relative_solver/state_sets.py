@@ -1,14 +1,15 @@
 """Sets of states that stay fixed for a whole time course, and are kept from one choice of parameters to the next."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .._errors import LimitError
 from .._host.machine import available_memory
 from .._kernels.jit import Floats, Indices, Ints
-from .._linear.dissection import band_order, dissect, graph_of
+from .._linear.dissection import band_order, dissect, graph_of, least_multiplications
 from .._linear.elimination import Pattern, find_pattern
 from .._network.binding import possible_jumps
 from .._sets.growth import grow
@@ -18,13 +19,32 @@ from .._sets.states import OUTSIDE, StateSet, arrange, gather_states
 
 _NARROW_BAND = 12  # entries for each state, up to which a band is as good as nested dissection
 _BYTES_PER_ENTRY = 400  # of the factors, with 20 derivatives
+_GROWTH = 2  # times its size, at most, in one round
 _SIZE_RATIO, _FEW_STATES = 1.3, 100  # a set may be so many times as large as is needed, and have so many states more
 
 
-class Links(NamedTuple):
-    states: StateSet  # its rates are those for which it was made
-    targets: Indices  # (states, rows); a jump that is blocked has its own state
-    pattern: Pattern
+class Links:
+    """Where the jumps of some states lead."""
+
+    def __init__(self, states: StateSet, targets: Indices) -> None:
+        self.states = states  # its rates are those for which it was made
+        self.by_row, self.by_state = targets, targets.T.copy()  # a jump that is blocked has its own state
+        self.width = least_multiplications(states.counts) / len(states) if len(states) > _FEW_STATES else 0.0
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        counts = self.states.counts
+        graph = graph_of(self.by_row != np.arange(len(counts)), self.by_row)
+        pattern = find_pattern(graph, band_order(counts), _NARROW_BAND * len(counts))
+        pattern = pattern or find_pattern(graph, dissect(graph, counts).order, available_memory() / _BYTES_PER_ENTRY)
+        if pattern is None:
+            raise LimitError(f"The factors for {len(counts):,} states do not fit in memory. Observe fewer species.")
+        return pattern
+
+    @cached_property
+    def multiplications(self) -> float:
+        """Of a factorization."""
+        return float((np.diff(self.pattern.first) ** 2.0).sum())
 
 
 class FixedStateSet:
@@ -59,18 +79,9 @@ class FixedStateSet:
         key = targets.tobytes() if jumps.events or jumps.drawn else b""
         if key not in self._links:
             self._links = dict(list(self._links.items())[-3:])
-            self._links[key] = Links(states, targets.T.copy(), self._pattern(targets, targets != own))
-        return self._links[key]._replace(states=states)
-
-    def _pattern(self, targets: Indices, linked: Any) -> Pattern:
-        graph = graph_of(linked, targets)
-        pattern = find_pattern(graph, band_order(self.counts), _NARROW_BAND * len(self))
-        pattern = pattern or find_pattern(
-            graph, dissect(graph, self.counts).order, available_memory() / _BYTES_PER_ENTRY
-        )
-        if pattern is None:
-            raise LimitError(f"The factors for {len(self):,} states do not fit in memory. Observe fewer species.")
-        return pattern
+            self._links[key] = Links(states, targets)
+        self._links[key].states = states
+        return self._links[key]
 
     def find(self, counts: Ints) -> Ints:
         """The number of each state, or `OUTSIDE`."""
@@ -83,7 +94,7 @@ class FixedStateSet:
         """The states to add, for it to lose less than `allowed`. `stays` is the time spent in each state."""
         states = self.states(jumps)
         threshold = max(allowed / (1e3 * len(states.exits[1]) + 1), 1e-320)
-        return grow(jumps, states, stays, threshold=threshold, fading=0.0, room=len(self) + 300).new
+        return grow(jumps, states, stays, threshold=threshold, fading=0.0, room=_GROWTH * len(self) + 300).new
 
 
 class StateSetCache:

@@ -215,10 +215,10 @@ def test_genes_with_a_capture_for_each_cell():
 def test_interrupted_genes_are_kept(monkeypatch):
     fit_gene = gene_search._fit_gene
 
-    def largest_is_interrupted(job, likelihood, tally):
-        if tally.weights @ tally.counts > 1e5:
+    def largest_is_interrupted(job, likelihood, tallies):
+        if sum(own.weights @ own.counts for own in tallies) > 1e5:
             raise KeyboardInterrupt
-        return fit_gene(job, likelihood, tally)
+        return fit_gene(job, likelihood, tallies)
 
     monkeypatch.setattr(gene_search, "_fit_gene", largest_is_interrupted)
     with pytest.raises(KeyboardInterrupt) as caught:

@@ -81,7 +81,7 @@ def test_silent_genes_are_no_failure_and_are_fitted_once(monkeypatch, lower):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"species": {"X": "a", "Y": "b"}}, "one species at a time"),
+        ({"species": {"X": "a", "Y": "a"}}, "a layer of its own"),
         ({"species": {"X": "umis"}}, "no layer 'umis'"),
         ({"species": ["X"]}, "species must be an id"),
         ({"table": {"a": TABLE, "b": TABLE}}, "layers 'a', 'b'. Name one"),

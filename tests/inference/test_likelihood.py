@@ -304,7 +304,10 @@ def test_an_impossible_cell_is_named(text):
 def test_a_cell_that_is_not_resolved_is_named(monkeypatch):
     monkeypatch.setattr(accuracy, "FINEST_LEVEL", 2)
     with pytest.warns(AccuracyWarning, match=r"mostly from row 6 \(X = 30"):
-        assert Likelihood(IMMIGRATION_DEATH, CELLS, tol=1e-7).evaluate()["error_estimate"] > 1e-7
+        assert (
+            Likelihood("=> X; 10 + sin(time)/(1 + X); X => ; X; X = 0", CELLS, tol=1e-7).evaluate()["error_estimate"]
+            > 1e-7
+        )
 
 
 def test_a_likelihood_follows_its_parameters_far_and_back():

@@ -19,15 +19,15 @@ from ..._inference.observation import Group
 from ..._kernels.jit import Floats, Ints
 from ..._model import Model
 from ..._network.binding import check_overrides
-from ..._network.formulas.expressions import Op
+from ..._network.formulas.expressions import Op, count
 from ..._network.naming import by_id, find_id
-from ..._relative_solver.problem import dual_problem
-from ..._relative_solver.solver import RelativeSolver
+from ..._relative_solver.problem import DualProblem, dual_problem
+from ..._solver.run import Problem
 from ..arguments import Settings
 from ..posing import Posed, pose
 from ..resting import END_OF_TIME, last_change
 
-_BYTES_PER_STATE = 8000  # with a few derivatives, in a narrow band
+_BYTES_PER_STATE = 4000  # with a few derivatives. The factors of a wide set are checked when they are needed.
 
 
 @dataclass(frozen=True)
@@ -52,19 +52,22 @@ class Design:
         return pose(self.model, END_OF_TIME if times is None else times, settings)
 
     def likelihood_function(
-        self, changed: Collection[str], varied: Sequence[str], groups: list[list[Group]]
+        self, changed: Collection[str], varied: Sequence[str], groups: list[list[Group]], of_counts: bool = False
     ) -> LikelihoodFunction:
-        """A new one, which remembers nothing. `changed` are the parameters that will be given other values."""
+        """A new one, which remembers nothing. `changed` are the parameters that will be given other values.
+
+        With `of_counts`, its quantities are all counted species.
+        """
         network = self.posed({}, self.conditions[0].times).problem.network
-        quantities = {text: resolve_formula(text, network, condition=False) for text in self.quantities}
+        quantities = [(text, resolve_formula(text, network, condition=False)) for text in self.quantities]
+        quantities = [(name, count(name)) for name in network.species if of_counts] or quantities
         given = [name for name in network.parameters if name in {*(self.settings.parameters or {}), *changed, *varied}]
         conditions = []
         for own in self.conditions:
             changes = {name: setting for name, setting in own.changes.items() if name in network.parameters}
             settings = dict(zip(given, given, strict=True)) | changes
-            conditions.append(
-                ConditionModel(network, settings, varied, quantities, partial(self._make_solver, own.times))
-            )
+            pose_at, is_repaired = partial(self._problem, own.times), self.model._unrepaired is not None
+            conditions.append(ConditionModel(network, settings, varied, quantities, pose_at, is_repaired))
         captures = [
             [own.changes.get(c, c) if isinstance(c, str) else c for c in self.capture] for own in self.conditions
         ]
@@ -73,24 +76,21 @@ class Design:
                 raise ValueError(f"The chance of capture {name} is computed from other parameters. Give it a value.")
         return LikelihoodFunction(conditions, groups, captures, list(varied))
 
-    def _make_solver(self, times: Floats | None, values: Mapping[str, float], affected: set[str]) -> RelativeSolver:
-        posed, rests_before = self.posed(values, times), isinstance(self.settings.initial, str)
+    def _problem(self, times: Floats | None, values: Mapping[str, float], affected: set[str]) -> DualProblem:
+        posed = self.posed(values, times)
         problem, start = posed.problem, posed.problem.start
-        if times is None:
-            try:
-                settled = last_change(problem)
-            except UnsupportedModelError as error:
-                raise UnsupportedModelError(f"Cells without a `time` are in the steady state. {error}") from None
-            problem = replace(problem, times=np.array([settled]))
 
         def continued(variants: Floats, tail: float) -> tuple[Ints, Floats, float]:
             return start.counts, np.tile(start.p, (len(variants), 1)), 0.0
 
-        begin = posed.own_start.weighted if posed.own_start else continued
-        return RelativeSolver(
-            dual_problem(
-                problem, begin, affected, rests_before=rests_before, rests_after=times is None, warn=self.settings.warn
-            )
+        return dual_problem(
+            problem if times is not None else replace(problem, times=np.array([start.t])),
+            posed.own_start.weighted if posed.own_start else continued,
+            affected,
+            inherited_error=0.0 if posed.own_start else start.ledger.bound,
+            rests_before=isinstance(self.settings.initial, str),
+            last_change=_last_change if times is None else None,
+            warn=self.settings.warn,
         )
 
     def ids(self, names: Any, argument: str) -> list[str]:
@@ -125,6 +125,13 @@ class Design:
 
     def most_states(self, max_states: int | None) -> float:
         return max_states or self.settings.max_states or available_memory() / _BYTES_PER_STATE
+
+
+def _last_change(problem: Problem) -> float:
+    try:
+        return last_change(problem)
+    except UnsupportedModelError as error:
+        raise UnsupportedModelError(f"Cells without a `time` are in the steady state. {error}") from None
 
 
 def make_design(

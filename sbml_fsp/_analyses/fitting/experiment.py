@@ -14,7 +14,7 @@ from ..._errors import AccuracyWarning, warn
 from ..._inference.likelihood_function import Evaluation, LikelihoodFunction
 from ..._inference.observation import Group
 from ..._inference.search import Box
-from ..._kernels.jit import Ints
+from ..._kernels.jit import Floats, Ints
 from ..._tables.measured import Measured
 from .design import Design
 
@@ -44,11 +44,13 @@ class Experiment:
     def judge(self, found: Evaluation) -> tuple[dict[str, Any], list[str]]:
         """A result's variables and notes. Warns of cells that are impossible or inaccurate."""
         logs, errors = (np.append(own, 0.0)[self.rows] for own in (found.logs, found.errors / found.weights))
-        notes, named = [], self.measured.named
+        notes, named = [found.note], self.measured.named
         if len(impossible := np.flatnonzero(np.isneginf(logs))):
+            cause = "the model cannot produce {}, or only with a probability under 1e-300"
+            cause = cause if errors[impossible].sum() <= self.tol else "no way to {} was found within the states tried"
             notes.append(
-                f"The log-likelihood is minus infinity, because the model cannot produce {named(impossible)}, or only "
-                "with a probability under 1e-300. Check those counts, the initial state and the parameters."
+                f"The log-likelihood is minus infinity, because {cause.format(named(impossible))}. Check those counts, "
+                "the initial state and the parameters."
             )
             warn(notes[-1])
         if not errors.sum() <= self.tol:
@@ -56,6 +58,7 @@ class Experiment:
             notes.append(
                 f"The error estimate is {errors.sum():.2g}, above tol = {self.tol:g}, mostly from {named(worst)}."
             )
+            notes[-1] += self._likely_cause(errors)
             warn(notes[-1], AccuracyWarning)
         labels = self.measured.labels
         cells = labels.to_numpy() if labels.dtype.kind in "iuf" else np.array(list(map(str, labels)), np.str_)
@@ -65,6 +68,14 @@ class Experiment:
             "error_estimate": errors.sum(),
             "cell_log_likelihood": per_cell,
         }, notes
+
+    def _likely_cause(self, errors: Floats) -> str:
+        initial = self.design.settings.initial
+        if isinstance(initial, xr.Dataset):
+            return " The error of `initial` counts relative to each cell's probability; compute it with a smaller tol."
+        is_at_rest = isinstance(initial, str) or self.measured.times is None
+        doubt = " The cells may not have come to rest where they are taken to. steady_state tells more."
+        return doubt * bool(is_at_rest and np.isinf(errors).all())
 
     def label(
         self, ds: xr.Dataset, kind: str, changed: Mapping[str, float], notes: list[str], **more: Any

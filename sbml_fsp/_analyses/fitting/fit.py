@@ -14,8 +14,6 @@ import xarray as xr
 from ..._errors import AccuracyWarning, LimitError, ModelError, warn
 from ..._host.interrupts import interrupts_held
 from ..._inference.estimates import LikelihoodSurface, StoppedError, maximize, uncertainty
-from ..._inference.likelihood_function import Evaluation, LikelihoodFunction
-from ..._inference.marginals import cells_by_count
 from ..._inference.search import Box, Climb
 from ..._kernels.jit import Floats
 from ..._relative_solver.accuracy import Effort
@@ -23,6 +21,7 @@ from ..arguments import Settings
 from ..workers import Stop, run_all
 from .design import checkpoint_for
 from .experiment import Experiment, Free, read_free
+from .histograms import histograms
 from .summary import summarize
 
 _DISAGREEMENT = 10  # times tol, between the search's value and the fresh one
@@ -131,32 +130,8 @@ def _result(search: Search, ends: list[_End], best: _End, seed: int) -> xr.Datas
     }
     names = np.array(search.names, np.str_)
     ds = xr.Dataset(
-        variables | _marginals(experiment, surface.likelihood, found), {"parameter": names, "parameter_2": names}
+        variables | histograms(experiment.measured, surface.likelihood, found),
+        {"parameter": names, "parameter_2": names},
     )
     ds = experiment.label(ds, "fit", dict(zip(search.names, values.tolist(), strict=True)), notes, seed=int(seed))
     return ds.assign_attrs(cells=n_cells, summary=summarize(ds, experiment.measured, spread.loose, box))
-
-
-def _marginals(experiment: Experiment, likelihood: LikelihoodFunction, found: Evaluation) -> dict[str, xr.DataArray]:
-    """For each quantity, the share of the cells with each count and its probability, by condition and time."""
-    measured, variables = experiment.measured, {}
-    times = np.zeros(1) if measured.times is None else np.unique(measured.times)
-    for q, text in enumerate(measured.quantities):
-        name = text if text.isidentifier() else f"quantity_{q + 1}"
-        top = int(np.nanmax(measured.counts[:, q], initial=0) * 1.25) + 5
-        tables = np.zeros((2, len(likelihood.conditions), len(times), top + 1))
-        for condition, (groups, terms) in enumerate(zip(likelihood.groups, found.terms, strict=True)):
-            own = measured.times_of(condition)
-            moments = [0] if own is None else np.searchsorted(times, own)
-            tables[:, condition, moments] = cells_by_count(groups, terms, q, len(moments), top)
-        totals = tables[0].sum(axis=-1, keepdims=True)
-        coordinates = {
-            "condition": np.array(measured.conditions, np.str_),
-            "time": times,
-            f"count_{name}": np.arange(top + 1),
-        }
-        for side, shares in zip(("observed", "predicted"), tables / np.where(totals > 0, totals, np.nan), strict=True):
-            array = xr.DataArray(shares, coordinates, list(coordinates), attrs={"quantity": text})
-            array = array.isel(time=0, drop=True) if measured.times is None else array
-            variables[f"{side}_{name}"] = array.isel(condition=0, drop=True) if measured.conditions == [""] else array
-    return variables

@@ -1,7 +1,7 @@
 """The search for each gene's estimate, in chunks that are spread over workers."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -13,12 +13,11 @@ from ..._host.interrupts import interrupts_held
 from ..._inference.estimates import LikelihoodSurface, StoppedError, maximize, uncertainty
 from ..._inference.likelihood_function import LikelihoodFunction
 from ..._inference.observation import Group
-from ..._inference.search import Climb
+from ..._inference.search import Box, Climb
 from ..._kernels.jit import Floats, Ints
 from ..._relative_solver.accuracy import Effort
 from ..._tables.counts import Tally
-from ..._tables.genes.matrix import Matrix
-from ..._tables.genes.table import GeneTable
+from ..._tables.genes.layers import MatchedLayers
 from ..workers import Stop, run_all
 from .design import Design, checkpoint_for
 from .experiment import Free, read_free
@@ -32,6 +31,7 @@ class GeneFit(NamedTuple):
     at_bound: Any = False
     log_likelihood: float = math.nan
     failure: str = ""
+    method: str = ""
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class GeneSearch:
 
     design: Design
     free: Free
-    chances: Floats | None  # of capture, if each cell has its own
+    chances: Floats | None  # (cells, species): of capture, where each cell has its own, and else NaN
     tol: float
     stop: Stop
 
@@ -49,19 +49,25 @@ class GeneSearch:
         """By default it follows from the memory of the process that asks, which may be a worker."""
         return self.design.most_states(None)
 
-    def likelihood_function(self) -> LikelihoodFunction:
+    @cached_property
+    def box(self) -> Box:
+        return read_free(self.design, self.free)[1]
+
+    def likelihood_function(self, given: Collection[str]) -> LikelihoodFunction:
+        """`given` are the parameters that have a value for each gene."""
         names = self.design.ids(self.free, "free")
-        return self.design.likelihood_function(names, names, [])
+        return self.design.likelihood_function([*names, *given], names, [])
 
     def rehearse(self) -> None:
         """A model that cannot be fitted fails here, and not once for each gene."""
-        names, box = read_free(self.design, self.free)
-        (condition,) = self.likelihood_function().conditions
-        condition.point(self.design.values | dict(zip(names, box.start, strict=True)), np.ones(len(names)))
+        likelihood = self.likelihood_function(())
+        values = self.design.values | dict(zip(likelihood.varied, self.box.start, strict=True))
+        for own in likelihood.at(values, np.ones(len(likelihood.varied))):
+            own.problem.schedule(own.point)
 
 
 class _Chunk(NamedTuple):
-    counts: Matrix
+    counts: MatchedLayers
     values: list[dict[str, float]]  # for each gene, of the parameters that are its own
 
 
@@ -69,7 +75,7 @@ class _Chunk(NamedTuple):
 class _Chunks(Sequence[_Chunk]):
     """Each is copied out of the table only when its turn comes."""
 
-    counts: Matrix
+    counts: MatchedLayers
     given: dict[str, Floats]
     genes: list[Ints]
 
@@ -81,13 +87,13 @@ class _Chunks(Sequence[_Chunk]):
         return _Chunk(self.counts.of(self.genes[i]), values)
 
 
-def fit_each(search: GeneSearch, table: GeneTable, given: dict[str, Floats], client: Any) -> list[GeneFit]:
+def fit_each(search: GeneSearch, counts: MatchedLayers, given: dict[str, Floats], client: Any) -> list[GeneFit]:
     """The genes of a chunk whose worker dies are tried again, one by one."""
-    fits, stop = [GeneFit(failure="The run was interrupted before this gene.")] * len(table.genes), search.stop
-    order = np.argsort(np.nan_to_num(table.largest), kind="stable")  # like genes need like states
+    order = np.argsort(np.nan_to_num(counts.largest()), kind="stable")  # like genes need like states
+    fits, stop = [GeneFit(failure="The run was interrupted before this gene.")] * len(order), search.stop
     chunks = [order[first : first + _CHUNK] for first in range(0, len(order), _CHUNK)]
     while chunks:
-        inputs = _Chunks(table.counts, given, chunks)
+        inputs = _Chunks(counts, given, chunks)
         found = run_all(partial(_fit_chunk, search), inputs, client, search.design.settings, "groups of genes", stop)
         for chunk, own in zip(chunks, found, strict=True):
             for gene, result in zip(chunk, own or [], strict=False):
@@ -102,42 +108,42 @@ def fit_each(search: GeneSearch, table: GeneTable, given: dict[str, Floats], cli
 @interrupts_held()
 def _fit_chunk(search: GeneSearch, chunk: _Chunk) -> list[GeneFit]:
     """A gene with the same counts as the one before it has the same fit. Most genes of a droplet run are all 0."""
-    likelihood, fits, latest = search.likelihood_function(), list[GeneFit](), None
+    likelihood, fits, latest = search.likelihood_function(chunk.values[0]), list[GeneFit](), None
     with search.stop.catching():
         for gene, values in enumerate(chunk.values):
-            tally = chunk.counts.tally(gene, search.chances)
-            task = values, [own.tobytes() for own in (tally.counts, tally.weights, tally.chances)]
-            if task == latest:
-                fits.append(fits[-1])
-            elif values:  # the solver decides some things once, from the first values that it is given
-                own = replace(search, design=replace(search.design, values=search.design.values | values))
-                fits.append(_fit_gene(own, own.likelihood_function(), tally))
-            else:
-                fits.append(_fit_gene(search, likelihood, tally))
+            tallies = chunk.counts.tallies(gene, search.chances)
+            task = values, [(own.chosen, *(part.tobytes() for part in own[2:])) for own in tallies]
+            design = replace(search.design, values=search.design.values | values) if values else None
+            own = replace(search, design=design) if design else search
+            fits.append(fits[-1] if task == latest else _fit_gene(own, likelihood, tallies))
             latest = task
     return fits
 
 
-def _fit_gene(search: GeneSearch, likelihood: LikelihoodFunction, tally: Tally) -> GeneFit:
-    box, timeout = read_free(search.design, search.free)[1], search.design.settings.timeout
-    if not len(tally.weights):
+def _fit_gene(search: GeneSearch, likelihood: LikelihoodFunction, tallies: list[Tally]) -> GeneFit:
+    box, timeout = search.box, search.design.settings.timeout
+    if not tallies:
         return GeneFit(failure="It has no counts.")
-    likelihood = replace(likelihood, groups=[[Group(*tally)]])
+    likelihood = replace(likelihood, groups=[[Group(*tally) for tally in tallies]])
     effort = Effort(search.tol, checkpoint_for(Stop(timeout).is_late, StoppedError), search.most_states, verifies=False)
     surface, state = LikelihoodSurface(likelihood, search.design.values, box, effort), Climb(box.to_search(box.start))
     try:
         maximize(surface, state, np.random.default_rng(0))
         if state.slope is None:
             return GeneFit(failure=surface.complaint or "No point that was tried gives all its cells a probability.")
-        found = surface.evaluate(state.x, effort._replace(verifies=search.design.conditions[0].times is not None))
+        found = surface.evaluate(state.x, effort._replace(verifies=True))
+        information = likelihood.information(found)
     except StoppedError:
         return GeneFit(failure=f"Stopped by the timeout of {timeout:g} s.")
     except (FspError, MemoryError) as error:
         return GeneFit(failure=str(error) or "Out of memory.")
     values = box.to_values(state.x)
-    spread = uncertainty(likelihood.information(found), box, values)
+    spread = uncertainty(information, box, values)
     # Counts that are all 0 grow ever likelier as a rate falls, so their search may have no top to converge to.
-    failure = "" if state.has_converged or not tally.counts.any() else "The search did not converge."
+    failure = (
+        "" if state.has_converged or not any(own.counts.any() for own in tallies) else "The search did not converge."
+    )
     if not found.errors.sum() <= search.tol:
         failure = f"The error estimate is {found.errors.sum():.2g}, above tol."
-    return GeneFit(values, np.sqrt(spread.covariance.diagonal()), spread.at_bound, found.log_likelihood, failure)
+    errors, method = np.sqrt(spread.covariance.diagonal()), found.terms[0].method
+    return GeneFit(values, errors, spread.at_bound, found.log_likelihood, failure, method)

@@ -13,10 +13,12 @@ import pandas as pd
 import xarray as xr
 
 from ..._errors import warn
+from ..._inference.likelihood_function import note_on
 from ..._kernels.jit import Floats
 from ..._model import Model, Source
 from ..._network.naming import find_id
 from ..._tables.genes.arrangement import GeneLayout
+from ..._tables.genes.layers import MatchedLayers, matched_layers
 from ..._tables.genes.table import GeneTable, read_genes
 from ..._tables.titles import listed
 from ..arguments import Initial, Settings
@@ -51,9 +53,10 @@ def fit_genes(
     Args:
         table: An AnnData; a DataFrame of cells by genes; the path of an .h5ad, .loom, .h5, .mtx, text or Excel
             file, or of a folder of Cell Ranger's; or a mapping from the names of layers to any of these.
-        species: The one that was counted, or a mapping from it to its layer, such as {"mRNA": "counts"}.
+        species: The one that was counted, or a mapping from each to its layer, such as {"U": "unspliced", "S":
+            "spliced"}. Layers are matched by their labels, and must have the same cells and genes.
         capture: The chance that a molecule is seen: a number, a parameter, a column of the table or of `obs`, or a
-            value for each cell. Or a mapping from the species to that.
+            value for each cell. Or a mapping from each species to that.
         layout: "genes_in_rows" or "genes_in_columns", where the names in the table do not tell.
         time: When the cells were measured, counted from the initial state. By default they are at rest.
         parameters: Values by id. A pandas Series has one for each gene, by its name.
@@ -69,19 +72,23 @@ def fit_genes(
 @dataclass(frozen=True)
 class PosedGenes:
     search: GeneSearch
-    table: GeneTable
+    genes: list[str]
+    counts: MatchedLayers
     given: dict[str, Floats]  # the parameters that have a value for each gene
     record: dict[str, Any]  # of the arguments, for the provenance
     notes: list[str]
 
     def fit(self, client: Any) -> xr.Dataset:
         search, design = self.search, self.search.design
-        ds = self._dataset(fit_each(search, self.table, self.given, client))
+        fits = fit_each(search, self.counts, self.given, client)
+        ds, methods = self._dataset(fits), [own.method for own in fits if own.method]
         # The first gene's values have stood in for those of all.
         shared = {name: value for name, value in (design.settings.parameters or {}).items() if name not in self.given}
         values = {name: value for name, value in design.values.items() if name not in self.given}
         design = replace(design, settings=replace(design.settings, parameters=shared), values=values)
-        ds = label_inference(design, ds, "gene_fits", {}, self.notes, tol=search.tol, **self.record)
+        ds = label_inference(
+            design, ds, "gene_fits", {}, self.notes + [note_on(methods)] * bool(methods), tol=search.tol, **self.record
+        )
         search.stop.raise_with(ds, "the finished genes")
         return ds
 
@@ -94,7 +101,7 @@ class PosedGenes:
         for name in ("log_likelihood", "failure"):
             variables[name] = "gene", np.array([getattr(own, name) for own in fits])
         variables |= {"lower_bound": ("parameter", box.lower), "upper_bound": ("parameter", box.upper)}
-        labels = {"gene": np.array(self.table.genes, np.str_), "parameter": np.array(names, np.str_)}
+        labels = {"gene": np.array(self.genes, np.str_), "parameter": np.array(names, np.str_)}
         return xr.Dataset(variables, labels | {f"given_{name}": ("gene", own) for name, own in self.given.items()})
 
 
@@ -114,11 +121,16 @@ def pose_genes(
     settings = Settings(tol=1e-6, **keywords)
     check_tol(tol)
     condition, model = _condition(time), settings.model_from(model)
-    species, layer = _species_and_layer(species, model)
-    capture = capture_settings(capture, [species], model)[0]
-    genes = read_genes(table, layer, layout, capture if isinstance(capture, str) else None)
-    chances = _chances(genes, capture, model)
-    shared = checked_chance(capture) if chances is None else None
+    layers = _layers(species, model)
+    captures = capture_settings(capture, list(layers), model)
+    tables = [
+        read_genes(table, layer, layout, own if isinstance(own, str) else None)
+        for layer, own in zip(layers.values(), captures, strict=True)
+    ]
+    genes, counts = tables[0], matched_layers(tables)
+    columns = _chances(tables, counts, captures, model)
+    shared = [checked_chance(own) if column is None else None for own, column in zip(captures, columns, strict=True)]
+    chances = [np.full(len(genes.cells), np.nan) if column is None else column for column in columns]
     parameters: dict[str, Any] = dict(settings.parameters or {})
     given = {
         name: genes.for_each_gene(values, f"parameters[{name!r}]")
@@ -126,20 +138,20 @@ def pose_genes(
         if isinstance(values, pd.Series)
     }
     settings = replace(settings, parameters=parameters | {name: float(own[0]) for name, own in given.items()})
-    design = make_design(model, settings, [species], [condition], [shared])
+    design = make_design(model, settings, list(layers), [condition], shared)
     given = dict(zip(design.ids(given, "parameters"), given.values(), strict=True))
-    search = GeneSearch(design, free, chances, tol, Stop(None))
+    search = GeneSearch(design, free, None if np.isnan(chances).all() else np.column_stack(chances), tol, Stop(None))
     search.rehearse()
-    notes = genes.understood(species, time)
-    notes += [] if genes.column is None else [f"{capture!r} holds the chance of capture of each cell."]
-    notes += [f"Each gene has its own {listed(given)}."] * bool(given)
-    record = {
-        "observe": species,
-        "capture": shared if chances is None else "for each cell",
-        "layer": layer,
-        "time": time,
+    notes = genes.understood(dict(zip(layers, tables, strict=True)), time)
+    named = {
+        own: None for own, column in zip(captures, columns, strict=True) if isinstance(own, str) and column is not None
     }
-    return PosedGenes(search, genes, given, record, [f"Read {notes[0]}", *notes[1:]])
+    notes += [f"{name!r} holds the chance of capture of each cell." for name in named]
+    notes += [f"Each gene has its own {listed(given)}."] * bool(given)
+    used = [own if column is None else "for each cell" for own, column in zip(shared, columns, strict=True)]
+    record: dict[str, Any] = {"observe": list(layers), "capture": used, "layer": list(layers.values())}
+    record = {name: own if len(layers) > 1 else own[0] for name, own in record.items()}
+    return PosedGenes(search, genes.genes, counts, given, record | {"time": time}, [f"Read {notes[0]}", *notes[1:]])
 
 
 def _condition(time: Any) -> Condition:
@@ -150,29 +162,40 @@ def _condition(time: Any) -> Condition:
     return Condition({}, np.array([float(time)]))
 
 
-def _species_and_layer(species: Any, model: Model) -> tuple[str, str | None]:
+def _layers(species: Any, model: Model) -> dict[str, str | None]:
+    """The id of each species, with its layer."""
     layers = {species: None} if isinstance(species, str) else species
     if not (isinstance(layers, Mapping) and layers and all(isinstance(name, str) for name in layers)):
-        raise TypeError(f"species must be an id, or map one to its layer, as {{'mRNA': 'counts'}}; not {species!r}.")
-    if len(layers) > 1:
+        raise TypeError(f"species must be an id, or map each to its layer, as {{'mRNA': 'counts'}}; not {species!r}.")
+    network = model._network
+    found = {
+        find_id(name, network.amounts, network.labels): None if own is None else str(own)
+        for name, own in layers.items()
+    }
+    if len(found) < len(layers) or len(set(found.values())) < len(found) or (len(found) > 1 and None in found.values()):
         raise ValueError(
-            f"fit_genes fits one species at a time, and cannot yet fit {listed(layers)} together. Name one of them "
-            "and its layer."
+            f"Each species needs a layer of its own, as in {{'U': 'unspliced', 'S': 'spliced'}}; not {dict(layers)!r}."
         )
-    ((name, layer),) = layers.items()
-    return find_id(name, model._network.amounts, model._network.labels), None if layer is None else str(layer)
+    return found
 
 
-def _chances(genes: GeneTable, capture: Any, model: Model) -> Floats | None:
-    """Of capture, if each cell has its own."""
-    if genes.column is None and np.ndim(capture) == 0:
-        return None
-    if genes.column is not None and capture in model.parameters:
-        warn(f"The chance of capture {capture!r} is both a column and a parameter. The column is used.")
-    chances = genes.for_each_cell(capture, "capture") if genes.column is None else genes.column
-    for cell in np.flatnonzero(~((chances >= 0) & (chances <= 1)))[:1]:
-        raise ValueError(
-            f"capture must have a chance from 0 to 1 for each of the {len(chances):,} cells, but has "
-            f"{chances[cell]:g} for the cell {str(genes.cells[cell])!r}."
-        )
-    return chances
+def _chances(tables: list[GeneTable], counts: MatchedLayers, captures: list[Any], model: Model) -> list[Floats | None]:
+    """Of capture, for each species whose cells have their own. They are in the order of the first table."""
+    first, found = tables[0], list[Floats | None]()
+    for table, cells, capture in zip(tables, counts.cells, captures, strict=True):
+        chances = None
+        if table.column is not None:
+            chances = table.column if cells is None else table.column[cells]
+            if capture in model.parameters:
+                warn(f"The chance of capture {capture!r} is both a column and a parameter. The column is used.")
+        elif np.ndim(capture):
+            if not isinstance(capture, pd.Series) and any(own is not None for own in counts.cells):
+                raise ValueError("The layers have their cells in different orders, so give capture as a pandas Series.")
+            chances = first.for_each_cell(capture, "capture")
+        for cell in [] if chances is None else np.flatnonzero(~((chances >= 0) & (chances <= 1)))[:1]:
+            raise ValueError(
+                f"capture must have a chance from 0 to 1 for each of the {len(first.cells):,} cells, but has "
+                f"{np.asarray(chances)[cell]:g} for the cell {str(first.cells[cell])!r}."
+            )
+        found.append(chances)
+    return found

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -21,6 +21,8 @@ from ..time_course import time_course
 from ..workers import Stop
 from .design import Condition, Design, capture_settings, checked_chance, checkpoint_for, make_design
 from .experiment import label_inference
+
+T = TypeVar("T")
 
 
 def sensitivities(
@@ -65,12 +67,12 @@ def sensitivities(
     design = make_design(
         model, settings, ds["counted"].values.tolist() or ["0"], [Condition({}, ds["time"].values)], []
     )
-    found = _solve(design, wrt, stop)
-    ds = ds.assign_coords(parameter=np.array(found.parameters, np.str_))
+    levels = {name: ds[f"count_{name}"].values for name in ds["counted"].values.tolist()}
+    names, (means, marginals) = _solve(design, wrt, stop, lambda found: found.of_counts(levels), of_counts=True)
+    ds = ds.assign_coords(parameter=names)
     meaning = {"long_name": "derivative of the mean number of molecules"}
-    ds["d_means"] = ("time", "species", "parameter"), found.of_means(), meaning
-    for name in found.counted:
-        slopes = found.of_marginal(name, ds[f"count_{name}"].values)
+    ds["d_means"] = ("time", "species", "parameter"), means, meaning
+    for name, slopes in marginals.items():
         meaning = {"long_name": f"derivative of the probability of each count of {name}"}
         ds[f"d_marginal_{name}"] = ("time", f"count_{name}", "parameter"), slopes, meaning
     return ds.assign_attrs(kind="sensitivities")
@@ -106,26 +108,28 @@ def fisher_information(
     quantities = [find_id(name, network.amounts, network.labels) for name in asked]
     chances = list(map(checked_chance, capture_settings(capture, quantities, model)))
     design = make_design(model, settings, quantities, [Condition({}, grid)], chances)
-    found = _solve(design, wrt, Stop(timeout))
-    names = np.array(found.parameters, np.str_)
+    names, information = _solve(design, wrt, Stop(timeout), Sensitivities.information, of_counts=False)
     coordinates = {"time": [0.0] if grid is None else grid, "parameter": names, "parameter_2": names}
-    ds = xr.Dataset({"information": (tuple(coordinates), found.information())}, coordinates)
+    ds = xr.Dataset({"information": (tuple(coordinates), information)}, coordinates)
     ds = ds.isel(time=0, drop=True) if grid is None else ds
     return label_inference(design, ds, "fisher_information", {}, [], observe=quantities, capture=design.capture)
 
 
 @interrupts_held()
-def _solve(design: Design, wrt: Sequence[str], stop: Stop) -> Sensitivities:
+def _solve(
+    design: Design, wrt: Sequence[str], stop: Stop, read: Callable[[Sensitivities], T], of_counts: bool
+) -> tuple[Any, T]:
+    """The labels of the parameters, and what is read."""
     names, settings = design.ids(wrt, "wrt"), design.settings
     if not names:
         raise ValueError("wrt names no parameter. Give at least one, such as ['k'].")
     design.require_values(())
-    likelihood = design.likelihood_function((), names, [])
+    likelihood = design.likelihood_function((), names, [], of_counts)
     effort = Effort(max(settings.tol, 1e-10), checkpoint_for(stop.is_late, StoppedError), design.most_states(None))
     try:
-        found = Sensitivities(likelihood, design.values, effort)
+        result = read(found := Sensitivities(likelihood, design.values, effort))
     except StoppedError:
         raise LimitError(f"The derivatives were stopped by the timeout of {settings.timeout:g} s.") from None
     if not found.error <= settings.tol:
         settings.doubt(f"The error of the derivatives is estimated at {found.error:.2g}, above tol = {settings.tol:g}.")
-    return found
+    return np.array(names, np.str_), result

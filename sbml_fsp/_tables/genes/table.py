@@ -50,14 +50,18 @@ class GeneTable:
     def largest(self) -> Floats:
         return self.counts.largest()
 
-    def understood(self, species: str, time: float | None) -> list[str]:
+    def understood(self, layers: Mapping[str, "GeneTable"], time: float | None) -> list[str]:
+        """`layers` has the table of each species, of which this is the first."""
         when = "in the steady state" if time is None else f"at 1 time ({time:g})"
         size = f"{counted(len(self.cells), 'cell')} and {counted(len(self.genes), 'gene')} ({listed(self.genes[:3])}"
         size += ", ...)" if len(self.genes) > 3 else ")"
-        notes = [" ".join([f"{size} {when}, in 1 condition. The counts of {species} are {self.name}.", *self.notes])]
+        parts = [f"The counts of {species} are {table.name}." for species, table in layers.items()]
+        parts += dict.fromkeys(note for table in layers.values() for note in table.notes)
+        notes = [" ".join([f"{size} {when}, in 1 condition.", *parts])]
+        silent = ({table.genes[i] for i in np.flatnonzero(table.largest == 0)} for table in layers.values())
         if renamed := [new for new, old in zip(self.genes, self.written, strict=True) if new != old]:
             notes.append(f"Repeated names of genes were made unique: {listed(renamed)}.")
-        if n_silent := int((self.largest == 0).sum()):
+        if n_silent := len(set.intersection(*silent)):
             notes.append(
                 f"0 in every cell: {counted(n_silent, 'gene')}. Such counts limit a gene's rates, but do not fix them."
             )
