@@ -1,23 +1,30 @@
 """The method for molecules that react alone: solve only for the counts below those that were measured."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache, partial
+from typing import TypeVar
 
 import numpy as np
 
 from .._kernels.jit import Floats, Ints
 from .._network.formulas.expressions import Expr
 from .._relative_solver.accuracy import FINEST_LEVEL, MOST_RETRIES, Effort
-from .._relative_solver.fates.course import Course
+from .._relative_solver.fates.course import Course, Ladder
 from .._relative_solver.fates.form import Form, UnsuitableError
 from .._relative_solver.fates.history import Histories, History
 from .._relative_solver.fates.lattice import Lattice, lattice_under
 from .._relative_solver.fates.sights import Sight, read_shares, sight_of
+from .._relative_solver.fates.units import logs_and_scores
 from .._relative_solver.problem import DualProblem, Point
 from .interpolation import Rows, across_cells
 from .methods import Captures, Terms
 from .observation import Capture, Group, JointDistribution, lane_distance
 
+T = TypeVar("T")
+
+_FIRST_CORNER = np.array([32])
 _ROUNDING = 2e-14  # of a logarithm, for each unit of its size and for each molecule
 _CLOSE = 0.02  # of tol. If the levels agree so well, the coarser one serves for the derivatives.
 _FIT_TAIL = 1e-6  # that standard errors and plots may leave out
@@ -39,63 +46,77 @@ class ByFates:
         history, n_cells = self._histories.at(point), sum(group.n_cells for group in groups)
         # The error of a step is about the square of its roughness.
         roughness, n_lanes = _roughness(effort.tol / n_cells), 1 + point.slopes.shape[1]
-        parts, sizes = [], list[int]()
+        parts, sizes, sights = [], list[int](), list[Sight]()
         for group in groups:
-            own = effort._replace(tol=effort.tol * (group.n_cells / n_cells + 1 / len(groups)) / 2)
+            share = (group.n_cells / n_cells + 1 / len(groups)) / 2
+            own = effort if share == 1 else effort._replace(tol=share * effort.tol)
 
             def solve(captures: Captures, rows: Ints | None, group: Group = group, own: Effort = own) -> Rows:
-                course = Course(history, group.output, self.sight(history, group.chosen, captures, n_lanes), roughness)
-                lattice, places = _lattice(group, rows, course.sight.looks, own.most_states)
-                sizes.append(len(lattice.totals))
-                return _measured(course, lattice, places, group.weights[slice(None) if rows is None else rows], own)
+                sights.append(sight := self.sight(history, group.chosen, captures, n_lanes))
+                sizes.append(len((lattice := _lattice(group, rows, sight.looks, own.most_states)).totals))
+                measure = partial(_measured, lattice, group.weights if rows is None else group.weights[rows], own)
+                return _on_course(history, group.output, sight, roughness, own.most_states, measure)
 
             parts.append(across_cells(solve, group.captures(shared), group.weights, own.tol))
-        logs, scores, errors = map(np.concatenate, zip(*parts, strict=True))
-        errors *= np.concatenate([group.weights for group in groups])
+        logs, scores, errors = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        errors = errors * np.concatenate([group.weights for group in groups]) if effort.verifies else errors
         corners = {(group.output, group.chosen): group.counts for group in groups}
-        whole = _Whole(self, history, n_lanes, effort._replace(most_states=_MOST_POINTS_OF_A_FIT), corners)
+        whole = _Whole(self, history, n_lanes, effort, corners)
         n_states = history.form.links.n_states
         method = "the fates of single molecules" + (f", under {n_states} states of a switch" * (n_states > 1))
-        return Terms(logs, scores, errors, whole, max(sizes), True, method)
+        is_stepped = not all(Ladder.serves(history, sight) for sight in sights)
+        return Terms(logs, scores, errors, whole, max(sizes), is_stepped, method)
 
     def distributions(self, point: Point, effort: Effort) -> "_Whole":
         return _Whole(self, self._histories.at(point), 1 + point.slopes.shape[1], effort, None)
 
     def sight(self, history: History, chosen: tuple[int, ...], captures: Captures, n_lanes: int) -> Sight:
-        duals = np.zeros((len(chosen), n_lanes))
-        for dual, capture in zip(duals, captures, strict=True):
-            dual[0] = capture.chance if capture else 1.0
-            dual[1:] = capture.slopes[: n_lanes - 1] if capture and capture.slopes is not None else 0.0
-        return self._sight(history.form, chosen, duals.tobytes())
+        duals = tuple(
+            (float(own.chance), *(() if own.slopes is None else own.slopes.tolist())) if own else (1.0,)
+            for own in captures
+        )
+        return self._sight(history.form, chosen, duals, n_lanes)
 
-    def _make_sight(self, form: Form, chosen: tuple[int, ...], captures: bytes) -> Sight:
-        return sight_of(self._shares(form), chosen, np.frombuffer(captures).reshape(len(chosen), -1))
+    def _make_sight(
+        self, form: Form, chosen: tuple[int, ...], captures: tuple[tuple[float, ...], ...], n_lanes: int
+    ) -> Sight:
+        duals = np.array([(own + (0.0,) * n_lanes)[:n_lanes] for own in captures])
+        return sight_of(self._shares(form), chosen, duals)
+
+
+def _on_course(
+    history: History,
+    output: int,
+    sight: Sight,
+    roughness: float,
+    most_points: float,
+    compute: Callable[[Course | Ladder], T],
+) -> T:
+    if Ladder.serves(history, sight):
+        with suppress(UnsuitableError):
+            return compute(Ladder(history, sight, most_points))
+    return compute(Course(history, output, sight, roughness))
 
 
 def _roughness(error: float) -> float:
     return min(max(0.3 * math.sqrt(error), 1e-7), 1e-3)
 
 
-def _lattice(group: Group, rows: Ints | None, looks: Ints, most_points: float) -> tuple[Lattice, Ints]:
-    def make(counts: Ints) -> tuple[Lattice, Ints]:
-        lattice = lattice_under(counts, looks, most_points)
-        return lattice, lattice.places(counts)
-
+def _lattice(group: Group, rows: Ints | None, looks: Ints, most_points: float) -> Lattice:
     if rows is not None:
-        return make(group.counts[rows])
-    return group.remembered(looks.tobytes(), partial(make, group.counts))  # type: ignore[no-any-return]
+        return lattice_under(group.counts[rows], looks, most_points)
+    return group.remembered(looks.tobytes(), partial(lattice_under, group.counts, looks, most_points))  # type: ignore[no-any-return]
 
 
-def _measured(course: Course, lattice: Lattice, places: Ints, weights: Floats, effort: Effort) -> Rows:
+def _measured(lattice: Lattice, weights: Floats, effort: Effort, course: Course | Ladder) -> Rows:
     """Halves all steps until that changes next to nothing, cell by cell."""
-    n_lanes = len(course.sight.fates)
+    n_lanes, places = len(course.sight.fates), lattice.places
 
     def at(level: int, n_lanes: int) -> tuple[Floats, Floats]:
-        p, logs = course.table(lattice, level, n_lanes, effort.checkpoint)
-        p = p[places]
-        with np.errstate(all="ignore"):  # NaN stands for a negative probability
-            return np.log(p[:, 0]) + logs[places], p[:, 1:] / p[:, :1]
+        return logs_and_scores(course.table(lattice, level, n_lanes, effort.checkpoint), places)
 
+    if not course.is_stepped:
+        return Rows(*(found := at(0, n_lanes)), _rounding(found[0], lattice) if effort.verifies else 0 * weights)
     if effort.verifies:
         level, errors, (logs, scores) = 0, np.full(len(places), math.inf), at(0, 1)
         while level < FINEST_LEVEL and not weights @ errors <= effort.tol / 2:
@@ -109,18 +130,24 @@ def _measured(course: Course, lattice: Lattice, places: Ints, weights: Floats, e
                 )
         if n_lanes > 1:
             scores = at(level - int(weights @ errors <= _CLOSE * effort.tol), n_lanes)[1]
-        errors += _ROUNDING * (np.nan_to_num(np.abs(logs), posinf=0.0) + lattice.totals[places] + 100)
+        errors += _rounding(logs, lattice)
     else:
         for level in range(effort.level, effort.level + MOST_RETRIES):
             if not np.isnan((found := at(level, n_lanes))[0]).any():
                 break
         (logs, scores), errors = found, np.zeros(len(places))
     logs = np.fmax(logs, -math.inf)
-    if course.past.lost:
-        errors += (cut := np.logaddexp(0.0, math.log(course.past.lost) - logs)) * np.isfinite(logs)
-        if course.past.lost > 1e-45 and not weights @ cut <= effort.tol / 4:
+    if course.lost:
+        errors += (cut := np.logaddexp(0.0, math.log(course.lost) - logs)) * np.isfinite(logs)
+        if course.lost > 1e-45 and not weights @ cut <= effort.tol / 4:
             raise UnsuitableError
     return Rows(logs, scores, errors)
+
+
+def _rounding(logs: Floats, lattice: Lattice) -> Floats:
+    return np.asarray(
+        _ROUNDING * (np.where(np.isfinite(logs), np.abs(logs), 0.0) + lattice.totals[lattice.places] + 100)
+    )
 
 
 class _Whole:
@@ -139,50 +166,59 @@ class _Whole:
     ) -> None:
         self._method, self._history, self._n_lanes, self._effort = method, history, n_lanes, effort
         self._counts, self.error = counts, 0.0
+        self._most_points = effort.most_states if counts is None else _MOST_POINTS_OF_A_FIT
         self._tail = max(_TAIL * effort.tol, 1e-12) if counts is None else _FIT_TAIL
 
     def joint(
         self, output: int, chosen: tuple[int, ...], captures: Captures, corner: Ints | None = None
     ) -> JointDistribution:
-        n_lanes, tol = self._n_lanes if corner is None else 1, self._effort.tol
-        course = self._course(output, chosen, captures, n_lanes)
-        if corner is None and self._counts and (output, chosen) in self._counts:
-            start = (1.8 * self._counts[output, chosen].max(axis=0) + 6).astype(np.int64)
-            lattice, p = self._holding_all(course, start, n_lanes)
-        elif corner is None:
-            tops = [self._top(output, *own) for own in zip(chosen, captures, strict=True)] if len(chosen) > 1 else [32]
-            lattice, p = self._holding_all(course, np.array(tops), n_lanes)
-        else:
-            lattice = lattice_under(corner[None], course.sight.looks, self._effort.most_states)
-            p = self._table(course, lattice, 0, n_lanes)
-        for level in range(1, FINEST_LEVEL if self._counts is None else 0):
-            coarser, p = p, self._table(course, lattice, level, n_lanes)
-            if (error := lane_distance(p, coarser) + course.past.lost) <= tol / 2 or level == FINEST_LEVEL - 1:
-                self.error = max(self.error, error + min(self._tail / _TAIL, tol) / 4)
-                break
-        return JointDistribution(lattice.counts, p)
+        if corner is not None:
+            return self._found(output, chosen, captures, 1, partial(self._refined, corner, False))
+        if self._counts and (output, chosen) in self._counts:
+            corner = (1.8 * self._counts[output, chosen].max(axis=0) + 8).astype(np.int64)
+        elif len(chosen) > 1:
+            corner = np.array([self._top(output, *own) for own in zip(chosen, captures, strict=True)])
+        start = _FIRST_CORNER if corner is None else corner
+        return self._found(output, chosen, captures, self._n_lanes, partial(self._refined, start, True))
 
-    def _course(self, output: int, chosen: tuple[int, ...], captures: Captures, n_lanes: int) -> Course:
+    def _found(
+        self,
+        output: int,
+        chosen: tuple[int, ...],
+        captures: Captures,
+        n_lanes: int,
+        compute: Callable[[Course | Ladder], T],
+    ) -> T:
         sight = self._method.sight(self._history, chosen, captures, n_lanes)
-        return Course(self._history, output, sight, _roughness(self._effort.tol if self._counts is None else 1e-6))
+        roughness = _roughness(self._effort.tol if self._counts is None else _FIT_TAIL)
+        return _on_course(self._history, output, sight, roughness, self._most_points, compute)
 
     def _top(self, output: int, quantity: int, capture: Capture | None) -> int:
         """A count of one quantity that is next to never passed."""
-        _, p = self._holding_all(self._course(output, (quantity,), [capture], 1), np.array([32]), 1)
+        _, p = self._found(output, (quantity,), [capture], 1, partial(self._on_box, _FIRST_CORNER, True))
         return int(np.count_nonzero(p[::-1, 0].cumsum() > self._tail / 10))
 
-    def _holding_all(self, course: Course, corner: Ints, n_lanes: int) -> tuple[Lattice, Floats]:
+    def _refined(self, corner: Ints, may_grow: bool, course: Course | Ladder) -> JointDistribution:
+        (lattice, p), tol, error = self._on_box(corner, may_grow, course), self._effort.tol, 0.0
+        for level in range(1, FINEST_LEVEL if self._counts is None and course.is_stepped else 0):
+            coarser, p = p, self._table(course, lattice, level)
+            if (error := lane_distance(p, coarser)) <= tol / 2:
+                break
+        self.error = max(self.error, error + course.lost + tol / 4)
+        return JointDistribution(lattice.counts, p)
+
+    def _on_box(self, corner: Ints, may_grow: bool, course: Course | Ladder) -> tuple[Lattice, Floats]:
         while True:
-            lattice = lattice_under(corner[None], course.sight.looks, self._effort.most_states)
-            p = self._table(course, lattice, 0, n_lanes)
-            missing = 1 - p[:, 0].sum() - course.past.lost
-            if abs(missing) <= self._tail:
+            lattice = lattice_under(corner[None], course.sight.looks, self._most_points).with_all_wanted()
+            p = self._table(course, lattice, 0)
+            missing = abs(1 - p[:, 0].sum() - course.lost)
+            if missing <= self._tail or not may_grow:
                 return lattice, p
             rims = np.abs(p[:, 0]) @ (lattice.counts >= 0.85 * corner)
-            if abs(missing) < 1e-9 and rims.max() < self._tail:  # the rest is rounding
+            if missing < 1e-6 and rims.max() < self._tail:  # the rest is the error of the steps
                 return lattice, p
-            corner = np.where((rims >= rims.max() / 30) | (missing > 0.5), corner + corner // 2 + 4, corner)
+            corner = np.where((rims >= rims.max() / 30) | (not missing < 0.5), corner + corner // 2 + 4, corner)
 
-    def _table(self, course: Course, lattice: Lattice, level: int, n_lanes: int) -> Floats:
-        p, logs = course.table(lattice, level, n_lanes, self._effort.checkpoint)
+    def _table(self, course: Course | Ladder, lattice: Lattice, level: int) -> Floats:
+        p, logs = course.table(lattice, level, len(course.sight.fates), self._effort.checkpoint)
         return np.asarray(p * np.exp(logs)[:, None])

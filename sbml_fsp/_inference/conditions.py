@@ -8,7 +8,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._errors import LimitError
 from .._kernels.jit import Floats
 from .._network.formulas.derivatives import derivative
 from .._network.formulas.expressions import ZERO, Expr, Op, apply, names, parameter
@@ -32,8 +31,7 @@ Setting = float | str
 ProblemMaker = Callable[[Mapping[str, float], set[str]], DualProblem]
 
 _MOST_POSED = 4
-_LEAST_LOG = -650  # of a probability that a state set gives accurately
-_NARROW_SWITCH = 8  # states. With more, and one species of molecules, a band is quicker than fates.
+_NARROW_SWITCH = 16  # states
 
 
 class ConditionModel:
@@ -105,15 +103,13 @@ class _Posed:
         with suppress(UnsuitableError):
             self.by_fates = ByFates(problem, quantities)
 
-    def methods(self, has_shared_capture: bool) -> list[Method]:
-        """The quicker first. One species of molecules under a switch makes a narrow band, which is solved at once."""
+    def methods(self) -> list[Method]:
+        """The quicker first. For one species of molecules under a large switch, that is a narrow band of states."""
         if self.by_fates is None:
             return [self.by_states]
-        form, is_at_rest = self.by_fates.form, self.problem.last_change is not None
-        n_states = form.links.n_states
-        is_narrow = n_states > _NARROW_SWITCH or (n_states > 1 and is_at_rest and not has_shared_capture)
-        is_band = is_narrow and form.is_molecule.sum() <= 1
-        return [self.by_states, self.by_fates] if is_band else [self.by_fates, self.by_states]
+        form = self.by_fates.form
+        is_band = form.links.n_states > _NARROW_SWITCH and form.is_molecule.sum() <= 1
+        return [self.by_states] if is_band else [self.by_fates, self.by_states]
 
 
 @dataclass(frozen=True)
@@ -128,27 +124,20 @@ class ConditionAt:
         return self._posed.problem
 
     def terms(self, groups: list[Group], shared: Captures, effort: Effort) -> Terms:
-        first, *others = self._posed.methods(any(shared))
-        if isinstance(first, ByFates):
-            with suppress(UnsuitableError):
-                return first.terms(self.point, groups, shared, effort)
-            return others[0].terms(self.point, groups, shared, effort)
-        try:
-            found = first.terms(self.point, groups, shared, effort)
-        except LimitError:
-            with suppress(UnsuitableError):
-                for method in others:
-                    return method.terms(self.point, groups, shared, effort)
-            raise
-        with suppress(UnsuitableError):  # fates have no underflow
-            for method in others if found.logs.min() < _LEAST_LOG else ():
-                return method.terms(self.point, groups, shared, effort)
-        return found
+        return self._by_first_method(lambda method: method.terms(self.point, groups, shared, effort))
 
     def from_distributions(self, read: Callable[[Distributions], T], effort: Effort) -> tuple[T, float]:
         """What is read from them, and the estimate of their error."""
-        for method in self._posed.methods(False):
+
+        def attempt(method: Method) -> tuple[T, float]:
+            whole = method.distributions(self.point, effort)
+            return read(whole), whole.error
+
+        return self._by_first_method(attempt)
+
+    def _by_first_method(self, compute: Callable[[Method], T]) -> T:
+        *others, last = self._posed.methods()
+        for method in others:
             with suppress(UnsuitableError):
-                whole = method.distributions(self.point, effort)
-                return read(whole), whole.error
-        raise AssertionError("a state set serves any network")
+                return compute(method)
+        return compute(last)

@@ -14,7 +14,7 @@ from .._sets.keys import add_up
 from .likelihood_function import Evaluation, LikelihoodFunction
 from .search import Box, Climb, Slope, climb
 
-_SMOOTH_ERROR = 3  # times tol: that the steps in time may make during a search. It moves the top far less.
+SMOOTH_ERROR = 3  # times tol: that the steps in time may make during a search. It moves the top far less.
 _FIRST_DAMPING = 0.01  # for each cell. With less, the first steps run far along flat directions, into poorer tops.
 PRECISION = 0.05  # times tol: what may be left to gain
 _GROWTH, _FREE_STATES = 6, 30_000  # a trial may need so many times the best point's states, and so many more
@@ -75,23 +75,23 @@ class LikelihoodSurface:
         while self._is_trusting and (trusted := self.effort).level < FINEST_LEVEL:
             self.effort = trusted._replace(level=trusted.level + 1, seeks_modes=True)
             finer = self.slope(x)
-            if finer is None or abs(finer.height - (last or slope).height) <= _SMOOTH_ERROR * self.effort.tol:
+            if finer is None or abs(finer.height - (last or slope).height) <= SMOOTH_ERROR * self.effort.tol:
                 self.effort = trusted
                 break
             last = finer
         return last
 
 
-def maximize(surface: LikelihoodSurface, state: Climb, random: np.random.Generator) -> None:
+def maximize(surface: LikelihoodSurface, state: Climb, seed: int, refines: bool = True) -> None:
     """Climb with long steps in time first, and go on with shorter ones if they give another height."""
     state.slope = surface.slope(state.x)
     state.damping = _FIRST_DAMPING * sum(group.n_cells for groups in surface.likelihood.groups for group in groups)
     if state.slope is None:
-        _rescue(surface, state, random)
+        _rescue(surface, state, np.random.default_rng(seed))
     while state.slope:
         climb(state, surface.slope, surface.box, PRECISION * surface.effort.tol)
         has_converged, state.has_converged = state.has_converged, False
-        if (finer := surface.refined(state.x, state.slope)) is None:
+        if not refines or (finer := surface.refined(state.x, state.slope)) is None:
             state.has_converged = has_converged
             return
         state.slope, state.damping = finer, min(state.damping, 1.0)

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from .._kernels.jit import Floats
 from .._network.binding import written_out
 from .._network.formulas.derivatives import derivative
@@ -16,9 +18,11 @@ class InitialValues:
     def __init__(self, network: Network, given: Sequence[str], varied: Sequence[str]) -> None:
         parameters, (defaults, roots) = list(network.parameters), written_out(network, given)
         slopes = [derivative(root, parameter(name)) for root in roots for name in varied]
-        self._defaults, self._given = defaults, [parameters.index(name) for name in given]
+        self._defaults, self._given = defaults, np.array([parameters.index(name) for name in given], np.int64)
         self._program, self._origin = compile_program([*roots, *slopes], (), parameters), network.origin
         self._shape = len(roots), len(varied)
+        self._is_plain = roots == list(map(parameter, parameters))
+        self._plain_slopes = np.array([[float(a == b) for b in varied] for a in parameters]).reshape(self._shape)
         self.affected = {
             name for i, name in enumerate(parameters) if set(slopes[i * len(varied) :][: len(varied)]) - {ZERO}
         }
@@ -26,5 +30,7 @@ class InitialValues:
     def __call__(self, given: Sequence[float]) -> tuple[Floats, Floats]:
         values = self._defaults.copy()
         values[self._given] = given
+        if self._is_plain:  # no parameter follows another
+            return values, self._plain_slopes
         results = evaluate_once(self._program, self._origin, values)
         return results[: len(values)], results[len(values) :].reshape(self._shape)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.jit import Floats, Mask
+from .._kernels.jit import Floats, Mask, inner_kernel, kernel
 
 _LONGEST_STEP = 2.5  # in any coordinate
 _LEAST_DAMPING, _MOST_DAMPING = 1e-7, 1e13
@@ -26,13 +26,14 @@ class Box:
     def __init__(self, lower: Floats, start: Floats, upper: Floats) -> None:
         self.lower, self.start, self.upper, self.is_log = lower, start, upper, lower > 0
         self._units = np.where(start != 0, np.abs(start), np.minimum((upper - lower) / 10, 1.0))
+        self._is_all_log = bool(self.is_log.all())
         self.low, self.high = self.to_search(lower), self.to_search(upper)
 
     def to_search(self, values: Floats) -> Floats:
         return np.where(self.is_log, np.log(np.where(self.is_log, values, 1.0)), np.arcsinh(values / self._units))
 
     def to_values(self, x: Floats) -> Floats:
-        values = np.where(self.is_log, np.exp(x), self._units * np.sinh(x))
+        values = np.exp(x) if self._is_all_log else np.where(self.is_log, np.exp(x), self._units * np.sinh(x))
         return np.where(x <= self.low, self.lower, np.where(x >= self.high, self.upper, values))
 
     def at_bound(self, x: Floats) -> Mask:
@@ -40,7 +41,7 @@ class Box:
 
     def stretch(self, values: Floats) -> Floats:
         """The derivative of each value by its coordinate."""
-        return np.where(self.is_log, values, np.hypot(values, self._units))
+        return values if self._is_all_log else np.where(self.is_log, values, np.hypot(values, self._units))
 
     def scattered(self, random: np.random.Generator, n: int) -> Floats:
         """A Latin hypercube. Where a bound is infinite, it reaches a factor of about 100 from the start."""
@@ -106,32 +107,73 @@ def _step(
     x: Floats, gradient: Floats, curvature: Floats, damping: float, box: Box, longest: float
 ) -> tuple[Floats, float]:
     """Where the damped quadratic model is highest within the bounds, and what it expects to gain there."""
-    low, high = box.low - x, box.high - x
-    damped = curvature + np.diag(damping + 1e-13 * curvature.diagonal())
-    step = np.linalg.solve(damped, gradient)
-    if not np.all((low < step) & (step < high)):
-        step = _bounded_step(gradient, damped, low, high)
-    if (size := np.abs(step).max()) > longest:
-        return _step(x, gradient, curvature, max(3 * damping, 1e-5 * size), box, longest)
-    moved = np.where(step <= low, box.low, np.where(step >= high, box.high, x + step))
-    return moved, float(step @ (gradient - curvature @ step / 2))
+    moved, room = np.empty(len(x)), np.empty((len(x) + 2, len(x) + 1))
+    return moved, _find_step(x, gradient, curvature, float(damping), box.low, box.high, longest, moved, room)
 
 
-def _bounded_step(gradient: Floats, damped: Floats, low: Floats, high: Floats) -> Floats:
+@kernel
+def _find_step(
+    x: Floats,
+    gradient: Floats,
+    curvature: Floats,
+    damping: float,
+    low: Floats,
+    high: Floats,
+    longest: float,
+    moved: Floats,
+    room: Floats,
+) -> float:
     """An active-set method: go up to the first bound, hold that coordinate there, and go on with the others."""
-    step = np.zeros(len(gradient))
-    is_free: Mask = ~(((low >= 0) & (gradient < 0)) | ((high <= 0) & (gradient > 0)))
-    while is_free.any():
-        direction = np.zeros(len(step))
-        direction[is_free] = np.linalg.solve(damped[is_free][:, is_free], (gradient - damped @ step)[is_free])
-        limits = np.where(direction > 0, high, low)
-        rooms = np.divide(limits - step, direction, out=np.full(len(step), np.inf), where=direction != 0)
-        first = rooms.argmin()
-        if rooms[first] >= 1:
-            return step + direction
-        step += rooms[first] * direction
-        step[first], is_free[first] = limits[first], False
-    return step
+    n = len(x)
+    step, is_free = room[n], room[n + 1]
+    while True:
+        for i in range(n):
+            step[i], is_free[i] = (
+                0.0,
+                not ((x[i] <= low[i] and gradient[i] < 0) or (x[i] >= high[i] and gradient[i] > 0)),
+            )
+            moved[i] = x[i]
+        for _ in range(n):
+            _solve_for_free(gradient, curvature, damping, room)
+            share, first = 1.0, -1
+            for i in range(n):
+                direction = room[i, n]
+                if direction and ((high[i] if direction > 0 else low[i]) - moved[i]) / direction < share:
+                    share, first = ((high[i] if direction > 0 else low[i]) - moved[i]) / direction, i
+            for i in range(n):
+                moved[i] = moved[i] + share * room[i, n] if i != first else high[i] if room[i, n] > 0 else low[i]
+                step[i] = moved[i] - x[i]
+            if first < 0:
+                break
+            is_free[first] = False
+        size, expected = 0.0, 0.0
+        for i in range(n):
+            size, expected = max(size, abs(step[i])), expected + step[i] * gradient[i]
+            for j in range(n):
+                expected -= step[i] * curvature[i, j] * step[j] / 2
+        if not size > longest:
+            return expected
+        damping = max(3 * damping, 1e-5 * size)
+
+
+@inner_kernel
+def _solve_for_free(gradient: Floats, curvature: Floats, damping: float, room: Floats) -> None:
+    """Leaves the rest of the way to the top in the last column. The matrix is positive definite."""
+    n = len(gradient)
+    step, is_free = room[n], room[n + 1]
+    for i in range(n):
+        room[i, n] = gradient[i] * is_free[i]
+        for j in range(n):
+            damped = curvature[i, j] + (damping + 1e-13 * curvature[i, i] if i == j else 0.0)
+            room[i, j] = damped if i == j or (is_free[i] and is_free[j]) else 0.0
+            room[i, n] -= damped * step[j] * is_free[i]
+    for k in range(n):
+        for i in range(n):
+            share = room[i, k] / room[k, k] if i != k else 0.0
+            for j in range(k, n + 1):
+                room[i, j] -= share * room[k, j]
+    for i in range(n):
+        room[i, n] /= room[i, i]
 
 
 def _corrected(curvature: Floats, step: Floats, fall: Floats) -> Floats:
@@ -143,4 +185,4 @@ def _corrected(curvature: Floats, step: Floats, fall: Floats) -> Floats:
     assumed = float(step @ image)
     if not (assumed > 0 and seen > 0.05 * assumed):
         return curvature
-    return np.asarray(curvature + np.outer(fall, fall) / seen - np.outer(image, image) / assumed)
+    return np.asarray(curvature + fall[:, None] * (fall / seen) - image[:, None] * (image / assumed))

@@ -18,11 +18,14 @@ from .._network.formulas.expressions import ZERO, Expr, nodes
 from .._network.formulas.program import LANES, Layout, Program, execute
 
 STEP = 1e-5  # of a central difference, relative to the size of a parameter
+_WORTH_ALIGNING = 1000  # numbers
 
 
 def aligned_zeros(*shape: int) -> Floats:
-    """They begin on a cache line."""
-    memory = aligned_empty(math.prod(shape))
+    """Many begin on a cache line."""
+    if (size := math.prod(shape)) < _WORTH_ALIGNING:
+        return np.zeros(shape)
+    memory = aligned_empty(size)
     memory[:] = 0.0
     return memory.reshape(shape)
 

@@ -1,5 +1,6 @@
 """How the parameters, and the times at which they switch, depend on those that are varied."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import pairwise
@@ -48,11 +49,15 @@ def dual_segments(
     """
     network, padded = timeline.network, np.zeros((len(timeline.parameters), slopes.shape[1]))
     padded[: len(values)] = slopes
-    n_derivatives, segments = slopes.shape[1], list(timeline.segments(values, first, last))
-    found = [DualSegment(segment, padded.copy(), np.zeros(n_derivatives), {}) for segment in segments]
+    n_derivatives = slopes.shape[1]
     kinks = np.zeros(n_derivatives, np.bool_)
-    if not (network.changing or timeline.guards):
-        return found, kinks
+    if not (network.changing or network.events or timeline.guards):  # the usual case of fits at rest, so it is quick
+        whole = np.zeros(len(padded))
+        whole[: len(values)] = values
+        segment = Segment(first, math.nextafter(last, math.inf), whole, None, Moment(first, whole))
+        return [DualSegment(segment, padded, np.zeros(n_derivatives), {})], kinks
+    segments = list(timeline.segments(values, first, last))
+    found = [DualSegment(segment, padded.copy(), np.zeros(n_derivatives), {}) for segment in segments]
     timed = [f for event in network.events for f in (event.trigger, *dict(event.assignments).values())]
     causes = names([*timeline.guards, *timed, *network.rate_rules.values()], Op.PARAMETER) | network.changing
     is_cause, switches = np.isin(list(network.parameters), list(causes)), _switches(timeline, segments)

@@ -11,6 +11,7 @@ import pandas as pd
 import sbml_fsp
 from sbml_fsp._inference import conditions
 from sbml_fsp._relative_solver import equations
+from sbml_fsp._relative_solver.fates import course
 
 from .inputs import log_uniform
 from .measured_families import FAMILIES, Measurable
@@ -86,16 +87,15 @@ def draw_case(seed):
 def only(method):
     """Takes the choice from the likelihood, where the network and the rates allow that method at all."""
 
-    def methods(posed, has_shared_capture):
-        return [posed.by_fates, posed.by_states] if method == "fates" and posed.by_fates else [posed.by_states]
-
     limits = {
         "explicit": {"_WIDE": -1, "_MANY_STATES": 0, "_IMPLICIT_COST": 5000},
         "implicit": {"_WIDE": np.inf, "_IMPLICIT_COST": -np.inf},
     }
     with ExitStack() as patches:
-        if method != "chosen":
-            patches.enter_context(patch.object(conditions._Posed, "methods", methods))
+        if method == "fates":
+            patches.enter_context(patch.object(course.Ladder, "serves", lambda *_: False))
+        elif method != "chosen":
+            patches.enter_context(patch.object(conditions._Posed, "methods", lambda posed: [posed.by_states]))
         for name, value in limits.get(method, {}).items():
             patches.enter_context(patch.object(equations, name, value))
         yield
@@ -120,7 +120,9 @@ def check(case, methods=METHODS):
     scores = np.array([case.exact(name, 1 + _STEP) - case.exact(name, 1 - _STEP) for name in case.wrt]) / (2 * _STEP)
     for method in methods:
         kept = exact > (-np.inf if method in ("chosen", "fates") else _DEEPEST_FOR_STATES)
-        if not kept.any() or (method == "fates" and "S^2" in model.text):
+        if not kept.any() or (
+            method == "fates" and (len(model.quantities) > 1 or model.times != [None] or "S^2" in model.text)
+        ):
             continue
         if (ds := _evaluate(case, kept, method)) is None:
             continue

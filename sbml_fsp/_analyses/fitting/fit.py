@@ -63,7 +63,7 @@ class _End(NamedTuple):
 def _search_from(search: Search, start: tuple[int, Floats]) -> _End:
     surface, state = search.surface(), Climb(start[1])
     with search.stop.catching(StoppedError):
-        maximize(surface, state, np.random.default_rng(start[0]))
+        maximize(surface, state, start[0])
     height = state.slope.height if state.slope else -math.inf
     return _End(state.x, height, state.has_converged, state.n_evaluations, surface.complaint, surface.has_hit_limit)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._errors import FspError
 from ..._host.interrupts import interrupts_held
-from ..._inference.estimates import LikelihoodSurface, StoppedError, maximize, uncertainty
+from ..._inference.estimates import SMOOTH_ERROR, LikelihoodSurface, StoppedError, maximize, uncertainty
 from ..._inference.likelihood_function import LikelihoodFunction
 from ..._inference.observation import Group
 from ..._inference.search import Box, Climb
@@ -128,10 +128,15 @@ def _fit_gene(search: GeneSearch, likelihood: LikelihoodFunction, tallies: list[
     effort = Effort(search.tol, checkpoint_for(Stop(timeout).is_late, StoppedError), search.most_states, verifies=False)
     surface, state = LikelihoodSurface(likelihood, search.design.values, box, effort), Climb(box.to_search(box.start))
     try:
-        maximize(surface, state, np.random.default_rng(0))
-        if state.slope is None:
-            return GeneFit(failure=surface.complaint or "No point that was tried gives all its cells a probability.")
-        found = surface.evaluate(state.x, effort._replace(verifies=True))
+        for refines in (False, True):  # the check of the end point shows whether it has to
+            maximize(surface, state, 0, refines)
+            if state.slope is None:
+                return GeneFit(
+                    failure=surface.complaint or "No point that was tried gives all its cells a probability."
+                )
+            found = surface.evaluate(state.x, effort._replace(verifies=True))
+            if abs(found.log_likelihood - state.slope.height) <= SMOOTH_ERROR * search.tol:
+                break
         information = likelihood.information(found)
     except StoppedError:
         return GeneFit(failure=f"Stopped by the timeout of {timeout:g} s.")

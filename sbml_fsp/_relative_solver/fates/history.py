@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -49,17 +49,18 @@ class _Rates:
     def stretch(self, dual: DualSegment, start: float, end: float) -> Stretch:
         values, last = dual.segment.values, math.nextafter(dual.segment.end, -math.inf)
         laws, slopes = self._laws(start, values), np.ascontiguousarray(dual.slopes)
-        plain, whole = (
-            Clock(
-                own, load_registers(own.program, start, values, WIDTH), slopes, np.zeros(slopes.shape[1]), start, last
-            )
-            for own in self._compiled(laws)
-        )
+        plain, whole = self._compiled(laws)
+        registers, delays = load_registers(whole.program, start, values, WIDTH), np.zeros(slopes.shape[1])
+        clock = Clock(whole, registers, slopes, delays, start, last)
+        # Where the rates are constant, the steps are too few for a program of the values alone to pay.
+        values_only = clock
+        if len(laws.varying):
+            values_only = clock._replace(formulas=plain, registers=load_registers(plain.program, start, values, WIDTH))
         edges = [start, end]
         if len(laws.varying) and end > start:
-            sizes = np.append(1.0, np.abs(slopes).max(axis=1, initial=0.0))[whole.formulas.rows]
-            edges[1:] = smooth_pieces(whole.formulas.program, _NO_STATE, values, sizes, start, end, last)
-        return Stretch(plain, whole, np.array(edges))
+            sizes = np.append(1.0, np.abs(slopes).max(axis=1, initial=0.0))[whole.rows]
+            edges[1:] = smooth_pieces(whole.program, _NO_STATE, values, sizes, start, end, last)
+        return Stretch(values_only, clock, np.array(edges))
 
 
 class Past(NamedTuple):
@@ -115,28 +116,44 @@ class Histories:
 
 class History:
     def __init__(self, form: Form, rates: dict[Timeline, _Rates], schedule: Schedule, start: Past) -> None:
-        problem, self.form = schedule.problem, form
-        self.n_formulas, self._times = rates[problem.resting].n_formulas, problem.plain.times
-        self._segments: list[tuple[DualSegment, Stretch]] = []
-        if at_rest := schedule.after or schedule.before:
-            stretch, amounts = rates[problem.resting].stretch(at_rest, 0.0, 0.0), self._room(start)
-            if not find_amounts(form.links, stretch.dual, _UNIT_STEP, amounts):
-                raise UnsuitableError
-            switch, n_classes = limit(form.links, amounts, start.switch)
-            if schedule.after and schedule.segments and n_classes > 1:  # the way there decides between them
-                raise UnsuitableError
-            edges = np.array([0.0, memory(form.links, amounts, len(start.molecules))])
-            start = Past([stretch._replace(edges=edges)], switch, 0 * start.molecules, start.lost)
-        self._start, t0, last = start, problem.plain.start.t, float(self._times[-1])
-        for dual in [] if schedule.after else schedule.segments:
-            span = max(dual.segment.start, t0), min(dual.segment.end, last)
-            self._segments.append((dual, rates[problem.plain.timeline].stretch(dual, *span)))
+        self.form, self._rates, self._schedule, self._given = form, rates, schedule, start
+        self.n_formulas, self.is_at_rest = rates[schedule.problem.resting].n_formulas, schedule.after is not None
 
-    def _room(self, start: Past) -> Floats:
-        return np.empty((start.switch.shape[1], self.n_formulas, WIDTH))
+    @cached_property
+    def _rest(self) -> Stretch:
+        at_rest = self._schedule.after or self._schedule.before
+        assert at_rest
+        return self._rates[self._schedule.problem.resting].stretch(at_rest, 0.0, 0.0)
+
+    def resting_rates(self) -> Floats:
+        """(lanes, formulas, stages)."""
+        rates = np.empty((self._given.switch.shape[1], self.n_formulas, WIDTH))
+        if not find_amounts(self.form.links, self._rest.dual, _UNIT_STEP, rates):
+            raise UnsuitableError
+        return rates
+
+    @cached_property
+    def _start(self) -> Past:
+        links, start, schedule = self.form.links, self._given, self._schedule
+        if not (schedule.after or schedule.before):
+            return start
+        switch, n_classes = limit(links, rates := self.resting_rates(), start.switch)
+        if schedule.after and schedule.segments and n_classes > 1:  # the way there decides between them
+            raise UnsuitableError
+        edges = np.array([0.0, memory(links, rates, len(start.molecules))])
+        return Past([Stretch(*self._rest[:2], edges)], switch, 0 * start.molecules, start.lost)
+
+    @cached_property
+    def _segments(self) -> list[tuple[DualSegment, Stretch]]:
+        plain = self._schedule.problem.plain
+        rates, t0, last = self._rates[plain.timeline], plain.start.t, float(plain.times[-1])
+        spans = ((dual, max(dual.segment.start, t0), min(dual.segment.end, last)) for dual in self._schedule.segments)
+        return [(span[0], rates.stretch(*span)) for span in spans]
 
     def past(self, output: int) -> Past:
-        later = list(self._stretches_until(float(self._times[output])))
+        if self.is_at_rest:
+            return self._start
+        later = list(self._stretches_until(float(self._schedule.problem.plain.times[output])))
         return self._start._replace(stretches=[*later[::-1], *self._start.stretches])
 
     def _stretches_until(self, t: float) -> Iterator[Stretch]:

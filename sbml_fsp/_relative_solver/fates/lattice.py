@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.jit import Ints
+from ..._kernels.jit import Ints, Mask, kernel
 from .form import UnsuitableError
 
 _SPARSEST = 20  # points of the box around it, for each that may be used
@@ -19,29 +19,54 @@ class Lattice(NamedTuple):
     behind: Ints  # (points, looks): how many places earlier the point lies that has one such look less, or 0
     depth: int  # more than any of those
     box: Ints  # the place of each point of the box around it, or -1
+    places: Ints  # of the counts that it was made for
+    is_wanted: Mask  # the points whose derivatives are needed
 
-    def places(self, counts: Ints) -> Ints:
-        return np.asarray(self.box[tuple(counts.T)])
+    def with_all_wanted(self) -> "Lattice":
+        return self._replace(is_wanted=np.ones(len(self.totals), np.bool_))
 
 
 def lattice_under(counts: Ints, looks: Ints, most_points: float) -> Lattice:
     shape = (counts.max(axis=0) + 1).tolist()
-    if math.prod(shape) > _SPARSEST * most_points or sum(shape) - len(shape) > most_points * len(shape):
+    if math.prod(shape) > _SPARSEST * most_points or max(shape) > most_points:
         raise UnsuitableError
     is_below = np.zeros(shape, np.bool_)
     is_below[tuple(counts.T)] = True
     for axis in range(len(shape)):
-        backwards = np.flip(is_below, axis)
+        backwards = is_below[(slice(None),) * axis + (slice(None, None, -1),)]
         np.logical_or.accumulate(backwards, axis, out=backwards)
-    flat = np.flatnonzero(is_below)
-    if len(flat) > most_points:
+    if (n := int(np.count_nonzero(is_below))) > most_points:
         raise UnsuitableError
-    points = np.column_stack(np.unravel_index(flat, shape))
-    totals = points.sum(axis=1)
-    order, own, index = np.argsort(totals, kind="stable"), np.arange(len(flat)), np.full(is_below.size, -1)
-    points, flat = points[order], flat[order]
-    index[flat], behind = own, np.zeros((len(flat), len(looks)), np.int64)
-    for column, look in zip(behind.T, looks, strict=True):
-        has_it = (points >= look).all(axis=1)
-        column[has_it] = own[has_it] - index[flat[has_it] - look @ is_below.strides]
-    return Lattice(points, totals[order], behind, int(behind.max(initial=0)) + 1, index.reshape(shape))
+    sums = sum(np.ix_(*map(np.arange, shape)))
+    firsts, box = np.append(0, np.bincount(sums[is_below]).cumsum()), np.full(shape, -1)  # type: ignore[index]
+    points, totals, behind = (
+        np.empty((n, len(shape)), np.int64),
+        np.empty(n, np.int64),
+        np.empty((n, len(looks)), np.int64),
+    )
+    _place(is_below.ravel(), np.array(is_below.strides), looks, firsts, box.ravel(), points, totals, behind)
+    places, is_wanted = box[tuple(counts.T)], np.zeros(n, np.bool_)
+    is_wanted[places] = True
+    return Lattice(points, totals, behind, int(behind.max(initial=0)) + 1, box, places, is_wanted)
+
+
+@kernel
+def _place(
+    is_below: Mask, strides: Ints, looks: Ints, firsts: Ints, box: Ints, points: Ints, totals: Ints, behind: Ints
+) -> None:
+    """`firsts` has the first free place for each total."""
+    for flat in range(len(box)):
+        if is_below[flat]:
+            total, rest = 0, flat
+            for stride in strides:
+                total, rest = total + rest // stride, rest % stride
+            box[flat] = place = firsts[total]
+            firsts[total], totals[place], rest = place + 1, total, flat
+            for axis in range(len(strides)):
+                points[place, axis], rest = rest // strides[axis], rest % strides[axis]
+            for look in range(len(looks)):
+                other, has_it = flat, True
+                for axis in range(len(strides)):
+                    other -= looks[look, axis] * strides[axis]
+                    has_it &= points[place, axis] >= looks[look, axis]
+                behind[place, look] = place - box[other] if has_it else 0

@@ -29,6 +29,8 @@ class Sight(NamedTuple):
     looks: Ints  # (looks, quantities)
     fates: Floats  # (lanes, looks + 1, species of molecules), at the time of the measurement
     of_states: list[dict[tuple[int, ...], Floats]]  # the dual chance that each switch state adds so much
+    shows_switch: bool  # whether any adds something
+    is_one_count: bool  # whether it is nothing but the number of molecules of the only species
 
 
 def read_shares(form: Form, timeline: Timeline, quantities: Sequence[Expr], values: Floats) -> Shares:
@@ -53,10 +55,14 @@ def sight_of(shares: Shares, chosen: Sequence[int], captures: Floats) -> Sight:
     outcomes = [_thinned(own, captures) for own in shares.of_molecules[:, chosen].tolist()]
     looks, zero = sorted({look for own in outcomes for look in own if any(look)}), np.zeros(captures.shape[1])
     fates = [[own.get(look, zero) for own in outcomes] for look in [*looks, (0,) * len(chosen)]]
+    of_states = [_thinned(own, captures) for own in shares.of_states[:, chosen].tolist()]
+    shows_switch = bool(shares.of_states[:, chosen].any())
     return Sight(
         np.array(looks, np.int64).reshape(len(looks), len(chosen)),
         np.array(fates).reshape(len(looks) + 1, len(outcomes), len(zero)).transpose(2, 0, 1).copy(),
-        [_thinned(own, captures) for own in shares.of_states[:, chosen].tolist()],
+        of_states,
+        shows_switch,
+        looks == [(1,)] and shares.of_molecules[:, chosen].tolist() == [[1]] and not shows_switch,
     )
 
 

@@ -207,11 +207,11 @@ class Pilot(NamedTuple):
 
 
 @allocating_kernel
-def choose_steps(links: Links, clock: Clock, edges: Floats, pilot: Pilot, length: float, steps: Floats) -> int:
+def choose_steps(links: Links, clock: Clock, edges: Floats, n_formulas: int, pilot: Pilot, steps: Floats) -> int:
     """Fills `steps` for the pieces between the `edges`. Returns their number, or -1 if they cannot be found."""
     fates, peaks, births, unseen, matrix, tolerance = pilot
-    n_looks, n_states, n = len(peaks), links.n_states, 0
-    amounts = np.empty((1, len(clock.formulas.rows), WIDTH))
+    n_looks, n_states, n, length = len(peaks), links.n_states, 0, math.inf
+    amounts = np.empty((1, n_formulas, WIDTH))
     made = np.empty((1, len(links.factors), n_looks + AFTER_LOOKS, WIDTH))
     right, stages, born = np.empty(n_states * WIDTH), np.ones(n_states * WIDTH), np.empty(len(births))
     for piece in range(len(edges) - 1, 0, -1):

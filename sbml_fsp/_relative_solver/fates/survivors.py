@@ -2,20 +2,12 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.jit import Floats
 from ..duals import product
 from .lattice import Lattice
-
-
-class Scaled(NamedTuple):
-    """Dual numbers, each with the logarithm of its unit."""
-
-    p: Floats  # (points, lanes)
-    logs: Floats
+from .units import Scaled
 
 
 def with_survivors(made: Scaled, lattice: Lattice, n: int, fates: Scaled, checkpoint: Callable[[], None]) -> Scaled:
