@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ._analyses.fitting.genes import fit_genes
     from ._analyses.fitting.likelihood import Likelihood
     from ._analyses.fitting.sensitivities import fisher_information, sensitivities
+    from ._analyses.mean_passage_time import mean_passage_time
     from ._analyses.probability import probability
     from ._analyses.steady_state import steady_state
     from ._analyses.sweep import sweep
@@ -39,6 +40,7 @@ __all__ = [
     "fisher_information",
     "fit_genes",
     "load",
+    "mean_passage_time",
     "open_result",
     "probability",
     "read_cells",
@@ -60,6 +62,7 @@ _HOMES = {
     "ensemble": "_analyses.ensemble",
     "first_passage": "_analyses.first_passage",
     "load": "_model",
+    "mean_passage_time": "_analyses.mean_passage_time",
     "open_result": "_result.files",
     "probability": "_analyses.probability",
     "solve": "_analyses.time_course",

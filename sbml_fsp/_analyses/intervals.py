@@ -35,15 +35,13 @@ def narrow(
 ) -> xr.Dataset:
     """`wanted` are the times at which `rtol` is to be met. `result` makes the dataset from the intervals and notes."""
     settings, times = posed.settings, posed.problem.times
-    told: set[str] = set()
-    quiet = replace(settings, began=working_clock(), warn=_once(settings.warn, told), doubt=_once(settings.doubt, told))
-    posed, search = replace(posed, settings=quiet), Tightening(len(times), rtol, settings.max_states is not None)
+    posed, search = for_several_runs(posed), Tightening(len(times), rtol, settings.max_states is not None)
     notes: list[str] = []
     peak_states, stop, is_worthwhile = 0, None, True
     try:
         while is_worthwhile and not stop:
             needed = times[: np.flatnonzero(wanted & search.is_open)[-1] + 1]
-            found = attempt(posed, _tightened(posed, needed, search.tol, search.run_rtol))
+            found = attempt(posed, tightened(posed, needed, search.tol, search.run_rtol))
             search.enter(*found[:3])
             notes, peak_states, stop = found.notes, max(peak_states, found.peak_states), found.stop
             is_worthwhile = search.tighten(wanted, found.peak_states)
@@ -65,7 +63,14 @@ def narrow(
     return ds
 
 
-def _tightened(posed: Posed, times: Floats, tol: float, rtol: float) -> Problem:
+def for_several_runs(posed: Posed) -> Posed:
+    """They share the timeout, and each warning is given once."""
+    settings, told = posed.settings, set[str]()
+    quiet = replace(settings, began=working_clock(), warn=_once(settings.warn, told), doubt=_once(settings.doubt, told))
+    return replace(posed, settings=quiet)
+
+
+def tightened(posed: Posed, times: Floats, tol: float, rtol: float) -> Problem:
     problem = replace(posed.problem, times=times, tol=tol, rtol=rtol)
     if posed.own_start:  # its tails are cut by the tolerance
         problem = replace(problem, start=posed.own_start.snapshot(problem.binding.values, tol, is_relative=rtol > 0))

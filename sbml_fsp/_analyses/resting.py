@@ -116,18 +116,18 @@ def with_resting_start(problem: Problem, settings: Settings) -> Problem:
     return replace(problem, start=Snapshot(start.t, start.counts[is_held], p / p.sum(), ledger))
 
 
-def until_constant(problem: Problem) -> Problem:
+def until_constant(problem: Problem, asked: str = "A steady state", instead: str = "solve") -> Problem:
     """The problem up to its last timed change. That time course decides how much ends in each closed class."""
     try:
-        settled = last_change(problem)
+        settled = last_change(problem, asked, instead)
     except UnsupportedModelError:  # perhaps what keeps changing has no effect with these parameters
         problem = replace(problem, timeline=Timeline(without_idle_inputs(problem.network, problem.binding.values)))
-        settled = last_change(problem)
+        settled = last_change(problem, asked, instead)
     return replace(problem, times=np.array([settled]))
 
 
-def last_change(problem: Problem) -> float:
-    """The time from which the rates are constant."""
+def last_change(problem: Problem, asked: str = "A steady state", instead: str = "solve") -> float:
+    """The time from which the rates are constant. A refusal names what was `asked`, and what to call `instead`."""
     timeline, network = problem.timeline, problem.timeline.network
     if network.rate_rules:
         cause = f"{', '.join(network.rate_rules)} follow(s) a rate rule"
@@ -139,6 +139,6 @@ def last_change(problem: Problem) -> float:
             return max(last.start, problem.start.t)
         cause = f"the law of {', '.join(varying)} depends on time" if varying else "timed switches or events recur"
     raise UnsupportedModelError(
-        f"A steady state needs rates that stop changing, but {cause}. Hold the input constant, or follow the "
-        "model over time with solve."
+        f"{asked} needs rates that stop changing, but {cause}. Hold the input constant, or follow the "
+        f"model over time with {instead}."
     )

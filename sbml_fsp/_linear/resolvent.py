@@ -57,6 +57,10 @@ class Resolvent:
         """shift (shift - A)^-1 b: where `b` is after a random time with the mean 1/shift."""
         return _solve(self._fronts, self._first_factor, self._shares, self._inflows, self._shift, b)
 
+    def stay(self, b: Floats) -> Floats:
+        """(shift - A)^-1 b: the mean time that `b` spends in each state until then."""
+        return _solve(self._fronts, self._first_factor, self._shares, self._inflows, 1.0, b)
+
 
 @allocating_kernel
 def _plan_updates(fronts: Fronts) -> tuple[Ints, int]:

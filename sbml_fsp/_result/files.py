@@ -60,6 +60,9 @@ _MEANINGS = {
     "information": "Fisher information of one cell",
 }
 _OF_A_CHANCE = {
+    "chance": "probability that the condition ever holds",
+    "mean": "mean time until the condition first holds, given that it does",
+    "standard_deviation": "standard deviation of that time",
     "estimate": "probability that the condition holds",
     "lower": "the probability is at least this",
     "upper": "the probability is at most this",
@@ -94,7 +97,7 @@ def label(
         "sbml": sbml,
     }
     meanings = _MEANINGS | ({"error_bound": "proven bound on the error of cdf"} if kind == "first_passage" else {})
-    meanings |= _OF_A_CHANCE if kind in ("first_passage", "probability") else {}
+    meanings |= _OF_A_CHANCE if kind in ("first_passage", "probability", "mean_passage_time") else {}
     if "log_likelihood" in ds.data_vars:
         meanings["error_estimate"] = "estimate of the error of the log-likelihood"
     if STEADY_START in notes:

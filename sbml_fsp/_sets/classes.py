@@ -31,14 +31,21 @@ def dead_ends(states: StateSet, classes: Indices, likely: Mask) -> Mask:
 
     Closing the edge can close a class that is really open, and in unlimited time it would take everything.
     """
-    from scipy.sparse.csgraph import dijkstra
-
     is_open = are_left(states, classes)
     if len(is_open) == 1:
         return np.zeros(len(states), np.bool_)
     is_open[classes[states.exits[1]]] = True
-    goals = np.flatnonzero(likely | ~is_open[classes])
-    return np.asarray(np.isinf(dijkstra(_graph(states).T, indices=goals, unweighted=True, min_only=True)))
+    return ~leading_to(states, likely | ~is_open[classes])
+
+
+def leading_to(states: StateSet, is_goal: Mask) -> Mask:
+    """The states from which a goal can be reached inside the set, with the goals themselves."""
+    from scipy.sparse.csgraph import dijkstra
+
+    if not is_goal.any():
+        return is_goal
+    distances = dijkstra(_graph(states).T, indices=np.flatnonzero(is_goal), unweighted=True, min_only=True)
+    return np.asarray(np.isfinite(distances))
 
 
 def with_returning_edge(states: StateSet, classes: Indices, p: Floats) -> Indices:

@@ -8,7 +8,7 @@ from .._kernels.jit import Floats, Mask
 
 SMALLEST_PROBABILITY = 1e-280
 _FIRST_TOL = 1e-3
-_SMALLEST_PLAIN_TOL = 1e-9  # under it, the rounding of a plain run would count
+SMALLEST_PLAIN_TOL = 1e-9  # under it, the rounding of a plain run would count
 _SHARE_OF_RTOL = 0.1  # for the relative error of a run, which widens the interval at both ends
 # While nothing is known, the logarithm of the tolerance grows by a factor. More makes fewer runs, and overshoots.
 _BOLD, _CAUTIOUS, _FEW_STATES = 3.5, 1.7, 3000
@@ -56,5 +56,5 @@ class Tightening:
         has_missed = bool(np.any(widths[todo] > self.tol))  # as rounding may make a plain run do
         self.tol = max(min(max(enough, furthest), self.tol / 3), smallest)
         self._widths = widths if self.run_rtol else self._widths
-        self.run_rtol = _SHARE_OF_RTOL * self._rtol if self.tol < _SMALLEST_PLAIN_TOL or has_missed else self.run_rtol
+        self.run_rtol = _SHARE_OF_RTOL * self._rtol if self.tol < SMALLEST_PLAIN_TOL or has_missed else self.run_rtol
         return True

@@ -58,10 +58,16 @@ def _enclose(
 @kernel
 def find_ranges(program: Program, inputs: Floats, start: float, end: float, low: Floats, high: Floats) -> None:
     """Fill `low` and `high` with every register's range. `inputs` holds the registers that are leaves."""
-    first = len(inputs) - len(program.code)
-    for register in range(first):
+    for register in range(len(inputs) - len(program.code)):
         low[register] = high[register] = inputs[register]
     low[program.n_species], high[program.n_species] = start, end
+    extend_ranges(program, low, high)
+
+
+@kernel
+def extend_ranges(program: Program, low: Floats, high: Floats) -> None:
+    """From the ranges of the leaves, which may be counts too, to those of all other registers."""
+    first = len(low) - len(program.code)
     for i in range(len(program.code)):
         op, a, b, c = program.code[i, 0], program.code[i, 1], program.code[i, 2], program.code[i, 3]
         if not (low[a] < high[a] or low[b] < high[b] or low[c] < high[c] or op == Op.ADD or op == Op.SUB):
