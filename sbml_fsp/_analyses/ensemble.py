@@ -26,10 +26,11 @@ from .._result.recorder import Recorder
 from .._sampler.batches import BATCH, Batch
 from .._sets.keys import unique_rows
 from .._solver.ledger import Ledger
+from .._solver.passage import PASSED
 from .._solver.run import Snapshot
 from .arguments import Initial, Settings, Species
 from .cluster import IdleClusterError, on_cluster, workers_per_machine
-from .posing import Posed, pose
+from .posing import Posed, pose, stop_when
 from .resting import with_resting_start
 from .sampling import Sampling, explain
 from .workers import Stop, unpickled
@@ -44,6 +45,7 @@ def ensemble(
     model: Model | Source,
     times: ArrayLike,
     *,
+    until: str | None = None,
     runs: int = 10_000,
     seed: int | None = None,
     keep: int = 20,
@@ -64,6 +66,8 @@ def ensemble(
 
     Args:
         model, times, t0, parameters, initial, species, joint, timeout, threads, progress: As for `solve`.
+        until: A condition, such as "X == 0". Each run stops in the state in which it first holds, and the result adds
+            `cdf`, the share of the runs that have stopped.
         runs: How many trajectories.
         seed: The same one gives the same result, on any number of threads or workers. The result records it.
         keep: How many trajectories the result holds whole.
@@ -78,6 +82,8 @@ def ensemble(
             raise TypeError(f"{name} must be a whole number, not {value!r}.")
         if value < least:
             raise ValueError(f"{name} must be at least {least}, not {value}.")
+    if until is not None and species:
+        species = [*([species] if isinstance(species, str) else species), until]
     settings = Settings(
         tol=1e-6,
         t0=t0,
@@ -91,7 +97,9 @@ def ensemble(
     )
     posed = pose(settings.model_from(model), times, settings, is_sampled=True)
     seed = int(np.random.default_rng().integers(2**53) if seed is None else seed)
-    sampling = Sampling(posed, with_resting_start(posed.problem, settings).start, int(runs), seed)
+    problem = with_resting_start(posed.problem, settings)
+    problem = problem if until is None else stop_when(posed, problem, until, gathers=False)
+    sampling = Sampling(posed, problem, int(runs), seed)
     _require_memory(3 * runs * sampling.bytes_per_run, "fewer runs or output times")
     clock, batches = Stop(timeout), {}
     stop: LimitError | KeyboardInterrupt | None = None
@@ -110,8 +118,9 @@ def ensemble(
     # Only batches up to the first gap are a fair sample. Those beyond it are there for having been quick.
     n_fair = next(number for number in range(len(batches) + 1) if number not in batches)
     fair = [batches[number] for number in range(n_fair)]
-    notes = explain(posed, fair, [batch for _, batch in sorted(batches.items())])
-    ds = _summarize(posed, np.concatenate([b.samples for b in fair], axis=1), keep, notes, seed) if fair else None
+    notes = explain(sampling, fair, [batch for _, batch in sorted(batches.items())])
+    samples = [batch.samples for batch in fair]
+    ds = _summarize(posed, np.concatenate(samples, axis=1), keep, notes, seed, until) if fair else None
     if stop is None and n_fair < sampling.n_batches:
         cause = f"the timeout of {timeout:g} s" if clock.is_late() else "a worker that kept dying"
         stop = LimitError(
@@ -173,12 +182,13 @@ def _run_group(pickled: bytes, clock: Stop, numbers: range) -> list[tuple[int, B
 
 
 @interrupts_held(to_the_end=True)
-def _summarize(posed: Posed, samples: Ints, keep: int, notes: list[str], seed: int) -> xr.Dataset:
+def _summarize(posed: Posed, samples: Ints, keep: int, notes: list[str], seed: int, until: str | None) -> xr.Dataset:
     problem, n = posed.problem, samples.shape[1]
+    samples, outcomes = np.split(samples, [len(problem.network.species)], axis=2)
     recorder = Recorder(problem.timeline, posed.settings.joint)
     for segment in problem.timeline.segments(problem.binding.values, problem.times[0], problem.times[-1]):
         for i in np.flatnonzero((segment.start <= problem.times) & (problem.times < segment.end)):
-            counts, places = unique_rows(samples[i])
+            counts, places = unique_rows(np.ascontiguousarray(samples[i]))
             recorder.record(
                 Snapshot(float(problem.times[i]), counts, np.bincount(places) / n, Ledger()), segment.values
             )
@@ -188,6 +198,10 @@ def _summarize(posed: Posed, samples: Ints, keep: int, notes: list[str], seed: i
     # The inequality of Dvoretzky, Kiefer and Wolfowitz, with Massart's constant.
     ds["cdf_error"] = "time", np.full(len(samples), min(math.sqrt(math.log(2 / _RISK) / (2 * n)), 1.0))
     ds["trajectories"] = ("run", "time", "counted"), samples[:, :keep].transpose(1, 0, 2).copy()
-    ds = posed.label(ds, "ensemble", notes, runs=n, seed=seed)
+    if until is None:
+        ds = posed.label(ds, "ensemble", notes, runs=n, seed=seed)
+    else:
+        ds["cdf"] = "time", (outcomes[:, :, 0] == PASSED).mean(axis=1)
+        ds = posed.label(ds, "ensemble", notes, runs=n, seed=seed, until=until).assign_attrs(condition=until)
     del ds.attrs["tol"]
     return ds.assign_attrs(runs=n)

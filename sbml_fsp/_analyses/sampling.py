@@ -19,7 +19,7 @@ from .._sampler.direct import BLOCKED_JUMP, INVALID_RATE, UNBOUNDED_RATE
 from .._sampler.variates import draw_formulas
 from .._sets.faults import Faults
 from .._sets.stoichiometry import index_changes
-from .._solver.run import Snapshot, jumps_in
+from .._solver.run import Problem, jumps_in
 from .posing import Posed
 from .starts import as_table, failed_start
 
@@ -29,7 +29,9 @@ class Sampling:
     """A batch's random numbers depend on the seed and on its number alone."""
 
     posed: Posed
-    start: Snapshot  # without the counts that are drawn or given as distributions
+    problem: (
+        Problem  # the posed one, perhaps stopped; its start lacks the counts that are drawn or given as distributions
+    )
     runs: int
     seed: int
 
@@ -39,7 +41,7 @@ class Sampling:
 
     @property
     def bytes_per_run(self) -> int:
-        return 8 * len(self.posed.problem.times) * len(self.posed.model.species)
+        return 8 * len(self.problem.times) * len(self.problem.network.species)
 
     def batch(self, number: int, should_stop: Callable[[], bool]) -> Batch | None:
         """None if it was stopped."""
@@ -49,7 +51,7 @@ class Sampling:
 
     @cached_property
     def _sampler(self) -> Sampler:
-        problem = self.posed.problem
+        problem = self.problem
         return Sampler(problem.timeline, problem.binding, problem.start.t, problem.times, problem.resumed)
 
     @cached_property
@@ -58,7 +60,7 @@ class Sampling:
 
     def _counts(self, n: int, random: Generator) -> Ints:
         """Independent parts are drawn one by one, since their product may have too many states to list."""
-        start, network, settings = self.start, self.posed.problem.network, self.posed.settings
+        start, network, settings = self.problem.start, self.posed.problem.network, self.posed.settings
         counts, species = start.counts[random.choice(len(start.p), n, p=start.p / start.p.sum())], list(network.species)
         if settings.brings_distribution:
             return counts
@@ -67,11 +69,12 @@ class Sampling:
         for name, (levels, p) in self._tables.items():
             if name in species:
                 counts[:, species.index(name)] = random.choice(levels, n, p=p / p.sum())
-        problem, later = self.posed.problem, counts.copy()
+        problem, later = self.posed.problem, counts[:, : len(species)].copy()
         is_mode, instants = problem.timeline.earlier_instants(problem.binding.values, start.t, settings.given)
         for instant in instants:
             fire_in_all(instant, later, random)
-        return np.where(is_mode, later, counts)
+        np.copyto(counts[:, : len(species)], later, where=is_mode)
+        return counts
 
     def _drawn_counts(self, drawn: list[str], n: int, random: Generator) -> Ints:
         network, values = self.posed.problem.network, self.posed.problem.binding.values
@@ -88,10 +91,10 @@ class Sampling:
         return amounts.astype(np.int64)
 
 
-def explain(posed: Posed, fair: list[Batch], batches: list[Batch]) -> list[str]:
+def explain(sampling: Sampling, fair: list[Batch], batches: list[Batch]) -> list[str]:
     """Raise or warn as the solver would in the states that the runs have met. Returns the notes."""
-    problem, timeline = posed.problem, posed.problem.timeline
-    faults = Faults(timeline, problem.tol, problem.times[-1] - problem.start.t, posed.settings.warn)
+    problem, timeline = sampling.problem, sampling.problem.timeline
+    faults = Faults(timeline, problem.tol, problem.times[-1] - problem.start.t, sampling.posed.settings.warn)
     first_of_each = {incident.kind: incident for batch in batches[::-1] for incident in batch.incidents[::-1]}
     for kind, t, report, culprit, state, is_timed in first_of_each.values():
         segment = next(timeline.segments(problem.binding.values, t, t))
