@@ -12,7 +12,9 @@ import xarray as xr
 from .._analyses.arguments import Settings
 from .._analyses.ensemble import ensemble
 from .._analyses.first_passage import first_passage
+from .._analyses.mean_passage_time import mean_passage_time
 from .._analyses.posing import pose
+from .._analyses.probability import probability
 from .._analyses.steady_state import steady_state
 from .._analyses.sweep import sweep
 from .._analyses.time_course import solve
@@ -71,8 +73,23 @@ def _steady_state(arguments: Namespace) -> None:
 
 
 def _first_passage(arguments: Namespace) -> None:
+    if arguments.mean and (arguments.t_end, arguments.points, arguments.tol) != (None, None, None):
+        raise ValueError("--mean takes no --t-end, --points or --tol. Its accuracy is set by --rtol.")
+    if arguments.tol is not None and arguments.rtol is not None:
+        raise ValueError("--rtol takes the place of --tol. Give one of them.")
     model, options = prepare(arguments)
-    run(arguments, lambda: first_passage(model, arguments.condition, _times(arguments, model), **options))
+    if arguments.mean:
+        run(arguments, lambda: mean_passage_time(model, arguments.condition, **options))
+    else:
+        run(arguments, lambda: first_passage(model, arguments.condition, _times(arguments, model), **options))
+
+
+def _probability(arguments: Namespace) -> None:
+    if arguments.t_end is None and arguments.points is not None:
+        raise ValueError("--points needs --t-end. Without both, the probability is that in the steady state.")
+    model, options = prepare(arguments)
+    times = None if arguments.t_end is None else _times(arguments, model)
+    run(arguments, lambda: probability(model, arguments.condition, times, **options))
 
 
 def _sweep(arguments: Namespace) -> None:
@@ -122,6 +139,7 @@ COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "plot": _plot,
     "steady-state": _steady_state,
     "first-passage": _first_passage,
+    "probability": _probability,
     "sweep": _sweep,
 }
 

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._host.writing import atomically
+from .._host.writing import atomically, printable
 from .._result.files import STEADY_START
 from .._result.observables import title_of
+from .chances import chance_summary, chance_table, is_chance, knows_anything
 
 _MOST_ROWS = 40
 
@@ -44,6 +45,8 @@ def write(path: Path, writer: Callable[[Path], Any]) -> None:
 
 
 def has_content(ds: xr.Dataset) -> bool:
+    if is_chance(ds):
+        return knows_anything(ds)
     return bool(ds["log_likelihood" if "estimate" in ds.data_vars else _error_name(ds)].notnull().any())
 
 
@@ -53,9 +56,8 @@ def write_table(ds: xr.Dataset, path: Path) -> None:
     def as_text(value: object) -> object:
         return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
-    (_estimates(ds) if "estimate" in ds.data_vars else _moments(ds)).map(as_text).rename(columns=as_text).to_csv(
-        path, index=False
-    )
+    table = chance_table(ds) if is_chance(ds) else _estimates(ds) if "estimate" in ds.data_vars else _moments(ds)
+    table.map(as_text).rename(columns=as_text).to_csv(path, index=False)
 
 
 def _estimates(ds: xr.Dataset) -> pd.DataFrame:
@@ -71,15 +73,13 @@ def _estimates(ds: xr.Dataset) -> pd.DataFrame:
 
 def _moments(ds: xr.Dataset) -> pd.DataFrame:
     """A row for each time and point, and a column for each mean and deviation."""
-    if "cdf" in ds.data_vars:
-        columns = {name: ds[name] for name in ("cdf", "density")}
-    else:
-        statistics = {"mean": ds["means"], "sd": ds["variances"] ** 0.5}
-        columns = {
-            f"{name}_{statistic}": values.sel(species=name, drop=True)
-            for name in ds["species"].values.tolist()
-            for statistic, values in statistics.items()
-        }
+    statistics = {"mean": ds["means"], "sd": ds["variances"] ** 0.5}
+    columns = {
+        f"{name}_{statistic}": values.sel(species=name, drop=True)
+        for name in ds["species"].values.tolist()
+        for statistic, values in statistics.items()
+    }
+    columns |= {"cdf": ds["cdf"]} if "cdf" in ds.data_vars else {}
     error = ds[_error_name(ds)]
     taken = {name: f"parameter_{name}" for name in map(str, error.dims) if name in columns}
     columns, error = {name: column.rename(taken) for name, column in columns.items()}, error.rename(taken)
@@ -92,15 +92,15 @@ def _error_name(ds: xr.Dataset) -> str:
 
 
 def summary(ds: xr.Dataset, seconds: float) -> str:
+    if is_chance(ds):
+        return chance_summary(ds, seconds)
     if "estimate" in ds.data_vars:
         return f"{_gene_summary(ds) if 'gene' in ds.dims else ds.attrs['summary']}\nIt took {seconds:.2g} s."
     if ds.sizes.get("time") == 0:
         return "No output time was reached."
     last = ds.isel(time=-1) if "time" in ds.dims else ds
     heading = f"At t = {float(last['time']):g}:" if "time" in ds.dims else "At steady state:"
-    if "cdf" in ds.data_vars:
-        rows = [f"  P({ds.attrs['condition']} has held) = {float(last['cdf']):.8g}"]
-    elif "failure" in ds.data_vars:
+    if "failure" in ds.data_vars:
         rows = _sweep_rows(last)
     else:
         titles = [title_of(ds, name) for name in ds["species"].values.tolist()]
@@ -110,6 +110,8 @@ def summary(ds: xr.Dataset, seconds: float) -> str:
         rows += [f"  {name:{width}} {mean:12.6g} {deviation:12.6g}" for name, mean, deviation in moments]
     if len(rows) > _MOST_ROWS:
         rows[_MOST_ROWS:] = [f"  ... and {len(rows) - _MOST_ROWS} more rows"]
+    if "cdf" in ds.data_vars:
+        rows.append(f"  P({printable(ds.attrs['condition'])} has held) = {float(last['cdf']):.6g}")
     if (error := _error_name(ds)) == "cdf_error":
         closing = (
             f"Sampled from {ds.attrs['runs']:,} runs with seed {json.loads(ds.attrs['settings'])['seed']}, "

@@ -44,7 +44,8 @@ def build_parser() -> argparse.ArgumentParser:
     _add_times(ensemble)
     ensemble.add_argument("--runs", type=int, default=10_000, metavar="N", help="default: 10,000")
     ensemble.add_argument("--seed", type=int, metavar="N", help="default: a new one, which the result records")
-    _add_run(ensemble, "the means and deviations", joint=True, tol="")
+    ensemble.add_argument("--until", metavar="CONDITION", help="stop each run when this first holds")
+    _add_run(ensemble, "the means and deviations", joint=True, tol="", has_set=False)
 
     plot = command("plot", "draw an overview of a saved result")
     plot.add_argument("result", type=_path, metavar="RESULT", help="a NetCDF file from this command")
@@ -58,7 +59,20 @@ def build_parser() -> argparse.ArgumentParser:
     _add_model(passage)
     passage.add_argument("condition", metavar="CONDITION", help="on counts, such as 'U > 200'")
     _add_times(passage)
-    _add_run(passage, "the cdf, the density and the bound")
+    passage.add_argument("--unless", metavar="CONDITION", help="a path on which this holds first never counts")
+    passage.add_argument("--mean", action="store_true", help="the chance that it ever holds, and the mean time to that")
+    passage.add_argument(
+        "--rtol", type=float, metavar="R", help="a relative accuracy, for a rare event (default with --mean: 1e-3)"
+    )
+    _add_run(passage, "the cdf, the density and the bound, or the moments,")
+
+    chance = command("probability", "compute the chance that a condition holds, however small it is")
+    _add_model(chance)
+    chance.add_argument("condition", metavar="CONDITION", help="on counts, such as 'U > 200'")
+    chance.add_argument("--t-end", type=float, metavar="T", help="the last output time (default: the steady state)")
+    chance.add_argument("--points", type=int, metavar="N", help="evenly spaced output times (default: 31)")
+    chance.add_argument("--rtol", type=float, metavar="R", help="the relative width of each interval (default: 1e-3)")
+    _add_run(chance, "the estimates and their intervals", tol="")
 
     sweep = command("sweep", "solve over a grid of parameter values or initial counts")
     _add_model(sweep)
@@ -90,7 +104,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     for shared in (ensemble, sweep, fit, genes):
         shared.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    for timed in (solve, ensemble, passage, sweep, fit):
+    for timed in (solve, ensemble, passage, chance, sweep, fit):
         timed.add_argument(
             "--from-steady-state", action="store_true", help="start from the steady state, in place of the counts"
         )
@@ -135,6 +149,7 @@ def _add_run(
     table: str,
     joint: bool = False,
     tol: str = "the largest L1 error allowed (default: 1e-6)",
+    has_set: bool = True,
 ) -> None:
     if tol:
         parser.add_argument("--tol", type=float, help=tol)
@@ -144,7 +159,7 @@ def _add_run(
     if joint:
         parser.add_argument("--no-joint", action="store_true", help="leave out the joint distribution")
     limits = parser.add_argument_group("limits")
-    if tol:
+    if has_set:
         limits.add_argument("--max-states", type=float, metavar="N", help="default: what fits in memory")
     limits.add_argument("--timeout", type=float, metavar="SECONDS")
     limits.add_argument("--threads", type=int, metavar="N", help="default: one for each core")

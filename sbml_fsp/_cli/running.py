@@ -47,7 +47,8 @@ def prepare(
     if model._time_course and earlier is None and "t_end" in arguments:  # a steady state has no clock
         options["t0"] = model._time_course.initial_time
         model = model._with_origin(options["t0"])
-    limits = {name: getattr(arguments, name, None) for name in ("tol", "species", "max_states", "timeout", "threads")}
+    flags = ("tol", "rtol", "unless", "until", "species", "max_states", "timeout", "threads")
+    limits = {name: getattr(arguments, name, None) for name in flags}
     return model, options | {name: value for name, value in limits.items() if value is not None}
 
 

@@ -13,19 +13,21 @@ from .._kernels.jit import Floats
 from .drawing import add_legend, axes_or_new, count_ticks, plain_text
 from .fit_plots import BY_KIND, fit_overview, plot_sensitivities
 from .observables import observable, title_of
+from .passage_plots import plot_mean_passage, plot_passage, plot_probability
 
 _MOST_SPECIES = 10  # drawn unless others are named
 _HIDDEN_TAIL = 1e-5  # probability beyond the axes of a marginal
 _SHOWN_RUNS = 3
 _MOST_DECADES = 12
 _MOST_CELLS = 1000  # along a count axis; more are pooled
+_BY_KIND = BY_KIND | {"probability": plot_probability, "mean_passage_time": plot_mean_passage}
 
 
 def plot_main(ds: xr.Dataset, species: str | Sequence[str] | None, ax: Axes | None) -> Axes:
-    if "cdf" in ds.data_vars:
-        return _plot_passage(ds, ax)
-    if ds.attrs.get("kind") in BY_KIND:
-        return BY_KIND[ds.attrs["kind"]](ds, ax)
+    if "cdf" in ds.data_vars and (species is None or "means" not in ds.data_vars):
+        return plot_passage(ds, ax)
+    if ds.attrs.get("kind") in _BY_KIND:
+        return _BY_KIND[ds.attrs["kind"]](ds, ax)
     names = _chosen(ds, species)
     if "d_means" in ds.data_vars and set(names) <= set(np.atleast_1d(ds["species"])):
         return plot_sensitivities(ds, names, ax)
@@ -71,6 +73,8 @@ def plot_joint(ds: xr.Dataset, x: str, y: str, time: float | None, ax: Axes | No
 def plot_diagnostics(ds: xr.Dataset, ax: Axes | None) -> Axes:
     if "cdf_error" in ds.data_vars:
         raise ValueError("An ensemble has no error bound to diagnose. See its standard_errors and cdf_error.")
+    if "rtol" in ds.attrs:
+        raise ValueError("This result comes from several runs, and has no one error bound to diagnose. Use plot.")
     if "time" not in _single(ds).coords:
         raise ValueError("A steady state has no course in time to diagnose. See its error_estimate and n_states.")
     ax, times = axes_or_new(ax), np.atleast_1d(ds["time"])
@@ -94,12 +98,12 @@ def overview(ds: xr.Dataset) -> Figure:
         raise ValueError("This result holds no finished output time, so there is nothing to draw.")
     if ds.attrs["kind"] == "fit":
         return fit_overview(ds)
-    if _swept(ds) or ds.attrs["kind"] in BY_KIND:
+    if _swept(ds) or ds.attrs["kind"] in _BY_KIND or "rtol" in ds.attrs:
         figure = Figure((7, 4.5), layout="constrained")
         plot_main(ds, None, figure.subplots())
         return figure
     counted = (
-        [] if "cdf" in ds.data_vars else sorted(ds["counted"].values.tolist(), key=lambda name: -_spread(ds, name))
+        sorted(ds["counted"].values.tolist(), key=lambda name: -_spread(ds, name)) if "counted" in ds.coords else []
     )
     first = [name for name in ds.get("counted", xr.DataArray([])).values.tolist() if name in counted[:2]]
     panels = [lambda ax: plot_main(ds, None, ax)]
@@ -147,15 +151,6 @@ def _plot_distributions(ds: xr.Dataset, names: list[str], ax: Axes | None) -> Ax
     ax.xaxis.set_major_locator(count_ticks())
     if len(names) > 1:
         add_legend(ax, steps)
-    return ax
-
-
-def _plot_passage(ds: xr.Dataset, ax: Axes | None) -> Axes:
-    ax, (times, cdf, bound) = axes_or_new(ax), np.atleast_1d(ds["time"], ds["cdf"], ds["error_bound"])
-    (line,) = ax.plot(times, cdf, marker="o" if len(times) == 1 else "")
-    ax.fill_between(times, (cdf - bound).clip(0), (cdf + bound).clip(max=1), color=line.get_color(), alpha=0.2)
-    ax.set(xlabel="time", ylabel="probability that it has held")
-    ax.set_title(ds.attrs.get("condition", ""), parse_math=False)
     return ax
 
 

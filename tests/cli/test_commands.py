@@ -1,5 +1,6 @@
 import math
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -176,3 +177,49 @@ def test_a_process_of_its_own_solves_and_saves_without_importing_dask(tmp_path):
     assert done.returncode == 0
     assert open_result(tmp_path / "run.nc")["time"][-1] == 1
     assert " dask." not in done.stderr
+
+
+@pytest.mark.parametrize("command", ["probability", "first-passage"])
+def test_a_tiny_probability_is_printed_with_true_ends(run, tmp_path, command):
+    (tmp_path / "birth.ant").write_text("=> X; 1; X = 0")
+    status, text = run(f"{command} birth.ant X>=70 --t-end 1 --points 3 --rtol 0.01 -o run.nc --csv run.csv")
+    lower, upper = map(float, re.search(r"from (\S+) to (\S+)", text).groups())
+    assert status == 0
+    assert lower <= stats.poisson(1).sf(69) <= upper < 1.02 * lower
+    assert pd.read_csv("run.csv")["upper"].values == pytest.approx(open_result("run.nc")["upper"].values, abs=0)
+    assert run("plot run.nc")[0] == 0
+
+
+def test_a_probability_in_the_steady_state(run):
+    status, text = run("probability model.ant X==0 --rtol 1e-6 --csv run.csv")
+    assert (status, "At steady state:\n  P(X==0) = 4.5399" in text) == (0, True)
+    assert pd.read_csv("run.csv")["estimate"].item() == pytest.approx(math.exp(-10), rel=1e-6)
+
+
+def test_a_mean_passage_time(run, tmp_path):
+    (tmp_path / "race.ant").write_text("=> A; 1; => B; 3; A = 0; B = 0")
+    status, text = run("first-passage race.ant A>0 --unless B>0 --mean -o run.nc --csv run.csv")
+    assert (status, re.findall(r"(?:chance|mean|deviation) +(\S+)", text)) == (0, ["0.25"] * 3)
+    assert pd.read_csv("run.csv")["mean"].item() == pytest.approx(0.25)
+    assert run("plot run.nc")[0] == 0
+    assert "cannot be reached" in run("first-passage race.ant A<0 --mean")[1]
+    assert "unless B>0 first) = 0.25" in run("first-passage race.ant A>0 --unless B>0 --t-end 20 --tol 1e-10")[1]
+
+
+def test_an_ensemble_whose_runs_stop(run):
+    status, text = run("ensemble model.ant --t-end 20 --runs 100 --until X>=3 --csv run.csv")
+    assert (status, "P(X>=3 has held) = 1\n" in text) == (0, True)
+    assert pd.read_csv("run.csv").iloc[-1][["X_mean", "cdf"]].tolist() == [3, 1]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("first-passage model.ant X>3 --mean --t-end 2", "--mean takes no --t-end"),
+        ("first-passage model.ant X>3 --t-end 2 --tol 1e-3 --rtol 0.1", "Give one of them"),
+        ("probability model.ant X>3 --points 3", "--points needs --t-end"),
+    ],
+)
+def test_flags_for_rare_events_that_do_not_go_together(run, line, message):
+    status, text = run(line)
+    assert (status, message in text) == (2, True)
