@@ -68,12 +68,15 @@ class Stop:
 
 
 def run_all(
-    task: Callable[[T], R], inputs: Sequence[T], client: Any, limits: Settings, unit: str, stop: Stop
+    task: Callable[[T], R], inputs: Sequence[T], client: Any, limits: Settings, unit: str, stop: Stop, each: float = 0.0
 ) -> list[R | None]:
-    """On a cluster or on this machine. An input has None if its worker kept dying, or if the work ended first."""
+    """On a cluster or on this machine. An input has None if its worker kept dying, or if the work ended first.
+
+    `each` is the seconds that an input is expected to take, where that is known and the kernels are compiled.
+    """
     results: list[R | None] = [None] * len(inputs)
     if client is None:
-        finished = on_this_machine(local_workers(limits.threads, len(inputs)), task, inputs)
+        finished = on_this_machine(local_workers(limits.threads, len(inputs)), task, inputs, each)
     else:
         workers_per_machine(client)  # which refuses anything but a client
         finished = on_cluster(client, task, inputs, limits.timeout, stop.is_late)
@@ -99,10 +102,10 @@ def local_workers(wanted: int | None, n_inputs: int) -> int:
 
 
 def on_this_machine(
-    n_workers: int, task: Callable[[T], R], inputs: Sequence[T]
+    n_workers: int, task: Callable[[T], R], inputs: Sequence[T], each: float = 0.0
 ) -> Generator[tuple[int, R | None], None, None]:
-    waiting, began, latest = list(range(len(inputs))), time.monotonic(), 0.0
-    # The first input is done here. That also fills the cache of kernels before the workers look for it.
+    waiting, began, latest = list(range(len(inputs))), time.monotonic(), each
+    # Without `each`, the first input is done here. That also fills the cache of kernels for the workers.
     while waiting and (n_workers == 1 or len(waiting) == 1 or latest * len(waiting) < _WORTH_WORKERS):
         yield waiting[0], task(inputs[waiting.pop(0)])
         latest, began = time.monotonic() - began, time.monotonic()

@@ -21,10 +21,8 @@ def fit_command(arguments: Namespace) -> None:
     free = once_each(arguments.free, "--free")
     _announce(likelihood._experiment.notes[:1])
     with connect(arguments.scheduler) as client:
-        run(
-            arguments,
-            lambda: likelihood.fit(free, starts=arguments.starts, seed=arguments.seed, client=client, **limits),
-        )
+        infer = likelihood.sample if arguments.sample else likelihood.fit
+        run(arguments, lambda: infer(free, starts=arguments.starts, seed=arguments.seed, client=client, **limits))
 
 
 def fit_genes_command(arguments: Namespace) -> None:

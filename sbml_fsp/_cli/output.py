@@ -14,6 +14,7 @@ import xarray as xr
 from .._host.writing import atomically, printable
 from .._result.files import STEADY_START
 from .._result.observables import title_of
+from .._result.posterior import table_of_draws
 from .chances import chance_summary, chance_table, is_chance, knows_anything
 
 _MOST_ROWS = 40
@@ -56,7 +57,10 @@ def write_table(ds: xr.Dataset, path: Path) -> None:
     def as_text(value: object) -> object:
         return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
-    table = chance_table(ds) if is_chance(ds) else _estimates(ds) if "estimate" in ds.data_vars else _moments(ds)
+    if "samples" in ds.data_vars:
+        table = table_of_draws(ds)
+    else:
+        table = chance_table(ds) if is_chance(ds) else _estimates(ds) if "estimate" in ds.data_vars else _moments(ds)
     table.map(as_text).rename(columns=as_text).to_csv(path, index=False)
 
 
@@ -92,6 +96,8 @@ def _error_name(ds: xr.Dataset) -> str:
 
 
 def summary(ds: xr.Dataset, seconds: float) -> str:
+    if "samples" in ds.data_vars:
+        return f"{ds.attrs['summary']}\nIt took {seconds:.2g} s."
     if is_chance(ds):
         return chance_summary(ds, seconds)
     if "estimate" in ds.data_vars:

@@ -87,7 +87,8 @@ def build_parser() -> argparse.ArgumentParser:
     _add_pairs(fit, "--capture", _capture, "ID=CHANCE", "that a molecule is seen: a number, a parameter or a column")
     fit.add_argument("--t0", type=float, metavar="T", help="when the initial counts hold (default: 0)")
     fit.add_argument("--starts", type=int, default=1, metavar="N", help="searches, from scattered points (default: 1)")
-    fit.add_argument("--seed", type=int, default=0, metavar="N", help="for those points (default: 0)")
+    fit.add_argument("--seed", type=int, default=0, metavar="N", help="for those points and --sample (default: 0)")
+    fit.add_argument("--sample", action="store_true", help="draw from the posterior; --csv then writes the draws")
 
     genes = command("fit-genes", "fit a model to each gene of a table")
     _add_fit(genes, "TABLE", _GENES_HELP, ["genes_in_rows", "genes_in_columns"])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -94,10 +94,20 @@ class FspAccessor:
         return self._ds["counts"].isel(state=chosen).drop_attrs()
 
     def summary(self) -> str:
-        """Of a fit: whether it converged, its estimates, what the data do not fix, and the cells that fit worst."""
+        """A fit or a posterior in plain words: the parameters, how sure they are, and what speaks against them."""
         if "summary" not in self._ds.attrs:
-            raise ValueError("Only the result of a fit has a summary.")
+            raise ValueError("Only the result of a fit or of Likelihood.sample has a summary.")
         return str(self._ds.attrs["summary"])
+
+    def to_arviz(self) -> Any:
+        """A posterior's draws as ArviZ takes them, with a variable for each parameter.
+
+        It is an `InferenceData` before ArviZ 1.0, and a `DataTree` from then on. Chains that were stopped are cut to
+        one length.
+        """
+        from .posterior import to_arviz
+
+        return to_arviz(self._ds)
 
     def plot(self, species: str | Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
         """The main picture of any result; for a time course, means with their 50% and 90% bands.

@@ -57,6 +57,9 @@ _MEANINGS = {
     "upper": "upper end of the interval",
     "threshold": "log-likelihood at the ends of the interval",
     "path": "the most likely parameters that give the value",
+    "samples": "draw from the posterior",
+    "r_hat": "rank-normalized split R-hat, which is near 1 if the chains agree",
+    "ess": "bulk effective sample size",
     "information": "Fisher information of one cell",
 }
 _OF_A_CHANCE = {

@@ -14,13 +14,14 @@ from .drawing import add_legend, axes_or_new, count_ticks, plain_text
 from .fit_plots import BY_KIND, fit_overview, plot_sensitivities
 from .observables import observable, title_of
 from .passage_plots import plot_mean_passage, plot_passage, plot_probability
+from .posterior_plot import pairs_overview, plot_pairs
 
 _MOST_SPECIES = 10  # drawn unless others are named
 _HIDDEN_TAIL = 1e-5  # probability beyond the axes of a marginal
 _SHOWN_RUNS = 3
 _MOST_DECADES = 12
 _MOST_CELLS = 1000  # along a count axis; more are pooled
-_BY_KIND = BY_KIND | {"probability": plot_probability, "mean_passage_time": plot_mean_passage}
+_BY_KIND = BY_KIND | {"posterior": plot_pairs, "probability": plot_probability, "mean_passage_time": plot_mean_passage}
 
 
 def plot_main(ds: xr.Dataset, species: str | Sequence[str] | None, ax: Axes | None) -> Axes:
@@ -98,6 +99,8 @@ def overview(ds: xr.Dataset) -> Figure:
         raise ValueError("This result holds no finished output time, so there is nothing to draw.")
     if ds.attrs["kind"] == "fit":
         return fit_overview(ds)
+    if ds.attrs["kind"] == "posterior":
+        return pairs_overview(ds)
     if _swept(ds) or ds.attrs["kind"] in _BY_KIND or "rtol" in ds.attrs:
         figure = Figure((7, 4.5), layout="constrained")
         plot_main(ds, None, figure.subplots())

@@ -50,7 +50,7 @@ class Search:
         )
 
 
-class _End(NamedTuple):
+class End(NamedTuple):
     x: Floats
     height: float = -math.inf
     has_converged: bool = False
@@ -60,38 +60,42 @@ class _End(NamedTuple):
 
 
 @interrupts_held()
-def _search_from(search: Search, start: tuple[int, Floats]) -> _End:
+def search_from(search: Search, start: tuple[int, Floats]) -> End:
     surface, state = search.surface(), Climb(start[1])
     with search.stop.catching(StoppedError):
         maximize(surface, state, start[0])
     height = state.slope.height if state.slope else -math.inf
-    return _End(state.x, height, state.has_converged, state.n_evaluations, surface.complaint, surface.has_hit_limit)
+    return End(state.x, height, state.has_converged, state.n_evaluations, surface.complaint, surface.has_hit_limit)
+
+
+def check_whole(*arguments: tuple[str, Any, int]) -> None:
+    for name, value, least in arguments:
+        if isinstance(value, bool) or not (isinstance(value, Integral) and value >= least):
+            raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
 
 
 def fit(experiment: Experiment, free: Free, starts: int, seed: int, client: Any, limits: Settings) -> xr.Dataset:
-    for name, value, least in (("starts", starts, 1), ("seed", seed, 0)):
-        if isinstance(value, bool) or not (isinstance(value, Integral) and value >= least):
-            raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
+    check_whole(("starts", starts, 1), ("seed", seed, 0))
     (names, box), began = read_free(experiment.design, free), time.monotonic()
     search = Search(experiment, names, box, limits.max_states, Stop(limits.timeout))
     points = [box.to_search(box.start), *box.scattered(np.random.default_rng(seed), starts - 1)]
-    found = run_all(partial(_search_from, search), list(enumerate(points)), client, limits, "starts", search.stop)
-    ends = [end or _End(x) for end, x in zip(found, points, strict=True)]
+    found = run_all(partial(search_from, search), list(enumerate(points)), client, limits, "starts", search.stop)
+    ends = [end or End(x) for end, x in zip(found, points, strict=True)]
     best, ds = max(ends, key=lambda end: end.height), None
     if best.height > -math.inf:
         ds = _result(search, ends, best, seed)
     search.stop.raise_with(ds, f"the fit at the best point so far, after {time.monotonic() - began:.2g} s")
-    if ds is None and client is not None and ends[0].has_hit_limit:  # what a worker had no room for is not tried here
-        raise LimitError(f"No search could start on the workers. {ends[0].complaint}")
     if ds is None:
-        raise _hopeless(search, ends[0])
+        raise hopeless(search, ends[0], client)
     if not ds["converged"]:
         warn("The fit has not converged. See its summary, and try more starts or narrower bounds.", AccuracyWarning)
     return ds
 
 
-def _hopeless(search: Search, first: _End) -> Exception:
+def hopeless(search: Search, first: End, client: Any) -> Exception:
     """The error for a fit in which no point had a likelihood. It explains what goes wrong at the start."""
+    if client is not None and first.has_hit_limit:  # what a worker had no room for is not tried here
+        return LimitError(f"No search could start on the workers. {first.complaint}")
     surface, measured = search.surface(), search.experiment.measured
     effort = Effort(1.0, surface.effort.checkpoint, search.most_states)
     cells = np.empty(0, np.int64)
@@ -107,7 +111,7 @@ def _hopeless(search: Search, first: _End) -> Exception:
 
 
 @interrupts_held(to_the_end=True)
-def _result(search: Search, ends: list[_End], best: _End, seed: int) -> xr.Dataset:
+def _result(search: Search, ends: list[End], best: End, seed: int) -> xr.Dataset:
     """The end point is evaluated afresh, so that the states and steps which the search reused cannot bias it."""
     experiment, box, surface = search.experiment, search.box, search.surface()
     found = surface.evaluate(best.x, Effort(experiment.tol, lambda: None, 2 * search.most_states))

@@ -25,6 +25,7 @@ from ..arguments import Initial, Settings
 from .design import Condition, capture_settings, checked_chance, make_design
 from .experiment import Experiment, Free
 from .fit import fit
+from .posterior import sample
 from .profile import profile
 
 
@@ -157,6 +158,43 @@ class Likelihood:
         """
         limits = Settings(tol=1e-6, max_states=max_states, timeout=timeout, threads=threads, progress=progress)
         return profile(self._experiment, fit, quantity, level, client, limits)
+
+    def sample(
+        self,
+        free: Free,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        draws: int = 1000,
+        chains: int = 4,
+        starts: int = 1,
+        seed: int | None = None,
+        client: Any = None,
+        max_states: int | None = None,
+        timeout: float | None = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """Draws from the posterior, by chains that start from a fit. It needs the extra `posterior`.
+
+        `print(result.fsp.summary())` gives medians and intervals, and says whether the chains agree.
+
+        Args:
+            free: The bounds of each parameter, as for `fit`.
+            priors: For a free parameter, a continuous distribution of SciPy's, which is cut off at the bounds. The
+                default is flat within them, on a log scale where `lower` is positive.
+            draws: How many each chain keeps, after its tuning.
+            chains: How many independent chains.
+            starts: How many searches for peaks, as for `fit`. The chains begin at those peaks in turn.
+            seed: The same one gives the same draws, on any workers. The result records it.
+            client: A `dask.distributed.Client` for the chains. By default they share `threads` processes.
+            max_states, timeout, progress: As for `solve`.
+
+        Raises:
+            LimitError: `timeout` was reached. Its `partial`, like that of a `KeyboardInterrupt`, has the draws so
+                far, or is None if there are none.
+        """
+        limits = Settings(tol=1e-6, max_states=max_states, timeout=timeout, threads=threads, progress=progress)
+        return sample(self._experiment, free, priors, draws, chains, starts, seed, client, limits)
 
     def objective(self, names: Sequence[str]) -> Objective:
         """A picklable function from the values of `names` to the negative log-likelihood and its gradient."""
