@@ -70,7 +70,7 @@ def search_from(search: Search, start: tuple[int, Floats]) -> End:
 
 def check_whole(*arguments: tuple[str, Any, int]) -> None:
     for name, value, least in arguments:
-        if isinstance(value, bool) or not (isinstance(value, Integral) and value >= least):
+        if isinstance(value, bool) or not (isinstance(value, Integral) and int(value) >= least):
             raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
 
 

@@ -30,6 +30,7 @@ class Density:
             surface.effort = surface.effort._replace(tol=_SHARE * surface.effort.tol)
         self.n_points, self.n_failed, self.complaint = 0, 0, ""
 
+    @np.errstate(over="ignore", invalid="ignore")  # tuning tries points that are extremely near a bound
     def __call__(self, u: Floats) -> Point | None:
         """None where the density is 0, or the model fails."""
         self._surface.effort.checkpoint()
