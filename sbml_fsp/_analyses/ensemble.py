@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Generator, Mapping
+from collections.abc import Collection, Generator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing
 from functools import partial
@@ -82,7 +82,7 @@ def ensemble(
             raise TypeError(f"{name} must be a whole number, not {value!r}.")
         if value < least:
             raise ValueError(f"{name} must be at least {least}, not {value}.")
-    if until is not None and species:
+    if until is not None and isinstance(species, Collection) and len(species):
         species = [*([species] if isinstance(species, str) else species), until]
     settings = Settings(
         tol=1e-6,

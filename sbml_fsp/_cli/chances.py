@@ -62,9 +62,9 @@ def chance_summary(ds: xr.Dataset, seconds: float) -> str:
 
 def _qualifies(note: str) -> bool:
     """Whether it is on the answer, and not on the reading of the model, and has not come as a warning."""
-    return note.startswith(("It starts from a steady", "Where `upper`", "The condition cannot", "Paths ")) or (
-        " is infinite: " in note
-    )
+    return note.startswith(
+        ("It starts from a steady", "Where `upper`", "The condition cannot", "Paths that drift")
+    ) or (" is infinite: " in note)
 
 
 def _digits(relative_error: float) -> int:

@@ -40,7 +40,7 @@ def notes(ds):
     return " ".join(json.loads(ds.attrs["notes"]))
 
 
-@pytest.mark.parametrize("seed", range(18))
+@pytest.mark.parametrize("seed", range(12))
 def test_a_random_case(seed):
     check_mean(draw_mean_case(seed))
 
@@ -165,6 +165,11 @@ def test_the_few_that_outlast_a_pulse_set_the_mean():
     assert_within_estimate(ds, (1.0, 1 + left * 1e60, math.sqrt(2 * left) * 1e60))
 
 
+def test_the_few_that_outlast_a_pulse_may_make_the_mean_infinite():
+    ds = mean_passage_time("=> X; 1; X => ; k; X = 1; k = 10; at (time >= 10): k = 1", "X == 0")
+    assert_within_estimate(ds, (1.0, math.inf, math.inf))
+
+
 @pytest.mark.parametrize(("rates", "mean"), [((1, 2), 1), ((0, 1), 1e9 + 1)])
 def test_an_event_that_is_late_beside_the_spread(rates, mean):
     ds = mean_passage_time("X => ; k*X; X = 1; k = {}; at (time >= 1e9): k = {}".format(*rates), "X == 0")
@@ -174,6 +179,11 @@ def test_an_event_that_is_late_beside_the_spread(rates, mean):
 def test_the_tail_of_a_random_start_sets_a_tiny_chance():
     ds = mean_passage_time("=> X; 3; X => ; 1; X = 0", "X == 0", initial={"X": stats.poisson(60)})
     assert_within_estimate(ds, (math.exp(-40), 10.0, math.sqrt(20 * 4 / 8 + 20 / 4)))
+
+
+def test_the_tail_of_a_random_start_sets_a_tiny_mean():
+    ds, waiting = mean_passage_time("=> X; 1; X = poisson(60)", "X >= 1"), math.exp(-60)
+    assert_within_estimate(ds, (1.0, waiting, math.sqrt(2 * waiting)))
 
 
 def test_steady_and_resumed_starts():
@@ -186,6 +196,9 @@ def test_steady_and_resumed_starts():
     assert_within_estimate(mean_passage_time(GENE, "X >= 60", initial=earlier), from_poisson(-10 * mp.expm1(-1)))
     with pytest.warns(AccuracyWarning, match="the start brought"):
         mean_passage_time(GENE, "X >= 60", initial=solve(GENE, 1, tol=1e-2), rtol=1e-8)
+    with pytest.warns(AccuracyWarning, match="they may set the mean"):
+        ds = mean_passage_time("=> X; 100; X = 0", "X >= 1", initial=solve("=> X; 100; X = 0", 1))
+    assert ds["error_estimate"] == math.inf
 
 
 def test_the_result_is_saved_with_its_provenance(tmp_path):

@@ -37,7 +37,7 @@ class Absorbed:
 
     @property
     def escaped(self) -> Floats:
-        return self.escapes.sum(axis=1)
+        return np.asarray(self.escapes.sum(axis=1))
 
     @property
     def share(self) -> float:
@@ -53,7 +53,7 @@ class Absorbed:
     @property
     def rounding(self) -> float:
         lost = _SHIFT * float(self.stays.sum())
-        return _ROUNDING * (self.stays.shape[1] + 10) + 3 * lost + _SHIFT / max(float(self.passed.min()), _SHIFT)
+        return _ROUNDING * (len(self.is_ending) + 10) + 3 * lost + _SHIFT / max(float(self.passed.min()), _SHIFT)
 
     @property
     def moments(self) -> Moments:

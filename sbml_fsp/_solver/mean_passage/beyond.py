@@ -87,8 +87,9 @@ class Beyond:
             rates, flags = describe(jumps, far)
             if is_across.any(axis=0).mean() > 0.1 or flags.any():  # an event or a fault lies ahead
                 return Drift.RETURNS
+            channels, sources = np.nonzero(rates)
             listed = list_landings(
-                replace(jumps, negligible=_CUT_OFF * float(rates.max())), far, rates, *np.nonzero(rates)
+                replace(jumps, negligible=_CUT_OFF * float(rates.max())), far, rates, channels, sources
             )
             steps = (listed.counts - far[listed.sources])[:, is_rising].sum(axis=1)
             flows = rates[listed.channels, listed.sources] * listed.shares[0] * steps

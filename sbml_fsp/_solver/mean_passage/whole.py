@@ -15,7 +15,7 @@ from .moments import Moments, never
 
 _SHARE = 0.1  # of rtol, for each source of error
 _SMALLEST_TOL, _SMALLEST_RTOL = 1e-290, 1e-11
-_UNSEEN_STATES = 200_000  # a time course that has taken so many, and has shown no passage, is not tightened
+_UNSEEN_STATES = 50_000  # a start or a time course that has taken so many, and has shown no passage, is not tightened
 
 
 @dataclass(frozen=True)
@@ -29,44 +29,53 @@ class Passage:
 
 
 def find_moments(passage: Passage, rtol: float) -> Moments:
-    allowed, last_error = _SHARE * rtol, math.inf
+    """Each run must lose less than `most_lost`, or tightening is of no use."""
+    allowed, most_lost = _SHARE * rtol, math.inf
     tol, run_rtol = max(1e-3 * allowed, SMALLEST_PLAIN_TOL), allowed / 10
     while True:
-        problem = passage.problem_for(tol, run_rtol * (tol < SMALLEST_PLAIN_TOL))
-        early = follow(problem, allowed, passage.new_run)
-        run, span = early.run, early.run.t - problem.start.t
-        lost, is_waiting = run.ledger.bound / 2, (run.states.counts[:, -1] == WAITING) & (run.p > 0)
-        waiting, late = float(run.p[is_waiting].sum()), Moments(0.0)
-        if waiting:
-            search = _search(passage, run, run.states.counts[is_waiting], run.p[is_waiting])
-            late = search.find(rtol if waiting == 1 and not (span or lost) else allowed)
-            search.check_faults(late.chance)
-        # What was lost may be all that still waits, and for far longer than the rest.
-        slowest = late if waiting >= 1e3 * lost else _from_the_start(passage, early)
-        found = _joined(early, late._replace(chance=waiting * late.chance), span)
+        early = follow(passage.problem_for(tol, run_rtol * (tol < SMALLEST_PLAIN_TOL)), allowed, passage.new_run)
+        run, span, lost = early.run, early.run.t - early.first.t, early.run.ledger.bound / 2
+        late, slowest = _afterwards(passage, early, allowed if span or lost else rtol)
+        found = _joined(early, late, span)
         if late.error == math.inf:
             return found._replace(error=math.inf)
-        if found.chance < SMALLEST_PROBABILITY:
-            if lost < SMALLEST_PROBABILITY or run.monitor.peak_states > _UNSEEN_STATES or not lost < last_error / 2:
-                return never(max(lost, SMALLEST_PROBABILITY) if lost or found.chance or late.error else 0.0)
-            tol, last_error = max(tol**3, _SMALLEST_TOL), lost
+        # Then what was lost may decide the answer, and no share of the answer says how little that has to be.
+        is_blind = found.chance < SMALLEST_PROBABILITY or found.mean == 0 or found.mean < slowest.mean == math.inf
+        if is_blind and SMALLEST_PROBABILITY <= lost < most_lost and len(run.states) <= _UNSEEN_STATES:
+            tol, most_lost = max(tol**3, _SMALLEST_TOL), lost / 2
             continue
+        if found.chance < SMALLEST_PROBABILITY:
+            return never(max(lost, SMALLEST_PROBABILITY) if lost or found.chance or late.error else 0.0)
+        if is_blind and lost >= SMALLEST_PROBABILITY:
+            note = f"Paths with a chance of up to {lost:.2g} were lost early on, and they may set the mean."
+            return found._replace(error=math.inf, note=note)
         absolute = 2 * lost / found.chance * max(_leverage(found, span, late), _leverage(found, span, slowest))
         relative = _relative_to(found, early, early.noise) * bool(run.ledger.relative) + 4 * run.ledger.relative
-        rest = _relative_to(found, early, early.quadrature) + late.error * bool(late.chance) * (
-            3 if early.chance else 1
-        )
-        found = found._replace(error=absolute + relative + rest)
-        can_tighten = (absolute > allowed and tol > _SMALLEST_TOL) or (relative > allowed and run_rtol > _SMALLEST_RTOL)
-        if found.error <= rtol or not can_tighten or not lost < last_error:
+        # The later part's chance weighs the two parts, and its mean sets their distance.
+        later = late.error * (3 if early.chance else 1) if late.chance else 0.0
+        found = found._replace(error=absolute + relative + later + _relative_to(found, early, early.quadrature))
+        may_lose_less = absolute > allowed and tol > _SMALLEST_TOL and lost < most_lost
+        may_round_less = relative > allowed and run_rtol > _SMALLEST_RTOL
+        if found.error <= rtol or not (may_lose_less or may_round_less):
             return found
-        last_error = lost / 2 if relative <= allowed else math.inf
-        tol = max(
-            min(tol, 2 * lost or tol) * min(max(allowed / absolute / 2, tol**2), 0.1) if absolute else tol,
-            _SMALLEST_TOL,
-        )
-        if relative > allowed:
+        if may_lose_less:
+            factor = min(max(allowed / absolute / 2, tol**2), 0.1)
+            tol, most_lost = max(min(tol, 2 * lost) * factor, _SMALLEST_TOL), lost / 2
+        else:
             run_rtol = max(min(run_rtol, run.ledger.relative) * allowed / relative / 2, _SMALLEST_RTOL)
+
+
+def _afterwards(passage: Passage, early: Early, rtol: float) -> tuple[Moments, Moments]:
+    """The passage of the paths that still wait after the last change, and of those that stand for the lost ones."""
+    run, late = early.run, Moments(0.0)
+    is_waiting = (run.states.counts[:, -1] == WAITING) & (run.p > 0)
+    if waiting := float(run.p[is_waiting].sum()):
+        search = _search(passage, run, run.states.counts[is_waiting], run.p[is_waiting])
+        late = search.find(rtol)
+        search.check_faults(late.chance)
+    # What was lost may be all that still waits, and for far longer than the rest.
+    slowest = late if waiting >= 500 * run.ledger.bound else _from_the_start(passage, early)
+    return late._replace(chance=waiting * late.chance), slowest
 
 
 def _search(passage: Passage, run: Run, counts: Ints, p: Floats) -> LateSearch:
