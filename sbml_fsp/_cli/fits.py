@@ -29,8 +29,10 @@ def fit_genes_command(arguments: Namespace) -> None:
     from .._analyses.fitting.genes import pose_genes  # here, so that no other command waits for SciPy's sparse arrays
 
     (model, options), free = prepare(arguments), once_each(arguments.free, "--free")
-    options |= {name: getattr(arguments, name) for name in ("capture", "layout", "time")}
-    options["species"] = once_each(arguments.species, "--species")
+    options |= {name: getattr(arguments, name) for name in ("layout", "time")}
+    options["species"] = species = once_each(arguments.species, "--species")
+    captures = once_each([own for own in arguments.capture if own[0]], "--capture")
+    options["capture"] = dict.fromkeys(species, dict(arguments.capture).get("")) | captures
     with connect(arguments.scheduler) as client:
         genes = pose_genes(model, arguments.table, free=free, **options)
         _announce(genes.notes)

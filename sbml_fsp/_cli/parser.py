@@ -98,10 +98,17 @@ def build_parser() -> argparse.ArgumentParser:
         action="append",
         required=True,
         metavar="ID[=LAYER]",
-        help="the one that was counted, and its layer (default: the main matrix)",
+        help="one that was counted, and its layer (default: the main matrix); repeatable",
     )
     genes.add_argument("--time", type=float, metavar="T", help="when the cells were measured (default: at rest)")
-    genes.add_argument("--capture", type=_chance, metavar="CHANCE", help="a number, a parameter or a column")
+    genes.add_argument(
+        "--capture",
+        type=lambda text: _capture(text) if "=" in text else ("", _chance(text)),
+        action="append",
+        default=[],
+        metavar="[ID=]CHANCE",
+        help="that a molecule is seen: a number, a parameter or a column; repeatable, for one species each",
+    )
 
     for shared in (ensemble, sweep, fit, genes):
         shared.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")

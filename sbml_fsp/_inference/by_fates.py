@@ -26,8 +26,7 @@ T = TypeVar("T")
 
 _FIRST_CORNER = np.array([32])
 _ROUNDING = 2e-14  # of a logarithm, for each unit of its size and for each molecule
-_CLOSE = 0.02  # of tol. If the levels agree so well, the coarser one serves for the derivatives.
-_FIT_TAIL = 1e-6  # that standard errors and plots may leave out
+_FIT_TAIL = 3e-6  # that standard errors and plots may leave out
 _TAIL = 1e-3  # of tol, as for a state set
 _MOST_POINTS_OF_A_FIT = 4e6
 
@@ -118,7 +117,7 @@ def _measured(lattice: Lattice, weights: Floats, effort: Effort, course: Course 
     if not course.is_stepped:
         return Rows(*(found := at(0, n_lanes)), _rounding(found[0], lattice) if effort.verifies else 0 * weights)
     if effort.verifies:
-        level, errors, (logs, scores) = 0, np.full(len(places), math.inf), at(0, 1)
+        level, errors, (logs, scores) = 0, np.full(len(places), math.inf), at(0, n_lanes if effort.trusts_scores else 1)
         while level < FINEST_LEVEL and not weights @ errors <= effort.tol / 2:
             try:
                 coarser, logs, level = logs, at(level + 1, 1)[0], level + 1
@@ -128,8 +127,8 @@ def _measured(lattice: Lattice, weights: Floats, effort: Effort, course: Course 
                 errors = np.nan_to_num(
                     np.where(logs == coarser, 0.0, np.abs(logs - coarser)), nan=math.inf, posinf=math.inf
                 )
-        if n_lanes > 1:
-            scores = at(level - int(weights @ errors <= _CLOSE * effort.tol), n_lanes)[1]
+        if n_lanes > 1 and not (effort.trusts_scores and np.isfinite(scores).all()):
+            scores = at(level, n_lanes)[1]
         errors += _rounding(logs, lattice)
     else:
         for level in range(effort.level, effort.level + MOST_RETRIES):
@@ -174,7 +173,8 @@ class _Whole:
     ) -> JointDistribution:
         if corner is not None:
             return self._found(output, chosen, captures, 1, partial(self._refined, corner, False))
-        if self._counts and (output, chosen) in self._counts:
+        is_dear = len(chosen) > 1 and self._history.form.links.n_states > 1  # too much so to try several boxes
+        if self._counts and (output, chosen) in self._counts and not is_dear:
             corner = (1.8 * self._counts[output, chosen].max(axis=0) + 8).astype(np.int64)
         elif len(chosen) > 1:
             corner = np.array([self._top(output, *own) for own in zip(chosen, captures, strict=True)])
@@ -195,11 +195,13 @@ class _Whole:
 
     def _top(self, output: int, quantity: int, capture: Capture | None) -> int:
         """A count of one quantity that is next to never passed."""
-        _, p = self._found(output, (quantity,), [capture], 1, partial(self._on_box, _FIRST_CORNER, True))
-        return int(np.count_nonzero(p[::-1, 0].cumsum() > self._tail / 10))
+        _, p = self._found(
+            output, (quantity,), [capture], 1, partial(self._on_box, _FIRST_CORNER, True, tail=self._tail / 10)
+        )
+        return int(np.count_nonzero(p[::-1, 0].cumsum() > self._tail / 4))
 
     def _refined(self, corner: Ints, may_grow: bool, course: Course | Ladder) -> JointDistribution:
-        (lattice, p), tol, error = self._on_box(corner, may_grow, course), self._effort.tol, 0.0
+        (lattice, p), tol, error = self._on_box(corner, may_grow, course, self._tail), self._effort.tol, 0.0
         for level in range(1, FINEST_LEVEL if self._counts is None and course.is_stepped else 0):
             coarser, p = p, self._table(course, lattice, level)
             if (error := lane_distance(p, coarser)) <= tol / 2:
@@ -207,15 +209,15 @@ class _Whole:
         self.error = max(self.error, error + course.lost + tol / 4)
         return JointDistribution(lattice.counts, p)
 
-    def _on_box(self, corner: Ints, may_grow: bool, course: Course | Ladder) -> tuple[Lattice, Floats]:
+    def _on_box(self, corner: Ints, may_grow: bool, course: Course | Ladder, tail: float) -> tuple[Lattice, Floats]:
         while True:
             lattice = lattice_under(corner[None], course.sight.looks, self._most_points).with_all_wanted()
             p = self._table(course, lattice, 0)
             missing = abs(1 - p[:, 0].sum() - course.lost)
-            if missing <= self._tail or not may_grow:
+            if missing <= tail or not may_grow:
                 return lattice, p
             rims = np.abs(p[:, 0]) @ (lattice.counts >= 0.85 * corner)
-            if missing < 1e-6 and rims.max() < self._tail:  # the rest is the error of the steps
+            if missing < 1e-6 and rims.max() < tail:  # the rest is the error of the steps
                 return lattice, p
             corner = np.where((rims >= rims.max() / 30) | (not missing < 0.5), corner + corner // 2 + 4, corner)
 

@@ -15,7 +15,7 @@ from .._relative_solver.problem import DualProblem, Point
 from .._relative_solver.run import Solution
 from .._relative_solver.solver import RelativeSolver
 from .._sets.keys import unique_rows
-from .methods import Captures, Terms
+from .methods import LEAST_PROBABILITY, Captures, Terms
 from .observation import Group, JointDistribution, as_seen, lane_distance
 
 _TAIL = 1e-3  # of tol: what a whole distribution may lose. A derivative weighs the tails more than it does.
@@ -32,14 +32,19 @@ class ByStates:
         read = partial(self._read, groups, shared, weights)
         found, errors, solution = read_accurately(self._solver, point, read, effort, float(weights.sum()))
         with np.errstate(all="ignore"):
-            logs, scores = np.log(np.maximum(found.p[:, 0], 0.0)), found.p[:, 1:] / found.p[:, :1]
+            logs, scores = (
+                np.log(np.where(found.p[:, 0] < LEAST_PROBABILITY, 0.0, found.p[:, 0])),
+                found.p[:, 1:] / found.p[:, :1],
+            )
             if problem.inherited_error:  # half of an error in L1 is the most that one probability can be off
                 errors = errors - weights * np.log1p(-np.minimum(problem.inherited_error / 2 / found.sizes, 1.0))
         is_trusting = solution.is_stepped or (problem.rests and problem.may_hide_modes)
         method = " by ".join(
             ["the master equation on a set of states", *[" and ".join(solution.methods)] * bool(solution.methods)]
         )
-        return Terms(logs, scores, errors, _Whole(self, solution), len(solution.state_set), is_trusting, method)
+        return Terms(
+            logs, scores, errors, _Whole(self, solution), len(solution.state_set), is_trusting, method, solution.is_open
+        )
 
     def distributions(self, point: Point, effort: Effort) -> "_Whole":
         whole, (error,), _ = read_accurately(self._solver, point, partial(_Whole, self), effort, 1.0)

@@ -14,7 +14,7 @@ from .._relative_solver.accuracy import Effort
 from .._relative_solver.duals import STEP
 from .._relative_solver.fates.form import UnsuitableError
 from .conditions import ConditionAt, ConditionModel, Setting
-from .methods import Captures, Terms
+from .methods import LEAST_PROBABILITY, Captures, Terms
 from .observation import Capture, Group, information
 
 _NUDGE = 1e-9  # of a parameter's scale
@@ -34,6 +34,13 @@ class Evaluation(NamedTuple):
     @property
     def gradient(self) -> Floats:
         return np.asarray(self.weights @ self.scores)
+
+    def above_underflow(self) -> "Evaluation":
+        """With the most that they can have for the cells whose probabilities may only have underflowed."""
+        is_low = np.concatenate([np.isneginf(terms.logs) & terms.may_underflow for terms in self.terms])
+        logs = np.where(is_low, math.log(LEAST_PROBABILITY), self.logs)
+        scores = np.where(is_low[:, None], 0.0, self.scores)
+        return self._replace(log_likelihood=float(self.weights @ logs), logs=logs, scores=scores)
 
     @property
     def note(self) -> str:
@@ -103,10 +110,10 @@ class LikelihoodFunction:
         weights = np.concatenate([group.weights for groups in self.groups for group in groups])
         return Evaluation(float(weights @ logs), logs, errors, weights, scores / scales, terms, captures, scales)
 
-    def information(self, found: Evaluation) -> Floats:
+    def information(self, found: Evaluation, from_scores: bool = False) -> Floats:
         """Fisher's, of all cells.
 
-        Their scores stand in for it where each has its own chance of capture, or the model spreads far beyond them.
+        Their scores stand in for it if each has its own chance of capture, or the model spreads far beyond them.
         """
         total = np.zeros((len(self.varied),) * 2)
         for groups, terms, shared in zip(self.groups, found.terms, found.captures, strict=True):
@@ -114,7 +121,7 @@ class LikelihoodFunction:
             for group in groups:
                 scores, first = terms.scores[first : first + len(group.weights)], first + len(group.weights)
                 own, captures = (scores.T * group.weights) @ scores, group.captures(shared)
-                if not any(capture and np.ndim(capture.chance) for capture in captures):
+                if not (from_scores or any(capture and np.ndim(capture.chance) for capture in captures)):
                     with suppress(UnsuitableError):
                         own = group.n_cells * information(
                             terms.distributions.joint(group.output, group.chosen, captures)

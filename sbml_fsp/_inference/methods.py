@@ -9,6 +9,7 @@ from .._relative_solver.problem import Point
 from .observation import Capture, Group, JointDistribution
 
 Captures = Sequence[Capture | None]
+LEAST_PROBABILITY = 1e-300
 
 
 class Distributions(Protocol):
@@ -35,6 +36,7 @@ class Terms(NamedTuple):
     n_states: int
     is_trusting: bool  # whether a higher `level`, or seeking modes, might change it
     method: str  # as the notes name it
+    may_underflow: bool = False  # so that minus infinity may stand for a probability under `LEAST_PROBABILITY`
 
 
 class Method(Protocol):

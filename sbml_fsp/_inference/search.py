@@ -17,6 +17,7 @@ from .._kernels.jit import Floats, Mask, inner_kernel, kernel
 _LONGEST_STEP = 2.5  # in any coordinate
 _LEAST_DAMPING, _MOST_DAMPING = 1e-7, 1e13
 _MOST_STEPS = 400
+_WALL_MEMORY = 0.5  # the share that is kept after each step forward
 _PATIENCE = 4  # steps that together must gain something
 
 
@@ -76,15 +77,18 @@ def climb(state: Climb, measure: Callable[[Floats], Slope | None], box: Box, pre
     assert state.slope
     gains: list[float] = []
     curvature, trust, state.has_converged = state.slope.curvature, 1.0, False
+    walls = np.zeros_like(curvature)  # what failed steps have met, and the scores do not show
     for _ in range(_MOST_STEPS):
         height, gradient, _ = state.slope
-        x, expected = _step(state.x, gradient, curvature, state.damping, box, _LONGEST_STEP)
+        x, expected = _step(state.x, gradient, curvature + walls, state.damping, box, _LONGEST_STEP)
         if expected < precision and _step(state.x, gradient, curvature, _LEAST_DAMPING, box, math.inf)[1] < precision:
             state.has_converged = True
             return
         found, state.n_evaluations = measure(x), state.n_evaluations + 1
         gain = found.height - height if found else -math.inf
         ratio = gain / expected if expected > 0 else -1.0
+        wall = _wall(curvature + walls, x - state.x, gradient - found.gradient) if found and ratio < 0.25 else None
+        walls = walls * (_WALL_MEMORY if gain > 0 else 1.0) + (0.0 if wall is None else wall)
         if found and gain > 0:
             # Far from the top the scores overstate the curvature, and each step gains twice what was expected.
             trust = trust / 4 if ratio > 1.7 and gain > 1 else trust if ratio > 1 and gain > 1 else min(4 * trust, 1.0)
@@ -93,8 +97,8 @@ def climb(state: Climb, measure: Callable[[Floats], Slope | None], box: Box, pre
             state.x, state.slope = x, found
             gains.append(gain)
         change = 1 / 5 if ratio > 0.5 else 1 / 2 if ratio > 0.25 else 1.0 if ratio > 0.1 else 4.0
-        state.damping = max(state.damping * change, _LEAST_DAMPING)
-        if gain <= 0:  # the damping has to reach the curvature along the step before it shortens it
+        state.damping = max(state.damping * (change if wall is None else min(change, 2.0)), _LEAST_DAMPING)
+        if gain <= 0 and wall is None:  # the damping has to reach the curvature along the step before it shortens it
             step = x - state.x
             state.damping = max(state.damping, float(step @ curvature @ step / (step @ step + 1e-300)))
         is_creeping = len(gains) >= _PATIENCE and sum(gains[-_PATIENCE:]) < precision and state.damping < 1
@@ -174,6 +178,17 @@ def _solve_for_free(gradient: Floats, curvature: Floats, damping: float, room: F
                 room[i, j] -= share * room[k, j]
     for i in range(n):
         room[i, n] /= room[i, i]
+
+
+def _wall(curvature: Floats, step: Floats, fall: Floats) -> Floats | None:
+    """The curvature of rank one that is missing, if the gradient fell by much more than was expected.
+
+    Damping would shorten the next step in all directions, and this does in only one.
+    """
+    missing = fall - curvature @ step
+    along = float(step @ missing)
+    is_clear = along > 0.5 * float(step @ curvature @ step) and along**2 > 1e-6 * (step @ step) * (missing @ missing)
+    return missing[:, None] * (missing / along) if is_clear else None
 
 
 def _corrected(curvature: Floats, step: Floats, fall: Floats) -> Floats:

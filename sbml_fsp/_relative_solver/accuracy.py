@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import LimitError
 from .._kernels.jit import Floats
-from .modes import misses_a_mode
+from .modes import lightest_leaky_mode
 from .problem import Point
 from .run import Precision, Solution
 from .solver import RelativeSolver
@@ -20,6 +20,7 @@ _GAIN = 2  # a run is taken to be off by its distance from one with doubled step
 _SMALLEST_LOSS = 1e-305
 _LEAKY = 1e-3  # a set that loses more says little about how much it may lose
 _MOST_STATES_IN_DOUBT = 300_000  # in the search for a way to a cell that has no probability yet, or to a mode
+_MOST_SEARCHES = 20
 _FEW_STATES = 5000
 _FURTHER_HORIZONS = (1e30, 1e60, 1e120, 1e200)
 
@@ -51,7 +52,9 @@ class Effort(NamedTuple):
     verifies: bool = True  # else the next two are trusted
     level: int = 0
     seeks_modes: bool = False
+    trusts_scores: bool = False  # even if it verifies the values
     loss_share: float = 1.0  # less where states that next to nothing reaches have large derivatives
+    most_loss: float = math.inf  # of probability, whatever is read
 
 
 class Accurate(NamedTuple, Generic[R]):
@@ -70,12 +73,18 @@ def read_accurately(
         return found
     further = effort._replace(most_states=min(effort.most_states, _MOST_STATES_IN_DOUBT))
     horizon, is_sought = problem.horizon, problem.may_hide_modes and (effort.verifies or effort.seeks_modes)
-    while found.solution.unsettled == math.inf or (is_sought and misses_a_mode(problem, found.solution)):
-        try:
-            horizon = next(own for own in _FURTHER_HORIZONS if own > horizon)
-            found = _refine(solver, point, read, further, horizon, settled)
-        except (LimitError, StopIteration):
-            return found._replace(errors=found.errors + math.inf)
+    for attempt in range(_MOST_SEARCHES + 1):
+        weight = 0.0 if found.solution.unsettled == math.inf else None
+        weight = lightest_leaky_mode(problem, found.solution) if weight is None and is_sought else weight
+        if weight is None:
+            break
+        # A mode that has been reached needs more states around it. One that has not needs a longer horizon.
+        horizon = horizon if weight else next((own for own in _FURTHER_HORIZONS if own > horizon), math.inf)
+        with suppress(LimitError):
+            if attempt < _MOST_SEARCHES and horizon < math.inf:
+                found = _refine(solver, point, read, further._replace(most_loss=weight / 1e3 or 1.0), horizon, settled)
+                continue
+        return found._replace(errors=found.errors + math.inf)
     if is_sought and problem.resting.state_events and len(found.solution.state_set) < _FEW_STATES:
         with suppress(LimitError):  # the rate equations know nothing of events, so only a long horizon finds modes
             return _refine(solver, point, read, further, max(horizon, _FURTHER_HORIZONS[1]), settled)
@@ -95,8 +104,9 @@ def _refine(
         )
         reading = read(solution)
         errors = reading.truncation()
-        if may_grow and not errors.sum() <= truncation_tol and solution.lost > _SMALLEST_LOSS:
-            cut_off, bearable = solver.allowed, reading.bearable_loss(truncation_tol)
+        is_tight = errors.sum() <= truncation_tol and solution.lost <= effort.most_loss
+        if may_grow and not is_tight and solution.lost > _SMALLEST_LOSS:
+            cut_off, bearable = solver.allowed, min(reading.bearable_loss(truncation_tol), effort.most_loss)
             if solution.lost <= max(_LEAKY, cut_off):
                 # While a cell has no probability at all, there is no telling how far out it lies.
                 solver.allowed = max(bearable or min(cut_off, solution.lost) ** 1.5, _SMALLEST_LOSS)
@@ -115,7 +125,7 @@ def _refine(
             errors, is_fine = errors + stepping, stepping.sum() <= effort.tol / 2
             solver.level = level - (level > 1 and stepping.sum() < effort.tol / 200)
         if is_fine or level >= (FINEST_LEVEL if checks_steps else effort.level + MOST_RETRIES):
-            solver.allowed = max(reading.bearable_loss(truncation_tol), _SMALLEST_LOSS)
+            solver.allowed = max(min(reading.bearable_loss(truncation_tol), effort.most_loss), _SMALLEST_LOSS)
             solver.shrink(solution)
             return Accurate(reading, np.asarray(errors), solution)
         coarser, level = reading, level + 1

@@ -123,6 +123,11 @@ class SegmentEquations:
         return float(self.leaks.sum()) + self._cut
 
     @property
+    def is_open(self) -> bool:
+        """Whether a jump leaves the set."""
+        return len(self._links.states.exits[0]) > 0
+
+    @property
     def is_stepped(self) -> bool:
         return self._uniformization is None
 

@@ -33,7 +33,7 @@ class Precision(NamedTuple):
 
 class Rest(NamedTuple):
     segment: DualSegment
-    p: Floats
+    p: Floats  # on the way to the limit, and in it
     lost: float
 
 
@@ -52,6 +52,7 @@ class Solution:
     outputs: list[Output] = field(default_factory=list)
     lost: float = 0.0
     unsettled: float = 0.0  # the relative error of each probability that steady states have left
+    is_open: bool = False  # whether there are more states
     is_stepped: bool = False  # whether it depends on the level
     methods: dict[str, None] = field(default_factory=dict)  # those that were used, in words
     rests: list[Rest] = field(default_factory=list)
@@ -91,7 +92,7 @@ class DualRun:
         self.solution.unsettled += equations.settle(
             self._y, precision.horizon, self._allowed, may_sweep * precision.settled
         )
-        self.solution.rests.append(Rest(at_rest, self._y[0, :, 0].copy(), float(equations.leaks.sum())))
+        self.solution.rests.append(Rest(at_rest, equations.stays / equations.stays.sum(), float(equations.leaks.sum())))
         self._leave(resting, equations, t)
 
     def follow(self, before: DualSegment | None, dual: DualSegment, times: Floats) -> None:
@@ -141,6 +142,7 @@ class DualRun:
                 jumps, times=np.append(np.linspace(jumps.start, min(t, jumps.last), 20), equations.peak_times)
             )
         self.solution.lost += equations.lost
+        self.solution.is_open |= equations.is_open
         self.solution.methods |= equations.methods
         self.solution.visits += equations.departures + np.abs(self._y[0, :, 0])
         self.solution.leaks.append((lost, jumps, equations.stays))

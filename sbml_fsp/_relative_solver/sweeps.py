@@ -38,7 +38,7 @@ def settle_by_sweeps(
     checkpoint: Callable[[], None],
 ) -> Limit | None:
     """`rates` is (lanes, rows, states). None if the limit depends on the start, or is not found."""
-    if (core := _only_class(states, start)) is None:
+    if not states.rates.any(axis=0).all() or (core := _only_class(states, start)) is None:
         return None
     sweeps, exits = _Sweeps(states, checkpoint), (states.rates * (states.targets < 0)).sum(axis=0)
 
@@ -103,6 +103,8 @@ class _Sweeps:
             self._checkpoint()
             new = x.copy()
             _sweep(*self._inflows, source, new)
+            if p is None and not new.sum() > 0:  # all has left a set that is far too small
+                return None
             new = new / new.sum() if p is None else new - new.sum() * p
             move = (new - x) / ((new if p is None else p + np.abs(new)) + _LEAST)
             if not (largest := np.abs(move).max()) > change:

@@ -108,6 +108,8 @@ def label(
     for name in map(str, ds.data_vars):
         variable = ds.variables[name]
         prefix, _, counted = name.partition("_")
+        if prefix == "joint":
+            meanings[name] = f"{_BY_COUNT[counted.partition('_')[0]]} each pair of bins"
         variable.attrs["long_name"] = meanings.get(name) or f"{_BY_COUNT[prefix]} each count of {counted}"
         if (
             variable.dtype.kind in "fi"

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from .drawing import add_legend, axes_or_new, count_ticks, plain_text
@@ -14,16 +15,23 @@ from .observables import title_of
 
 _MOST_BARS = 40
 _MOST_PANELS, _MOST_COLUMNS = 64, 4
+_PREFIXES = "joint_observed_", "observed_"
 _SHOWN = 0.998  # of the cells; the rest lie beyond the axis
 
 
+Panel = tuple[xr.DataArray, xr.DataArray]  # what was observed, and what is predicted
+
+
 def plot_fit(ds: xr.Dataset, ax: Axes | None) -> Axes:
-    """A panel for each quantity, condition and time; the first is returned. Given `ax`, they all share it."""
-    panels = _panels(ds)
+    """A panel for each quantity and each pair of them, by condition and time; the first is returned.
+
+    Given `ax`, the histograms all share it.
+    """
     if ax is None:
         from matplotlib import pyplot
 
-        return _fill(pyplot.figure(layout="constrained"), ds, panels)
+        return _fill(pyplot.figure(layout="constrained"), ds)
+    panels = [panel for panel in _panels(ds) if panel[0].ndim == 1]
     lines = [_draw_panel(ds, *panel, ax, f"C{i}") for i, panel in enumerate(panels)]
     ax.set(xlabel=_quantity(ds, panels[0][0]), ylabel="share of cells")
     if len(lines) > 1:
@@ -33,35 +41,70 @@ def plot_fit(ds: xr.Dataset, ax: Axes | None) -> Axes:
 
 def fit_overview(ds: xr.Dataset) -> Figure:
     figure = Figure(layout="constrained")
-    _fill(figure, ds, _panels(ds))
+    _fill(figure, ds)
     return figure
 
 
-def _panels(ds: xr.Dataset) -> list[tuple[xr.DataArray, xr.DataArray]]:
-    panels = []
-    for name in (name for name in map(str, ds.data_vars) if name.startswith("observed_")):
+def _panels(ds: xr.Dataset) -> list[Panel]:
+    """Where there are pairs, those of one condition and time are together, with the pairs first."""
+    pairs, singles = ([name for name in map(str, ds.data_vars) if name.startswith(own)] for own in _PREFIXES)
+    found = {}
+    for i, name in enumerate([*pairs, *singles]):
         observed, predicted = ds[name], ds[name.replace("observed", "predicted", 1)]
-        for index in itertools.product(*map(range, observed.shape[:-1])):
+        for index in itertools.product(*map(range, observed.shape[: -2 if name in pairs else -1])):
             if observed[index].notnull().any():
-                panels.append((observed[index], predicted[index]))
-    if len(panels) > _MOST_PANELS:
+                found[(*index, i) if pairs else (i, *index)] = observed[index], predicted[index]
+    if (n_histograms := sum(observed.ndim == 1 for observed, _ in found.values())) > _MOST_PANELS:
         raise ValueError(
-            f"This fit has {len(panels)} histograms. Pick some first, as in fit.sel(time=[0, 5]).fsp.plot()."
+            f"This fit has {n_histograms} histograms. Pick some first, as in fit.sel(time=[0, 5]).fsp.plot()."
         )
-    return panels
+    return [found[key] for key in sorted(found)]
 
 
-def _fill(figure: Figure, ds: xr.Dataset, panels: list[tuple[xr.DataArray, xr.DataArray]]) -> Axes:
-    columns = min(len(panels), _MOST_COLUMNS if len(panels) != 4 else 2)
-    rows = math.ceil(len(panels) / columns)
-    figure.set_size_inches(max(2.9 * columns, 5.5), max(2.2 * rows, 3.4))
+def _fill(figure: Figure, ds: xr.Dataset) -> Axes:
+    panels = _panels(ds)
+    has_pairs = any(observed.ndim == 2 for observed, _ in panels)
+    columns = 3 * (1 + (len(panels) > 12)) if has_pairs else min(len(panels), _MOST_COLUMNS if len(panels) != 4 else 2)
+    rows, axes = math.ceil(len(panels) / columns), []
+    figure.set_size_inches(max((2.9 + 0.4 * has_pairs) * columns, 5.5), max((2.2 + 0.4 * has_pairs) * rows, 3.2))
     for i, (observed, predicted) in enumerate(panels):
-        ax = figure.add_subplot(rows, columns, i + 1)
-        line = _draw_panel(ds, observed, predicted, ax, "C0")
-        ax.set(xlabel=_quantity(ds, observed), ylabel="share of cells" * (i % columns == 0))
-        ax.set_title(str(line.get_label()), fontsize="medium")
-    figure.axes[0].legend(figure.axes[0].patches, ["cells", "model"], fontsize="small")
-    return figure.axes[0]
+        axes.append(ax := figure.add_subplot(rows, columns, i + 1))
+        if observed.ndim == 2:
+            _draw_pair(ds, observed, predicted, ax)
+        else:
+            _draw_panel(ds, observed, predicted, ax, "C0")
+            ax.set(xlabel=_quantity(ds, observed), ylabel="share of cells" * (has_pairs or i % columns == 0))
+        ax.set_title(_circumstances(observed), fontsize="medium")
+    first = next(ax for ax in axes if ax.patches)
+    first.legend(first.patches, ["cells", "model"], fontsize="small")
+    return axes[0]
+
+
+def _draw_pair(ds: xr.Dataset, observed: xr.DataArray, predicted: xr.DataArray, ax: Axes) -> None:
+    """The model in colour, and over it a dot for each bin with cells, whose area grows with their number."""
+    cells, edges, shown = observed.values, [], []
+    for axis, dimension in enumerate(observed.dims):
+        starts, below = observed[dimension].values, cells.sum(axis=1 - axis).cumsum()
+        first, last = int(np.argmax(below > 0)), int(np.argmax(below >= _SHOWN))
+        shown.append(slice(max(first - 2, 0), last + 3 + (last - first) // 10))
+        edges.append(starts[shown[-1]][0] - 0.5 + (starts[1] - starts[0]) * np.arange(len(starts[shown[-1]]) + 1))
+    cells, model = cells[tuple(shown)], predicted.values[tuple(shown)]
+    peak = max(model.max(), cells.max())
+    norm = LogNorm(min(cells[cells > 0].min() / 30, peak / 100), peak)
+    mesh = ax.pcolormesh(*edges, np.ma.masked_less(model, norm.vmin).T, norm=norm, cmap="Blues", rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label="probability")
+    places, largest = np.nonzero(cells), np.clip(150 / max(cells.shape), 5, 9) ** 2
+    x, y = ((own[:-1] + own[1:])[place] / 2 for own, place in zip(edges, places, strict=True))
+    ax.scatter(x, y, 1.5 + largest * cells[places] / cells.max(), "C1", linewidths=0, rasterized=True)
+    ax.set(xlabel=_quantity(ds, observed), ylabel=_quantity(ds, observed, "quantity_2"))
+    for own in (ax.xaxis, ax.yaxis):
+        own.set_major_locator(count_ticks())
+
+
+def _circumstances(observed: xr.DataArray) -> str:
+    label = [str(observed["condition"].item())] if "condition" in observed.coords else []
+    label.append(f"t = {observed['time'].item():g}" if "time" in observed.coords else "steady state")
+    return plain_text(", ".join(label))
 
 
 def _draw_panel(ds: xr.Dataset, observed: xr.DataArray, predicted: xr.DataArray, ax: Axes, colour: str) -> Artist:
@@ -72,15 +115,13 @@ def _draw_panel(ds: xr.Dataset, observed: xr.DataArray, predicted: xr.DataArray,
     cells, model = (
         np.diff(np.append(0, own.values.cumsum())[edges.clip(max=len(below))]) for own in (observed, predicted)
     )
-    label = [str(observed["condition"].item())] if "condition" in observed.coords else []
-    label.append(f"t = {observed['time'].item():g}" if "time" in observed.coords else "steady state")
     ax.stairs(cells, edges - 0.5, fill=True, color=colour, alpha=0.35)
     ax.xaxis.set_major_locator(count_ticks())
-    return ax.stairs(model, edges - 0.5, baseline=None, color=colour, linewidth=1.6, label=plain_text(", ".join(label)))
+    return ax.stairs(model, edges - 0.5, baseline=None, color=colour, linewidth=1.6, label=_circumstances(observed))
 
 
-def _quantity(ds: xr.Dataset, observed: xr.DataArray) -> str:
-    return plain_text(title_of(ds, observed.attrs["quantity"]))
+def _quantity(ds: xr.Dataset, observed: xr.DataArray, which: str = "quantity") -> str:
+    return plain_text(title_of(ds, observed.attrs[which]))
 
 
 def plot_cells(ds: xr.Dataset, ax: Axes | None) -> Axes:

@@ -8,33 +8,10 @@ from report import heading, row, timed
 import sbml_fsp
 
 
-def yeast():
-    scipy = baseline()
-    cells, free = scipy.stl1_cells(), {name: (x / 1e4, x, x * 1e4) for name, x in scipy.STL1_START.items()}
-    observe = {"mRNA": "RNA_STL1_total_TS3Full"}
-    likelihood = sbml_fsp.Likelihood(public("inference/stl1.ant"), cells, observe, initial="steady")
-    heading("STL1", "s", "log-likelihood")
-    for name, wrt in {"one evaluation": [], "with 13 derivatives": list(free)}.items():
-        seconds, ds = timed(likelihood.evaluate, wrt=wrt, repeats=3)
-        row(name, seconds, f"{ds['log_likelihood'].item():.3f}")
-    seconds, ds = timed(likelihood.fit, free, progress=False)
-    row("fit of 13 parameters", seconds, f"{ds['log_likelihood'].item():.3f}")
-    seconds, best = timed(scipy.fit_by_scoring, lambda q: scipy.stl1_terms(cells, q, rtol=1e-6), scipy.STL1_START)
-    row("the same with SciPy", seconds, f"{best:.3f}")
-
-
 def genes():
     scipy, model = baseline(), sbml_fsp.load(public("inference/telegraph.ant"))
-    counts, path = scipy.gene_counts(0, 200), public("inference/data/umi.csv")
-    table, free = pd.read_csv(path, index_col=0).loc[list(counts)].T, scipy.TELEGRAPH_BOUNDS
-    ours, ds = timed(sbml_fsp.fit_genes, model, table, "mRNA", free, threads=1, progress=False, repeats=2)
-    theirs, tops = timed(lambda: [scipy.fit_telegraph(own) for own in counts.values()])
-    gains = ds["log_likelihood"].values - tops
+    path, free = public("inference/data/umi.csv"), scipy.TELEGRAPH_BOUNDS
     heading("measure", "value")
-    row("200 genes, s", ours)
-    row("the same with SciPy, s", theirs)
-    row("fits that are better than SciPy's by over 0.01", np.count_nonzero(gains > 0.01))
-    row("fits that are worse by over 0.01", np.count_nonzero(~(gains >= -0.01)))
     seconds, ds = timed(sbml_fsp.fit_genes, model, path, "mRNA", free, progress=False)
     row(f"all {ds.sizes['gene']:,} genes from their file, on all cores, s", seconds)
     row("those without a fit", np.count_nonzero(ds["failure"] != ""))

@@ -114,7 +114,7 @@ def _evaluate(case, kept, method):
 
 
 def check(case, methods=METHODS):
-    """Raises if the case fails. Returns the largest error over its estimate."""
+    """Raises if the case fails. Returns what every kind does, and counts no steps."""
     model, exact, found, tightest = case.model, case.exact(), {}, 0.0
     sizes = np.array([model.point.get(name, case.cells["c0"].iloc[0]) for name in case.wrt])
     scores = np.array([case.exact(name, 1 + _STEP) - case.exact(name, 1 - _STEP) for name in case.wrt]) / (2 * _STEP)
@@ -142,13 +142,4 @@ def check(case, methods=METHODS):
             assert np.all(np.abs(slopes - other_slopes) <= allowed), f"{method} has {slopes}, and {name} {other_slopes}"
             tightest = max(tightest, error / both)
         found[method] = kept, logs, estimate, slopes
-    return tightest
-
-
-def attempt(seed):
-    """What `check` returns, or a line on the failure."""
-    case = draw_case(seed)
-    try:
-        return check(case)
-    except Exception as failure:
-        return f"seed {seed}: {type(failure).__name__}: {str(failure).splitlines()[0]}\n    {case}"
+    return 0, tightest, True

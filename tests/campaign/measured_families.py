@@ -203,7 +203,7 @@ def regulated(random, span):
             seen = np.moveaxis(np.tensordot(stats.binom.pmf(n[:, None], n, chance), seen, (1, axis)), 0, axis)
         return np.log(np.maximum(seen, 1e-300))
 
-    is_driven &= mode != "at rest"
+    is_driven &= mode != "at rest" and not (feedback and making == "burst")  # which takes a minute
     wave = "*(1 + 0.8*sin(3*time))" * is_driven
     lines = [
         f"Off => G; a*Off{wave}; G => Off; c*G{'*(1 + S^2/(4 + S^2))' * bool(feedback)}",

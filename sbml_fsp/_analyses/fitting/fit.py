@@ -110,13 +110,15 @@ def hopeless(search: Search, first: End, client: Any) -> Exception:
     )
 
 
-@interrupts_held(to_the_end=True)
+@interrupts_held()
 def _result(search: Search, ends: list[End], best: End, seed: int) -> xr.Dataset:
     """The end point is evaluated afresh, so that the states and steps which the search reused cannot bias it."""
     experiment, box, surface = search.experiment, search.box, search.surface()
-    found = surface.evaluate(best.x, Effort(experiment.tol, lambda: None, 2 * search.most_states))
+    found = surface.evaluate(best.x, Effort(experiment.tol, lambda: None, 2 * search.most_states, trusts_scores=True))
     (variables, notes), values = experiment.judge(found), box.to_values(best.x)
-    spread, n_cells = uncertainty(surface.likelihood.information(found), box, values), int(found.weights.sum())
+    is_hurried = search.stop.interrupt is not None or search.stop.has_cut_short
+    information = surface.likelihood.information(found, is_hurried and len(experiment.design.quantities) > 1)
+    spread, n_cells = uncertainty(information, box, values), int(found.weights.sum())
     is_confirmed = abs(found.log_likelihood - best.height) <= _DISAGREEMENT * experiment.tol
     variables |= {
         "estimate": ("parameter", values),

@@ -134,7 +134,7 @@ def _fit_gene(search: GeneSearch, likelihood: LikelihoodFunction, tallies: list[
                 return GeneFit(
                     failure=surface.complaint or "No point that was tried gives all its cells a probability."
                 )
-            found = surface.evaluate(state.x, effort._replace(verifies=True))
+            found = surface.evaluate(state.x, effort._replace(verifies=True, trusts_scores=True))
             if abs(found.log_likelihood - state.slope.height) <= SMOOTH_ERROR * search.tol:
                 break
         information = likelihood.information(found)

@@ -216,7 +216,8 @@ class Likelihood:
 class Objective:
     """The function that `Likelihood.objective` returns, as `scipy.optimize.minimize` takes it with `jac=True`.
 
-    Where the model cannot be solved, or cannot produce a cell, it gives infinity and a gradient of 0.
+    Where the model cannot be solved, or cannot produce a cell, it gives infinity and a gradient of 0. SciPy's
+    line searches stop at infinity, so a cell that may only have underflowed counts as 1e-300, with a warning.
     """
 
     def __init__(self, likelihood: Likelihood, names: list[str]) -> None:
@@ -237,8 +238,13 @@ class Objective:
         except FspError:
             return math.inf, np.zeros(len(x))
         if not math.isfinite(found.log_likelihood):
-            return math.inf, np.zeros(len(x))
-        if found.errors.sum() > experiment.tol:
+            if not math.isfinite((found := found.above_underflow()).log_likelihood):
+                return math.inf, np.zeros(len(x))
+            warn(
+                "At some points a cell has a probability under 1e-300, and is counted as if it had that.",
+                AccuracyWarning,
+            )
+        elif found.errors.sum() > experiment.tol:
             warn(f"The log-likelihood is less accurate than tol = {experiment.tol:g} at some points.", AccuracyWarning)
         return -found.log_likelihood, -found.gradient
 

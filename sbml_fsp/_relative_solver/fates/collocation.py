@@ -70,8 +70,8 @@ def invert(matrix: Floats) -> None:
 
 
 @inner_kernel
-def solve(matrix: Floats, right: Floats, out: Floats, at: int) -> None:
-    """Writes the stage values from the position `at` on. Two states share each pass over the right side."""
+def solve(matrix: Floats, right: Floats, side: int, out: Floats, at: int) -> None:
+    """For the right side at the position `side`, into that at `at`. Two states share each pass over it."""
     size = matrix.shape[1]
     for row in range(0, size, 2 * WIDTH):
         other = min(row + WIDTH, size - WIDTH)
@@ -79,12 +79,48 @@ def solve(matrix: Floats, right: Floats, out: Floats, at: int) -> None:
         for first in range(0, size, WIDTH):
             for stage in range(0, WIDTH, 2):
                 column = (size + WIDTH + first + stage) * size
-                x, y = splat(element(right, first + stage)), splat(element(right, first + stage + 1))
+                x, y = splat(element(right, side + first + stage)), splat(element(right, side + first + stage + 1))
                 a, b = times_plus(x, load(matrix, column + row), a), times_plus(x, load(matrix, column + other), b)
                 c = times_plus(y, load(matrix, column + size + row), c)
                 d = times_plus(y, load(matrix, column + size + other), d)
         store(out, at + row, add(a, c))
         store(out, at + other, add(b, d))
+
+
+@inner_kernel
+def solve_several(matrix: Floats, right: Floats, first: int, last: int, out: Floats, at: int, stride: int) -> None:
+    """For the right sides from `first` to `last`. Four of them share each pass over the matrix."""
+    size = matrix.shape[1]
+    while first + 2 < last:
+        lanes = first, first + 1, first + 2, min(first + 3, last - 1)
+        for row in range(0, size, 2 * WIDTH):
+            other = min(row + WIDTH, size - WIDTH)
+            a = b = c = d = e = f = g = h = splat(0.0)
+            for i in range(size):
+                upper, lower = (
+                    load(matrix, (size + WIDTH + i) * size + row),
+                    load(matrix, (size + WIDTH + i) * size + other),
+                )
+                w, x = splat(element(right, lanes[0] * size + i)), splat(element(right, lanes[1] * size + i))
+                y, z = splat(element(right, lanes[2] * size + i)), splat(element(right, lanes[3] * size + i))
+                a, b, c, d = (
+                    times_plus(w, upper, a),
+                    times_plus(x, upper, b),
+                    times_plus(y, upper, c),
+                    times_plus(z, upper, d),
+                )
+                e, f, g, h = (
+                    times_plus(w, lower, e),
+                    times_plus(x, lower, f),
+                    times_plus(y, lower, g),
+                    times_plus(z, lower, h),
+                )
+            for lane, of_row, of_other in ((lanes[0], a, e), (lanes[1], b, f), (lanes[2], c, g), (lanes[3], d, h)):
+                store(out, at + lane * stride + row, of_row)
+                store(out, at + lane * stride + other, of_other)
+        first += 4
+    for lane in range(first, last):
+        solve(matrix, right, lane * size, out, at + lane * stride)
 
 
 @inner_kernel

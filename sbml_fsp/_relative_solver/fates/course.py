@@ -8,22 +8,23 @@ import numpy as np
 
 from ..._kernels.intrinsics import WIDTH
 from ..._kernels.jit import Floats
+from ..duals import aligned_zeros
 from .collocation import room_for
 from .compound import compound, products_of
 from .form import UnsuitableError
 from .history import History
 from .ladder import climb_ladder, fits_ladder
 from .lattice import Lattice
+from .pilot import Pilot
 from .sights import Sight
-from .steps import AFTER_LOOKS, AGE, BORN, LENGTH, Fates, Pilot, choose_steps, take_steps
+from .steps import AFTER_LOOKS, AGE, BORN, LENGTH, Fates, take_steps
 from .survivors import with_survivors
 from .switched import switched, work_per_step
 from .units import Scaled
 
-_MOST_STEPS = 50_000
 _MOST_NUMBERS = 2e8  # that are held at once
 _MOST_WORK = 3e12  # for one table, in products of vectors
-_COUNTS_PER_STEP = 12  # at level 0. A step's polynomial can make only so many molecules in earnest.
+_COUNTS_PER_STEP = 30  # at level 0. A step's polynomial can make only so many molecules in earnest.
 _FASTEST_EXCHANGE = 1e10  # jumps in a step. The derivatives by faster ones are lost in rounding.
 
 
@@ -59,23 +60,21 @@ class Course:
         self._form, self._links, self._n_formulas = history.form, history.form.links, history.n_formulas
         self._past, self.sight, links = history.past(output), sight, self._links
         self._is_compound, self.lost = links.n_states == 1 and not sight.shows_switch, self._past.lost
-        self._matrix, self._steps = room_for(sight.fates.shape[2]), list[Floats]()
-        peaks, births, unseen = sight.fates[0, :-1].copy(), np.zeros(links.n_births), np.ones(links.n_states)
-        pilot = Pilot(self._first_fates(1), peaks, births, unseen, room_for(links.n_states), roughness)
-        for stretch in self._past.stretches:
-            if len(stretch.edges) == 1:
-                self._steps.append(np.array([[stretch.edges[0], 0.0, 0.0, 0.0]]))
-                continue
-            room = np.empty((_MOST_STEPS, 4))
-            if (n := choose_steps(links, stretch.plain, stretch.edges, self._n_formulas, pilot, room)) < 0:
-                raise UnsuitableError
-            self._steps.append(room[:n].copy())
-        self._n_born = float(births.sum()) + 1e-300
+        self._matrix = room_for(sight.fates.shape[2])
+        n_lanes = len(sight.fates) if any(stretch.is_varying for stretch in self._past.stretches) else 1
+        pilot = Pilot(links, self._n_formulas, self._first_fates(n_lanes), roughness)
+        self._steps = [
+            pilot.steps(own.dual, own.edges, own.is_varying)
+            if len(own.edges) > 1
+            else np.array([[*own.edges, 0, 0, 0]])
+            for own in self._past.stretches
+        ]
+        self._n_born = pilot.n_born + 1e-300
 
     def _first_fates(self, n_lanes: int) -> Fates:
         chances = self.sight.fates[:n_lanes].copy()
         _, n_columns, n_species = chances.shape
-        stages, right = np.empty((*chances.shape, WIDTH)), np.empty(n_species * WIDTH)
+        stages, right = np.zeros((*chances.shape, WIDTH)), np.empty(n_species * WIDTH)
         return Fates(chances, np.zeros(n_columns), stages, self._matrix, right)
 
     def table(self, lattice: Lattice, level: int, n_lanes: int, checkpoint: Callable[[], None]) -> Scaled:
@@ -93,8 +92,8 @@ class Course:
         if n_steps * held * WIDTH > _MOST_NUMBERS or n_steps * work * len(lattice.totals) > _MOST_WORK:
             raise UnsuitableError
         amounts, made = (
-            np.empty((n_steps, n_lanes, self._n_formulas, WIDTH)),
-            np.empty((n_steps, n_lanes, *shape, WIDTH)),
+            aligned_zeros(n_steps, n_lanes, self._n_formulas, WIDTH),
+            aligned_zeros(n_steps, n_lanes, *shape, WIDTH),
         )
         first = 0
         for clock, steps in parts:

@@ -32,6 +32,7 @@ class Stretch(NamedTuple):
     plain: Clock  # for the values alone
     dual: Clock
     edges: Floats  # of its smooth pieces; an instant has one
+    is_varying: bool = False
 
 
 class _Rates:
@@ -60,7 +61,7 @@ class _Rates:
         if len(laws.varying) and end > start:
             sizes = np.append(1.0, np.abs(slopes).max(axis=1, initial=0.0))[whole.rows]
             edges[1:] = smooth_pieces(whole.program, _NO_STATE, values, sizes, start, end, last)
-        return Stretch(values_only, clock, np.array(edges))
+        return Stretch(values_only, clock, np.array(edges), len(laws.varying) > 0)
 
 
 class Past(NamedTuple):

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.intrinsics import WIDTH, load, splat, store, subtract, times, times_plus, total
-from ..._kernels.jit import Floats, allocating_kernel, inner_kernel, kernel, signed
+from ..._kernels.intrinsics import WIDTH, load, splat, store, subtract, times_plus, total
+from ..._kernels.jit import Floats, inner_kernel, kernel, signed
 from ..._network.formulas.program import execute
 from ..duals import DualFormulas
-from .collocation import NODES, ROUGHNESS, ROUGHNESS_OF_SLOPES, WEIGHTS, clear, enter, invert, pull, solve
+from .collocation import NODES, clear, enter, invert, pull, solve
 from .form import GONE, Links
 
 # After a factor's chance of each look come: that of none; and of none, and of some, from the jump's factors so far.
@@ -101,9 +101,9 @@ def invert_jumps(links: Links, amounts: Floats, made: Floats, matrix: Floats) ->
 
 
 @kernel
-def _find_stages(links: Links, amounts: Floats, fates: Fates) -> None:
+def find_stages(links: Links, amounts: Floats, fates: Fates) -> None:
     chances, _, stages, matrix, right = fates
-    n_lanes, n_columns, n_species = chances.shape
+    n_lanes, (_, n_columns, n_species) = len(amounts), chances.shape
     invert_moves(links, amounts, matrix)
     for lane in range(n_lanes):
         for column in range(n_columns):
@@ -116,11 +116,11 @@ def _find_stages(links: Links, amounts: Floats, fates: Fates) -> None:
                 gain = subtract(gain, load(stages, values + before)) if lane else gain
                 amount = load(amounts, (lane * amounts.shape[1] + len(links.jumps) + m) * WIDTH)
                 store(right, before, times_plus(amount, gain, load(right, before)))
-            solve(matrix, right, stages, lane * n_columns * n_species * WIDTH + values)
+            solve(matrix, right, signed(0), stages, lane * n_columns * n_species * WIDTH + values)
 
 
 @kernel
-def _find_made(links: Links, amounts: Floats, fates: Fates, made: Floats) -> None:
+def find_made(links: Links, amounts: Floats, fates: Fates, made: Floats) -> None:
     """Fills (lanes, factors, looks + AFTER_LOOKS, stages).
 
     One molecule has the generating function none + the sum of chance x^look. A geometric burst has none over 1 minus
@@ -169,7 +169,7 @@ def _seen(made: Floats, lane: int, factor: int, stage: int) -> float:
 
 
 @kernel
-def _accept(fates: Fates) -> None:
+def accept(fates: Fates) -> None:
     n_lanes, n_columns, n_species = fates.chances.shape
     for column in range(n_columns):
         size = 0.0
@@ -189,85 +189,7 @@ def take_steps(links: Links, clock: Clock, steps: Floats, fates: Fates, amounts:
     for i in range(len(steps)):
         if not find_amounts(links, clock, steps[i], amounts[i]):
             return False
-        _find_stages(links, amounts[i], fates)
-        _find_made(links, amounts[i], fates, made[i])
-        _accept(fates)
+        find_stages(links, amounts[i], fates)
+        find_made(links, amounts[i], fates, made[i])
+        accept(fates)
     return True
-
-
-class Pilot(NamedTuple):
-    """The values alone, and for the switch only the chance that nothing is seen. They show where to step finely."""
-
-    fates: Fates
-    peaks: Floats  # (looks, species): of the fates so far
-    births: Floats  # (births,): the mean number so far that will be seen, if the switch stayed in their state
-    unseen: Floats  # (switch states,), in any unit
-    matrix: Floats
-    tolerance: float
-
-
-@allocating_kernel
-def choose_steps(links: Links, clock: Clock, edges: Floats, n_formulas: int, pilot: Pilot, steps: Floats) -> int:
-    """Fills `steps` for the pieces between the `edges`. Returns their number, or -1 if they cannot be found."""
-    fates, peaks, births, unseen, matrix, tolerance = pilot
-    n_looks, n_states, n, length = len(peaks), links.n_states, 0, math.inf
-    amounts = np.empty((1, n_formulas, WIDTH))
-    made = np.empty((1, len(links.factors), n_looks + AFTER_LOOKS, WIDTH))
-    right, stages, born = np.empty(n_states * WIDTH), np.ones(n_states * WIDTH), np.empty(len(births))
-    for piece in range(len(edges) - 1, 0, -1):
-        age, span = 0.0, edges[piece] - edges[piece - 1]
-        while age < span:
-            if n == len(steps):
-                return -1
-            step, n_left = steps[n], np.ceil((span - age) / length)
-            step[END], step[AGE], step[LENGTH], step[BORN] = edges[piece], age, (span - age) / max(n_left, 1.0), 0.0
-            if not find_amounts(links, clock, step, amounts):
-                return -1
-            _find_stages(links, amounts, fates)
-            _find_made(links, amounts, fates, made)
-            excess = 0.0
-            for look in range(n_looks):
-                for species in range(peaks.shape[1]):
-                    at, unit = (look * peaks.shape[1] + species) * WIDTH, math.exp(fates.logs[look])
-                    floor = (peaks[look, species] + 1e-20) / (unit + 1e-200)
-                    excess = max(excess, _roughness(fates.stages, at, fates.chances[0, look, species], floor))
-            for j in range(len(births)):
-                some = ((links.jumps[j, 3] - 1) * made.shape[2] + n_looks + SOME_SO_FAR) * WIDTH
-                seen = times(load(amounts, j * WIDTH), load(made, some))
-                born[j] = abs(total(times(seen, load(WEIGHTS, 0))))
-                roughness = abs(total(times(seen, load(ROUGHNESS_OF_SLOPES, 0))))
-                excess = max(excess, roughness / (births[j] + born[j] + 1e-20))
-            if n_states > 1:
-                invert_jumps(links, amounts, made, matrix)
-                for state in range(n_states):
-                    pull(right, state, unseen[state])
-                solve(matrix, right, stages, 0)
-                for state in range(n_states):
-                    excess = max(excess, _roughness(stages, state * WIDTH, unseen[state], 1e-30))
-            excess /= tolerance
-            if excess <= 1 or step[LENGTH] < 1e-13 * age + 1e-250:
-                _accept(fates)
-                largest = 1e-300
-                for look in range(n_looks):
-                    for species in range(peaks.shape[1]):
-                        size = abs(fates.chances[0, look, species]) * math.exp(fates.logs[look])
-                        peaks[look, species] = max(peaks[look, species], size)
-                for j in range(len(births)):
-                    births[j] += born[j]
-                    step[BORN] += born[j]
-                for state in range(n_states):
-                    largest = max(largest, abs(stages[state * WIDTH + WIDTH - 1]))
-                for state in range(n_states):
-                    unseen[state] = stages[state * WIDTH + WIDTH - 1] / largest
-                age, n = age + step[LENGTH] if n_left > 1 else span, n + 1
-            growth = min(max(0.85 * (excess + 1e-30) ** (-1 / WIDTH), 0.1), 4.0) if excess < math.inf else 0.1
-            length = max(growth * step[LENGTH], length if age == span and growth > 1 else 0.0)
-    return n
-
-
-@inner_kernel
-def _roughness(stages: Floats, at: int, start: float, floor: float) -> float:
-    """Of one solution, relative to its size. The error of the step is about the square of this."""
-    values = load(stages, at)
-    size = max(abs(start), abs(total(times(values, load(WEIGHTS, 0)))), floor)
-    return float(abs(total(times(subtract(values, splat(start)), load(ROUGHNESS, 0)))) / size)
