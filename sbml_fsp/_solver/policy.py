@@ -10,10 +10,10 @@ ORDERING_WORK = 300  # per state, to find the elimination order that tells what 
 _CHEAPEST_IMPLICIT_STEP = 600  # per state; assumed until a set has been ordered
 _FIXED_IMPLICIT_WORK = 1_000_000  # for a step on a set of any size
 # The factor by which an implicit step must promise to be cheaper. A smaller one finds stiffness sooner, and wastes more
-# tries where there is none. The first try of a run needs more, since its kernels may still have to be compiled.
-_CLEAR_GAIN, _FIRST_GAIN = 1.5, 2.5
-_CLEAR_LOSS = 10.0  # and the factor by which it must be dearer on a new set, to be given up without a try
-_FIXED_JUMP_WORK = 2000  # for one explicit product on a set of any size
+# tries where there is none.
+_CLEAR_GAIN = 2.5
+# The fixed work of explicit steps: of each product, in states, and of each step, in jumps.
+_FIXED_STATES, _FIXED_JUMPS = 1000, 50
 _FORGETTING = 0.7  # the length of explicit steps varies widely, so a pace is a moving average
 _FIRST_REST = 4  # times its last step's work, for which a kind that has lost is not tried again; then twice as long
 
@@ -62,58 +62,50 @@ class ExplicitChoice:
 
 
 class Stiffness:
-    """Whether the next step should be implicit."""
+    """Whether the next step should be implicit.
+
+    Time is counted in jumps at a set's fastest rate. A pace in those terms holds for the next set too.
+    """
 
     def __init__(self) -> None:
         self.stiff = False
-        self.failures = 0  # spells of implicit steps in a row that did not pay
-        self._explicit, self._gain = _Pace(), _FIRST_GAIN
+        self._failures = 0  # spells of implicit steps in a row that did not pay
+        self._explicit = _Pace()
         self._implicit_work: float = _CHEAPEST_IMPLICIT_STEP  # per state, to follow one whole change
         self._savings = 0.0  # of this spell of implicit steps over explicit ones
         self._wait = 0.0  # explicit work to be done before the next implicit try
 
-    def explicit_work(self, n_states: int, length: float) -> float:
-        return n_states * length * self._explicit.value
+    def explicit_work(self, n_states: int, jumps: float) -> float:
+        return (n_states + _FIXED_STATES) * jumps * self._explicit.value
 
     def implicit_work(self, n_states: int) -> float:
         return self._implicit_work * n_states + _FIXED_IMPLICIT_WORK
 
-    def pays(self, n_states: int, length: float) -> bool:
-        """Whether one implicit step of this length would be clearly cheaper than explicit ones."""
-        return self.explicit_work(n_states, length) > self._gain * self.implicit_work(n_states)
+    def pays(self, n_states: int, jumps: float) -> bool:
+        """Whether one implicit step over so many jumps would be clearly cheaper than explicit ones."""
+        return self.explicit_work(n_states, jumps) > _CLEAR_GAIN * self.implicit_work(n_states)
 
-    def may_try(self, n_states: int, longest: float) -> bool:
-        return self._wait <= 0 and self.pays(n_states, longest)
+    def may_try(self, n_states: int, most_jumps: float) -> bool:
+        return self._wait <= 0 and self.pays(n_states, most_jumps)
 
-    def after_explicit(self, n_states: int, length: float, work: float) -> None:
-        self._explicit.add(work / n_states, length)
+    def after_explicit(self, n_states: int, jumps: float, work: float) -> None:
+        self._explicit.add(work / (n_states + _FIXED_STATES), jumps + _FIXED_JUMPS)
         self._wait, self._savings, self.stiff = self._wait - work, 0.0, False
-
-    def after_new_set(self, n_states: int, n_channels: int, fastest: float) -> None:
-        """The pace that was measured may be stale, or from a tiny set. It is never far above uniformization's."""
-        most = fastest * (n_channels + _FIXED_JUMP_WORK / n_states)
-        if self._explicit.value > most:
-            self._explicit = _Pace()
-            self._explicit.add(most * 1e-100, 1e-100)  # with so little weight, the next explicit step replaces it
-
-    def has_lost(self, n_states: int, length: float) -> bool:
-        """Whether implicit steps of this length have become far dearer than explicit ones."""
-        return _CLEAR_LOSS * self.explicit_work(n_states, length) < self.implicit_work(n_states)
 
     def after_ordering(self, n_states: int, typical_work: float) -> None:
         self._implicit_work = ORDERING_WORK + max(typical_work - _FIXED_IMPLICIT_WORK, 0.0) / n_states
         self._savings -= ORDERING_WORK * n_states
 
     def after_refusal(self, n_states: int) -> None:
-        """The factorization was too large or too dear. Waiting keeps the orderings at a twentieth of the work."""
-        self._wait = 20 * ORDERING_WORK * n_states
+        """The factorization was too large or too dear. Waiting keeps the orderings at a sixth of the work."""
+        self._wait = 6 * ORDERING_WORK * n_states
 
-    def after_implicit(self, n_states: int, length: float, work: float) -> None:
+    def after_implicit(self, n_states: int, jumps: float, work: float) -> None:
         """Go back to explicit steps once two typical steps' work is lost, for twice as long each time."""
-        typical, self._gain = self.implicit_work(n_states), _CLEAR_GAIN
-        self._savings = min(self._savings + self.explicit_work(n_states, length) - work, 4 * typical)
+        typical = self.implicit_work(n_states)
+        self._savings = min(self._savings + self.explicit_work(n_states, jumps) - work, 4 * typical)
         if self._savings < -2 * typical:
-            self.failures += 1
-            self.stiff, self._wait = False, math.ldexp(typical, self.failures)
+            self._failures += 1
+            self.stiff, self._wait = False, math.ldexp(typical, self._failures)
         elif self._savings > typical:
-            self.failures = 0
+            self._failures = 0

@@ -1,6 +1,7 @@
 """Builds the propagators for a set, runs the one that the policy picks, and lets no step pass unchecked."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,11 @@ _IMPLICIT_CHANGE, _LIFETIMES = 3.0, 6.0
 _ROUNDING_SHARE, _MOST_PRICE = 0.003, 20.0
 
 
+class _Hint(NamedTuple):
+    hint: float
+    t: float  # when it was given
+
+
 class Stepper:
     """Propagates on whichever set it is given."""
 
@@ -46,7 +52,7 @@ class Stepper:
         self._choice, self.stiffness = ExplicitChoice(len(self._kinds[0])), Stiffness()
         self.headway = Headway()
         self._explicit_hint = self._implicit_hint = math.inf
-        self._n_implicit, self._was_explicit = 0, True
+        self._n_implicit, self._was_explicit, self._last_implicit = 0, True, _Hint(math.inf, 0.0)
         self.release()
 
     def release(self) -> None:
@@ -83,7 +89,7 @@ class Stepper:
         )
         implicit = self.stiffness.stiff and not headway.needs_safety and self._affordable_implicit(self._generators)
         if implicit:
-            step, arrived = self._implicit_step(implicit, request)
+            step, arrived = self._implicit_step(implicit, request, self._generators.fastest)
         else:
             step, arrived = self._explicit_step(self._generators, request, run.elapsed + ahead)
         headway.after_step(
@@ -93,6 +99,7 @@ class Stepper:
 
     def _explicit_step(self, generators: Generators, request: Request, elapsed: float) -> tuple[Step, Floats]:
         n, length, monitor = len(request.p), min(request.horizon, request.lifetime), self._run.monitor
+        fastest = generators.fastest
         self._explicit = self._explicit or [kind(generators, self._tools) for kind in self._kinds[0]]
         costs = monitor.interruptibly(lambda: [propagator.cost(length) for propagator in self._explicit])
         spare = max(monitor.spare_memory(), 0.0)
@@ -103,28 +110,27 @@ class Stepper:
         if step.length == 0 and step.limit != LEAK:
             self._choice.after_failure(kind)
         price = min(max(step.rounding / (_ROUNDING_SHARE * request.allowance.unspent), 1.0), _MOST_PRICE)
-        self.stiffness.after_explicit(n, step.length, price * step.work)
+        self.stiffness.after_explicit(n, fastest * step.length, price * step.work)
         longest = min(request.horizon - step.length, 100 * (elapsed + step.length), _LIFETIMES * request.lifetime)
+        # Implicit steps that have just proved short will not be far longer now.
+        longest = min(longest, max(4 * self._last_implicit.hint, request.t - self._last_implicit.t))
         self._explicit_hint, self._was_explicit = step.hint, True
-        if step.limit != HORIZON and step.length > 0 and self.stiffness.may_try(n, longest):
+        if step.limit != HORIZON and step.length > 0 and self.stiffness.may_try(n, fastest * longest):
             change = float(np.abs(arrived - request.p).sum())
             self._implicit_hint = min(longest, _IMPLICIT_CHANGE * step.length / max(change, 1e-12))
-            self.stiffness.stiff = self.stiffness.pays(n, self._implicit_hint)
+            self.stiffness.stiff = self.stiffness.pays(n, fastest * self._implicit_hint)
         return step, arrived
 
     def _affordable_implicit(self, generators: Generators) -> Propagator | None:
         n, monitor, policy = len(generators.states), self._run.monitor, self.stiffness
-        has_lost = False
         if self._implicit is None:
-            policy.after_new_set(n, len(generators.states.rates), generators.fastest)
             self._implicit = monitor.interruptibly(lambda: self._cheapest_implicit(generators))
             policy.after_ordering(n, self._implicit[1].work or 0.0)
-            has_lost = policy.has_lost(n, self._implicit_hint)
         propagator, cost = self._implicit
-        fits, pays = cost.memory <= monitor.spare_memory(), policy.pays(n, self._implicit_hint)
-        if not fits and pays and policy.explicit_work(n, self._run.remaining) > _HOPELESS_WORK:
+        fits, pays = cost.memory <= monitor.spare_memory(), policy.pays(n, generators.fastest * self._implicit_hint)
+        if not fits and pays and policy.explicit_work(n, generators.fastest * self._run.remaining) > _HOPELESS_WORK:
             raise monitor.out_of_memory()
-        if not fits or has_lost or (self._was_explicit and not pays):
+        if not fits or (self._was_explicit and not pays):
             policy.after_refusal(n)
             self._implicit = None
             return None
@@ -133,20 +139,24 @@ class Stepper:
     def _cheapest_implicit(self, generators: Generators) -> tuple[Propagator, Cost]:
         candidates, spare = [kind(generators, self._tools) for kind in self._kinds[1]], self._run.monitor.spare_memory()
         length = self._implicit_hint
-        rival = self.stiffness.explicit_work(len(generators.states), length) if self._was_explicit else math.inf
+        rival = (
+            self.stiffness.explicit_work(len(generators.states), generators.fastest * length)
+            if self._was_explicit
+            else math.inf
+        )
         costs = [(candidate, candidate.cost(length, rival)) for candidate in candidates]
         return min(costs, key=lambda pair: (pair[1].work == math.inf, pair[1].memory > spare, pair[1].work))
 
-    def _implicit_step(self, implicit: Propagator, request: Request) -> tuple[Step, Floats]:
+    def _implicit_step(self, implicit: Propagator, request: Request, fastest: float) -> tuple[Step, Floats]:
         # Its error includes the fast modes that explicit steps have left excited, however short it is. So it gets a
         # share of the budget that does not depend on its length.
         error = max(request.allowance.error, _IMPLICIT_SHARE * request.allowance.unspent / (_FEW + self._n_implicit))
         request = request._replace(allowance=request.allowance._replace(error=error), hint=self._implicit_hint)
         step, arrived = _checked_step(implicit, request)
-        self._implicit_hint = step.hint
+        self._implicit_hint, self._last_implicit = step.hint, _Hint(step.hint, request.t)
         self._n_implicit = self._n_implicit + (step.length > 0)
         self._was_explicit = False
-        self.stiffness.after_implicit(len(request.p), step.length, step.work)
+        self.stiffness.after_implicit(len(request.p), fastest * step.length, step.work)
         return step, arrived
 
 

@@ -75,8 +75,8 @@ def only(propagator):
             is_implicit = kind in stepper._IMPLICIT
             patches.enter_context(patch.object(stepper, "_IMPLICIT" if is_implicit else "_EXPLICIT", (kind,)))
             patches.enter_context(patch.object(collocation, "_CHEAP_FACTORS", 0))
-            for name, answer in (("pays", is_implicit), ("may_try", is_implicit), ("has_lost", False)):
-                patches.enter_context(patch.object(Stiffness, name, lambda *_, answer=answer: answer))
+            for name in ("pays", "may_try"):
+                patches.enter_context(patch.object(Stiffness, name, lambda *_: is_implicit))
         yield
 
 
