@@ -20,6 +20,7 @@ from sbml_fsp._analyses.fitting import chains
 from sbml_fsp._analyses.workers import Stop
 from sbml_fsp._cli import main
 from sbml_fsp._inference.posterior.density import Density
+from sbml_fsp._inference.posterior.frame import Frame
 from sbml_fsp._inference.posterior.libraries import library
 from sbml_fsp._inference.posterior.prior import Prior
 from sbml_fsp._inference.search import Box
@@ -28,7 +29,7 @@ COUNTS = np.array([3, 1, 4, 1])
 CELLS = pd.DataFrame({"X": COUNTS})
 POISSON, FREE = Likelihood(IMMIGRATION_DEATH, CELLS), {"k": (0.01, 100)}
 SHORT = {"draws": 20, "chains": 2, "seed": 5}
-rough = pytest.mark.filterwarnings("ignore:The (draws of|chains disagree)")
+rough = pytest.mark.filterwarnings("ignore:The (draws of|chains disagree|halves of)")
 
 
 @pytest.mark.parametrize(
@@ -74,6 +75,20 @@ def test_the_prior_is_the_same_in_the_coordinates_of_a_chain(bounds, given, exac
     gradients = [prior.slope(own).gradient[0] for own in u[:, None]]
     assert gradients == pytest.approx((heights[2] - heights[0]) / (2 * step), rel=1e-6, abs=1e-6)
     assert prior.to_unbounded(x).ravel() == pytest.approx(u, abs=1e-9)
+
+
+def test_a_frame_keeps_volumes_and_straightens_a_ridge():
+    box, top = Box(*np.array([[0.01, 1, 100], [1, 2, 1000], [0, 0.5, 1]], float).T), np.array([2.0, 0.0, -1.0])
+    prior = Prior(box, [None] * 3)
+    ratio = np.exp(np.diff(prior.to_search(top)[1][:2])[0])
+    frame = Frame(box, top, np.array([[1, 0, 0], [1 / ratio, 1e-3, 0], [0.1, 0.2, 0.3]]))
+    for z in 2 * np.random.default_rng(0).standard_normal((10, 3)):
+        jacobian = np.array([frame.place(z + h)[0] - frame.place(z - h)[0] for h in 1e-6 * np.eye(3)]) / 2e-6
+        assert abs(np.linalg.det(jacobian)) == pytest.approx(3e-4, rel=1e-4)
+        assert frame.place(z)[1](top) == pytest.approx(jacobian @ top, rel=1e-5, abs=1e-7)
+    ridge = np.array([prior.to_search(frame.place(np.array([z, 0, 0]))[0])[0] for z in (-1.5, 0, 1.5)])
+    assert np.ptp(ridge[:, 0]) > 3
+    assert np.ptp(ridge[:, 1] - ridge[:, 0]) < 1e-4
 
 
 @pytest.mark.parametrize(

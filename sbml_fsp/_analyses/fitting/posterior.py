@@ -41,6 +41,7 @@ def sample(
     names, box = read_free(experiment.design, free)
     prior, words = read_priors(experiment.design, names, box, priors)
     library("nutpie")  # before any work is done, or timed
+    library("arviz")
     search = Search(experiment, names, prior.box, limits.max_states, Stop(limits.timeout))
     plan = Plan(search, prior, _peaks(search, prior, starts, seed, client, limits), int(draws), int(seed))
     found = run_chains(plan, int(chains), client, limits)

@@ -21,8 +21,9 @@ def doubts_about(plan: Plan, chains: list[Chain], found: Agreement, error: float
     n_failed, n_divergent = sum(chain.n_failed for chain in chains), sum(chain.n_divergent for chain in chains)
     if (is_apart := found.r_hat > _DISAGREE).any():
         doubts.append(
-            f"The chains disagree about {', '.join(names[is_apart])}: r_hat is up to {np.nanmax(found.r_hat):.3g}. "
-            "Do not use these draws. Take more; or if the plot shows several peaks, set the bounds around one."
+            f"The {'chains' if len(chains) > 1 else 'halves of the chain'} disagree about "
+            f"{', '.join(names[is_apart])}: r_hat is up to {np.nanmax(found.r_hat):.3g}. Do not use these draws. Take "
+            "more; or if the plot shows several peaks, set the bounds around one."
         )
     elif (is_short := ~(np.minimum(found.ess, found.tail_ess) >= _FEW) | np.isnan(found.r_hat)).any():
         doubts.append(

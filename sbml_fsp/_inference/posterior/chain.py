@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._kernels.jit import Floats
 from .density import Density
+from .frame import Frame
 from .nuts import run_nuts
 from .peaks import Peak
 
@@ -38,17 +39,18 @@ def tuning_for(n_draws: int) -> int:
 def run_chain(
     chain: Chain, density: Density, peak: Peak, n_draws: int, random: np.random.Generator, on_draw: Callable[[], None]
 ) -> None:
-    n_tuning = tuning_for(n_draws)
+    n_tuning, frame = tuning_for(n_draws), Frame(density.prior.box, peak.top, peak.axes)
     likelihoods: dict[bytes, float] = {}  # at the last draw, and at the points since
 
     def log_density(z: Floats) -> tuple[float, Floats]:
-        if (point := density(peak.top + peak.axes @ z)) is None:
+        u, by_z = frame.place(z)
+        if (point := density(u)) is None:
             return -math.inf, np.zeros(len(z))
         likelihoods[z.tobytes()] = point.log_likelihood
-        return point.slope.height - peak.height, point.slope.gradient @ peak.axes
+        return point.slope.height - peak.height, by_z(point.slope.gradient)
 
     def take(z: Floats) -> None:
-        u, log_likelihood = peak.top + peak.axes @ z, likelihoods[z.tobytes()]
+        u, log_likelihood = frame.place(z)[0], likelihoods[z.tobytes()]
         likelihoods.clear()
         likelihoods[z.tobytes()] = log_likelihood
         if chain.n_tuned < n_tuning:

@@ -8,6 +8,7 @@ import numpy as np
 from ..._kernels.jit import Floats
 from ..search import Box, Climb, Slope, climb
 from .density import Density
+from .frame import Frame
 
 _PRECISION = 0.01  # what may be left to gain
 _LEAST_CURVATURE = 0.25  # about that of a flat prior between two bounds
@@ -40,13 +41,16 @@ def find_peak(density: Density, x: Floats) -> Peak | None:
     if state.slope is None:
         return None
     climb(state, measure, Box(-everywhere, np.zeros(len(x)), everywhere), _PRECISION)
-    axes, began = _axes(state.slope.curvature, _LEAST_CURVATURE), time.monotonic()
+    frame, began = Frame(density.prior.box, state.x, _axes(state.slope.curvature, _LEAST_CURVATURE)), time.monotonic()
+
+    def gradient(z: Floats) -> Floats:
+        u, by_z = frame.place(z)
+        return by_z(slope.gradient) if (slope := measure(u)) else np.full(len(z), np.nan)
+
     # The scores give the curvature only if the model is true, and no bound is near.
-    sides = [(measure(state.x - axis), measure(state.x + axis)) for axis in axes.T]
-    falls = np.array([(back.gradient - ahead.gradient) / 2 for back, ahead in sides if back and ahead])
+    falls = np.array([(gradient(-z) - gradient(z)) / 2 for z in np.eye(len(x))])
     seconds = (time.monotonic() - began) / (2 * len(x))
-    if len(falls) == len(x):
-        axes = axes @ _axes(falls @ axes, _MOST_WIDENING**-2)
+    axes = frame.axes @ _axes(falls, _MOST_WIDENING**-2) if np.isfinite(falls).all() else frame.axes
     return Peak(state.x, axes, state.slope.height, seconds)
 
 
