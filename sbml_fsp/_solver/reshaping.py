@@ -163,7 +163,7 @@ class Reshaper:
 
         run.team.map(extrapolate, len(states), 15 * len(states))
         allowed = self._budget.mean_leak_rate(run.t, lookahead * self._endurance, run.ledger)
-        n_exits = np.count_nonzero((states.targets == OUTSIDE) & (states.rates > 0))
+        n_exits = int(np.count_nonzero((states.targets == OUTSIDE) & (states.rates > 0)))
         threshold = _EXIT_SHARE * allowed / max(n_exits, 4 * _EXIT_SHARE)  # the flow that earns a state its place
         most = run.monitor.most_states()
         room = min(len(states) + _FREE_STATES, max(most - len(states), most // 8, 1))

@@ -9,7 +9,7 @@ from ..._kernels.team import ALONE, Team
 from ..._linear.dissection import Fronts, dissect, graph_of, least_multiplications
 from ..._linear.generator import Generator, Terms, assemble, constant_terms
 from ..._sets.states import StateSet
-from .rate_polynomials import RatePolynomials, VaryingRates
+from .rate_polynomials import RatePolynomials, VaryingRates, varying_rows
 
 
 class Generators:
@@ -18,8 +18,7 @@ class Generators:
 
     @property
     def varying_rows(self) -> Mask:
-        channels = self.states.channel_of(np.arange(len(self.states.rates)))
-        return np.isin(channels, self.varying.channels if self.varying else [])
+        return varying_rows(self.states, self.varying.channels if self.varying else np.empty(0, np.int64))
 
     def over(self, t: float, length: float, error: float, error_rate: float) -> RatePolynomials:
         """As `VaryingRates.fit`, for constant rates too."""

@@ -22,8 +22,9 @@ from ..._linear.elimination import Pattern
 from ..._linear.generator import aligned_empty
 from ..._linear.shifted import ShiftedSystems
 from ..._sets.states import OUTSIDE
+from .interpolation import DEGREE
 from .radau_kernels import add_flows, apply_change, freeze, into_modes, transform
-from .rate_polynomials import DEGREE, RatePolynomials
+from .rate_polynomials import RatePolynomials
 from .rounding import EPSILON, jump_rounding, solve_rounding
 
 STAGES = WIDTH - 1
@@ -47,8 +48,10 @@ _NODES_TO_SLOPES[:-1, :-1] = -_SLOPES.T
 _GAPS = np.diag(_SHIFTS[0] - _EIGENVALUES[_SOLVED])
 _TIMES_GAPS = np.block([[_GAPS.real, _GAPS.imag], [-_GAPS.imag, _GAPS.real]])  # by which each shift is below the first
 
-_VALUES_AT_START = np.outer((-1.0) ** np.arange(WIDTH), np.ones(WIDTH))  # from coefficients, in every lane
-_SLOPES_AT_START = 2.0 * np.arange(WIDTH, dtype=np.float64)[:, None] ** 2 * _VALUES_AT_START  # -q'
+# From coefficients to q(0) in every lane of one block, and -q'(0) in another.
+_AT_START = (-1.0) ** np.arange(WIDTH)[:, None] * np.array([np.ones(WIDTH), 2 * np.arange(WIDTH) ** 2]).T.repeat(
+    WIDTH, axis=1
+)
 
 _EVEN = np.linspace(0, 1, WIDTH)
 _BERNSTEIN = (
@@ -113,20 +116,21 @@ class RadauStep:
         is_fast[fast] = True
         self._middle, self._deviations = self._factors @ middle, np.abs(self._factors) @ (1 - middle)
         freeze(*fit.terms, self._middle, self._deviations, is_fast, self._frozen, self._unfrozen)
-        self._weights = np.array([np.ones(n), self._unfrozen])  # of each state in the norm of v, and of (A - A0) v / 2
+        self._weights = np.ones((2, n))  # of each state in the norm of v, and of (A - A0) v / 2
+        self._weights[1] = self._unfrozen
         self._solver = ShiftedSystems(pattern, self._frozen, targets, _SHIFTS, checkpoint)
         self._blocks, self._norms = -(-(STAGES + len(fit.sizes)) // WIDTH), np.empty((3, WIDTH * _MOST_BLOCKS))
         memory = aligned_empty((2 + 2 * max(self._blocks, 2)) * n * WIDTH).reshape(-1, n, WIDTH)
         self._series, self._spare, self._scratch = memory[:1], memory[1], memory[2:]
         # The sums of flows are compensated where their rounding would make or lose more than the step may. That
         # leaves a rounding of a rounding. Where this too is much, the flows of A0 are never formed.
-        jumps = fit.length * (fit.fastest + fit.sizes.sum())
+        jumps, most_unfrozen = fit.length * (fit.fastest + float(fit.sizes.sum())), float(self._unfrozen.max())
         self._lost = self._spare[: n * int(300 * EPSILON * jumps > target)]
-        self._forms_all_flows = EPSILON * jumps < 1 + self._unfrozen.max()
+        self._forms_all_flows = EPSILON * jumps < 1 + most_unfrozen
         self.refinements = 0
         # What a solve makes of the rounding of A - A0's flows stays. Near 1, the iterations cease to converge.
-        self.is_near_precision = EPSILON * self._unfrozen.max() > 1e-3
-        self._is_delicate = EPSILON * self._unfrozen.max() > 1e-8 or not self._forms_all_flows
+        self.is_near_precision = EPSILON * most_unfrozen > 1e-3
+        self._is_delicate = EPSILON * most_unfrozen > 1e-8 or not self._forms_all_flows
 
     def collocate(self, p: Floats) -> tuple[Floats, int]:
         """The coefficients of q, and the number of iterations taken."""
@@ -161,8 +165,7 @@ class RadauStep:
         Otherwise q has to swing widely to get from its start to the first node. The jump is the fast part of g(0).
         """
         values, g = self._scratch[:2]
-        self._transform(series, _VALUES_AT_START, values[None])
-        self._transform(series, _SLOPES_AT_START, g[None])
+        transform(series, _AT_START, self._scratch[:2], self._weights, self._norms)
         self._damp_defect(self._factors[:, :1].repeat(WIDTH, axis=1), values, g)
         np.multiply(g, _SHIFTS[0], out=values)
         self._solver.solve(values, real=True)
@@ -186,7 +189,7 @@ class RadauStep:
         return min(self._fit.noise, self._measured_noise(series))
 
     def _measured_noise(self, series: Floats) -> float:
-        factors = self._fit.length * self._fit.noises[:, None] * np.resize(_SIGNS, (len(self._factors), WIDTH))
+        factors = self._fit.length * self._fit.noises[:, None] * _SIGNS[np.arange(len(self._factors)) % WIDTH]
         values, g = self._scratch[:2]
         self._transform(series, _points(1).values, values[None])
         g[:] = 0.0

@@ -1,9 +1,4 @@
-"""Time-varying rates as polynomials over one step, with a bound on the difference.
-
-A rate is replaced by its interpolant at Chebyshev points. If it is analytic, and at most M in size, inside the
-Bernstein ellipse rho, that is off by at most 4 M / (rho^degree (rho - 1)): Theorem 8.2 of Trefethen's Approximation
-Theory and Approximation Practice. M comes from the rate's expression, so no pulse can hide between the points.
-"""
+"""Time-varying rates as polynomials over one step, with a bound on the difference."""
 
 import math
 from collections.abc import Callable
@@ -11,9 +6,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
-from ..._kernels.jit import Floats, Ints
+from ..._kernels.jit import Floats, Ints, Mask
 from ..._linear.generator import Terms
 from ..._network.binding import possible_jumps
 from ..._network.formulas.enclosure import enclose
@@ -23,22 +17,9 @@ from ..._sets.faults import Faults
 from ..._sets.jumps import Jumps
 from ..._sets.keys import unique_rows
 from ..._sets.states import StateSet
+from .interpolation import DEGREE, INTERPOLATED, NODES, RADII, Interpolants, interpolate
 from .rounding import EPSILON
 
-# The interpolant has a high degree, since the bound on its error is pessimistic. It is then cut short, at the latest
-# at DEGREE, beyond which too many digits would be lost by writing it in powers.
-_INTERPOLATED, DEGREE = 23, 14
-_NODES = (1 + chebyshev.chebpts1(_INTERPOLATED + 1)) / 2  # as fractions of the step
-_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, _INTERPOLATED))
-_TO_POWERS = np.zeros((DEGREE + 1, DEGREE + 1))
-for _j in range(DEGREE + 1):
-    _TO_POWERS[: _j + 1, _j] = Chebyshev.basis(_j, domain=[0, 1]).convert(kind=Polynomial).coef
-
-_RADII = np.array([1.4, 1.7, 2.1, 2.7, 4.0, 8.0])  # of discs around such ellipses, in half steps
-_RHO = _RADII + np.sqrt(_RADII**2 - 1)
-_FIT_ERROR = (4 / (_RHO**_INTERPOLATED * (_RHO - 1)))[:, None, None]
-_TOP = 20  # what the coefficients from here on have beyond their bound is the rounding of the samples
-_TOP_BOUND = (4 / _RHO**_TOP)[:, None, None]
 _NOISE_GAIN = 16  # by so much the noise of the samples adds up in the coefficients that are dropped
 _SHORTEST, _LARGEST_RATE = 1e-290, 1e290
 
@@ -81,6 +62,12 @@ class _Factors(NamedTuple):
     weights: Floats  # (factors, cases): the most that each is multiplied by to give rates
 
 
+def varying_rows(states: StateSet, channels: Ints) -> Mask:
+    is_varying = np.zeros(len(states.rates), np.bool_)
+    is_varying[channels] = True
+    return is_varying[states.channel_of(np.arange(len(is_varying)))]
+
+
 class VaryingRates:
     """The channels whose rates vary, on one set during one segment."""
 
@@ -94,7 +81,7 @@ class VaryingRates:
         self._bases[:, states.traps] = 0.0
         self._is_plain = not self._broken.any() and self._bases.min() >= 0
         split, rates, groups = len(laws.factor_of), states.rates.copy(), np.zeros(len(states.rates), np.int64)
-        rates[np.isin(states.channel_of(np.arange(len(rates))), laws.varying)] = 0.0
+        rates[varying_rows(states, laws.varying)] = 0.0
         separable = self._by_rows(Terms(laws.varying[:split], 1 + laws.factor_of, self._bases[:split]))
         rates[separable.channels], groups[separable.channels] = separable.rates, separable.groups
         self.terms = Terms(np.arange(len(rates)), groups, rates)  # the constant rates, and the separable ones
@@ -127,7 +114,7 @@ class VaryingRates:
         # At the resolution of floating-point time, rates can only be taken as they are found.
         if isinstance(fit := self._try(t, length, error_rate / 4, is_shortest=True), RatePolynomials):
             return fit
-        variation, _ = enclose(self._jumps.rates, self._states.counts, self._jumps.values, t, t + length, _RADII)
+        variation, _ = enclose(self._jumps.rates, self._states.counts, self._jumps.values, t, t + length, RADII)
         raise self._faults.unbounded(int(variation.max(axis=1).argmax()), t)
 
     def check(self, fit: RatePolynomials, start: Floats, end: Callable[[], Floats]) -> None:
@@ -139,58 +126,45 @@ class VaryingRates:
 
     def _try(self, t: float, length: float, tolerance: float, is_shortest: bool = False) -> RatePolynomials | float:
         """The polynomials, or a length to try next. `tolerance` is for the sum of the rates' errors in any state."""
-        values, last = self._jumps.values, self._jumps.last
-        times = np.minimum(t + length * _NODES, last)
-        samples = [evaluate_at(program, counts, times, values) for program, counts, _ in self._factors]
-        is_valid = self._is_plain and all(s.min(initial=0) >= 0 and s.max(initial=0) < np.inf for s in samples)
-        invalid = None if is_valid else self._clear_invalid(samples, times)
-        error, norms, series, noises = 0.0, np.zeros(len(times)), [], []
-        for (program, counts, weights), sampled in zip(self._factors, samples, strict=True):
-            variation, reaches = enclose(
-                program, counts, values, min(t, last), min(t + length, last), _RADII * length / 2
-            )
-            errors = (reaches * _FIT_ERROR).min(axis=0)
-            coefficients = (_TO_CHEBYSHEV @ sampled.reshape(len(times), -1)).reshape(sampled.shape)
-            coefficients[1:] *= errors < variation  # where a factor is not analytic, its mean stands for it
-            counted = weights != 0 if invalid is None else (weights != 0) & sampled.any(axis=0)
-            misfits = np.where(counted, np.minimum(errors, variation), 0.0)
-            error += float((misfits * weights).max(axis=1).sum())
-            sizes = np.abs(coefficients)
-            norms += (sizes * weights).max(axis=2).sum(axis=1)
-            series.append(coefficients)
-            # The times of the samples are rounded too, by more the later they are.
-            seen = sizes[_TOP:].max(axis=0) - (reaches * _TOP_BOUND).min(axis=0)
-            noises.append(np.maximum(seen, EPSILON * sizes[0]) + min(math.ulp(t) / length, 1.0) * sizes[1])
-            noises[-1] += misfits if is_shortest else 0.0
-        noise = sum(float((own * f.weights).max(axis=1).sum()) for own, f in zip(noises, self._factors, strict=True))
-        dropped = [*norms[:0:-1].cumsum()[::-1].tolist(), 0.0]  # by stopping at each degree
+        fits, invalid = self._interpolate(t, length, is_shortest)
+        error, noise = sum(fit.error for fit in fits), sum(fit.noise for fit in fits)
+        dropped = [*sum(fit.norms for fit in fits)[:0:-1].cumsum()[::-1].tolist(), 0.0]  # type: ignore[index]
         # No shorter step would have less noise.
         allowed = float(tolerance) + _NOISE_GAIN * noise + is_shortest * dropped[DEGREE]
         # Both errors fall as a high power of the length, if the rates are analytic.
-        by_interpolation = (allowed / (error + 1e-300)) ** (1 / (_INTERPOLATED + 6))
+        by_interpolation = (allowed / (error + 1e-300)) ** (1 / (INTERPOLATED + 6))
         room = allowed / (dropped[DEGREE] + 1e-300)
         longest = 0.9 * length * min(by_interpolation, max(room ** (1 / DEGREE), 2.0 * (room > 3)))
         if not error + dropped[DEGREE] <= allowed < _LARGEST_RATE:
             return longest if longest > 0 else 0.0
         enough = min(allowed, tolerance + 2 * (noise + error + dropped[DEGREE]))
         degree = next(d for d, rest in enumerate(dropped) if error + rest <= (enough if d else allowed))
-        powers = [np.einsum("pc,ckn->pkn", _TO_POWERS[: degree + 1, : degree + 1], c[: degree + 1]) for c in series]
-        terms, factors, fastest, sizes = self._as_terms(powers)
+        terms, factors, fastest, sizes = self._as_terms([fit.powers(degree) for fit in fits])
         # Noise may have let more be dropped than the tolerance allows. Writing the rest in powers adds its own.
         gain = 2 + max(error + dropped[degree] - tolerance, 0.0) / (noise + 1e-300)
-        by_group = EPSILON * np.abs(factors).sum(axis=1) * (np.arange(len(factors)) > 0)
-        by_group[1 : 1 + len(noises[0])] += gain * noises[0][:, 0]
-        shares = [own / (np.abs(c[0]) + 1e-290) for own, c in zip(noises, series, strict=True)]
-        if len(noises) > 1:  # each power of the other rates is a group, which has their size in it
-            by_group[-degree - 1 :] += gain * shares[1].max()
-        error, noise = (
-            2 * length * min(error + dropped[degree], tolerance),
-            2 * length * (gain * noise + EPSILON * sizes.sum()),
-        )
+        by_group = EPSILON * np.abs(factors).sum(axis=1)
+        by_group[0] = 0.0
+        by_group[1 : 1 + len(fits[0].noises)] += gain * fits[0].noises[:, 0]
+        if len(fits) > 1:  # each power of the other rates is a group, which has their size in it
+            by_group[-degree - 1 :] += gain * fits[1].noise_share
+        noise = 2 * length * (gain * noise + EPSILON * sizes.sum())
         if degree == 0:  # constant rates that are off by a share move the distribution by at most this much
-            noise = min(noise, 2 * len(self._states) * gain * float(max(share.max(initial=0) for share in shares)))
-        longest = max(longest, 1.1 * length)
+            noise = min(noise, 2 * len(self._states) * gain * max(fit.noise_share for fit in fits))
+        error, longest = 2 * length * min(error + dropped[degree], tolerance), max(longest, 1.1 * length)
         return RatePolynomials(length, terms, factors, fastest, sizes, error, by_group, noise, longest, invalid)
+
+    def _interpolate(self, t: float, length: float, is_shortest: bool) -> tuple[list[Interpolants], Floats | None]:
+        """Also returns what `_clear_invalid` does."""
+        values, last, jitter, fits = self._jumps.values, self._jumps.last, min(math.ulp(t) / length, 1.0), []
+        times = np.minimum(t + length * NODES, last)
+        samples = [evaluate_at(program, counts, times, values) for program, counts, _ in self._factors]
+        is_valid = self._is_plain and all(s.min(initial=0) >= 0 and s.max(initial=0) < np.inf for s in samples)
+        invalid = None if is_valid else self._clear_invalid(samples, times)
+        for (program, counts, weights), sampled in zip(self._factors, samples, strict=True):
+            enclosures = enclose(program, counts, values, min(t, last), min(t + length, last), RADII * length / 2)
+            counted = weights if invalid is None else weights * sampled.any(axis=0)
+            fits.append(interpolate(sampled, *enclosures, np.ascontiguousarray(counted), jitter, is_shortest))
+        return fits, invalid
 
     def _as_terms(self, powers: list[Floats]) -> tuple[Terms, Floats, float, Floats]:
         """`powers` has the (powers, factors, cases) coefficients of the separable factors, and of any others."""

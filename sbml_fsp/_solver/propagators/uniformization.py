@@ -14,7 +14,8 @@ from ..._linear.generator import Generator, Terms, assemble, padded_length, prod
 from ..._sets.relays import Relays, link_relays
 from .contract import EARLIER, ERROR, HORIZON, LEAK, MOST_JUMPS, Cost, Request, Step, Tools
 from .generators import Generators
-from .rate_polynomials import DEGREE, RatePolynomials
+from .interpolation import DEGREE
+from .rate_polynomials import RatePolynomials
 from .rounding import EPSILON, STEP_ROUNDING, jump_rounding
 from .series import Series, Sums
 

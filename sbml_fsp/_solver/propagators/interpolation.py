@@ -1,0 +1,102 @@
+"""Chebyshev interpolants of functions of time over one step, with bounds on their errors.
+
+If a function is analytic, and at most M in size, inside the Bernstein ellipse rho, its interpolant is off by at most
+4 M / (rho^degree (rho - 1)): Theorem 8.2 of Trefethen's Approximation Theory and Approximation Practice. M comes from
+the function's expression, so no pulse can hide between the points.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial, chebyshev
+
+from ..._kernels.jit import Floats, kernel
+from .rounding import EPSILON
+
+# The interpolant has a high degree, since the bound on its error is pessimistic. It is then cut short, at the latest
+# at DEGREE, beyond which too many digits would be lost by writing it in powers.
+INTERPOLATED, DEGREE = 23, 14
+NODES = (1 + chebyshev.chebpts1(INTERPOLATED + 1)) / 2  # as fractions of the step
+_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * NODES - 1, INTERPOLATED))
+_TO_POWERS = np.zeros((DEGREE + 1, DEGREE + 1))
+for _j in range(DEGREE + 1):
+    _TO_POWERS[: _j + 1, _j] = Chebyshev.basis(_j, domain=[0, 1]).convert(kind=Polynomial).coef
+
+RADII = np.array([1.4, 1.7, 2.1, 2.7, 4.0, 8.0])  # of discs around such ellipses, in half steps
+_RHO = RADII + np.sqrt(RADII**2 - 1)
+_FIT_ERROR = 4 / (_RHO**INTERPOLATED * (_RHO - 1))
+_TOP = 20  # what the coefficients from here on have beyond their bound is the rounding of the samples
+_TOP_BOUND = 4 / _RHO**_TOP
+
+
+class Interpolants(NamedTuple):
+    """Of several functions in several cases. A total is the sum over the functions of their worst weighted case."""
+
+    series: Floats  # (coefficients, functions, cases)
+    noises: Floats  # (functions, cases): how far rounding may have moved the samples
+    norms: Floats  # (coefficients,): the total of each
+    error: float  # the total of the bounds
+    noise: float  # and of the noises
+    noise_share: float  # the largest noise, as a share of its function's mean
+
+    def powers(self, degree: int) -> Floats:
+        """The (powers, functions, cases) coefficients of the series up to this degree."""
+        kept = self.series[: degree + 1]
+        return (_TO_POWERS[: degree + 1, : degree + 1] @ kept.reshape(degree + 1, -1)).reshape(kept.shape)
+
+
+def interpolate(
+    samples: Floats, variations: Floats, reaches: Floats, weights: Floats, jitter: float, is_final: bool
+) -> Interpolants:
+    """`samples` are at the `NODES`, whose rounding is `jitter` of the step. `variations` and `reaches` are `enclose`'s.
+
+    With `is_final` no shorter step will be tried, and so the error counts as noise.
+    """
+    series = (_TO_CHEBYSHEV @ samples.reshape(len(NODES), -1)).reshape(samples.shape)
+    noises, norms = np.empty(weights.shape), np.zeros(len(NODES))
+    return Interpolants(
+        series, noises, norms, *_assess(series, variations, reaches, weights, jitter, is_final, noises, norms)
+    )
+
+
+@kernel
+def _assess(
+    series: Floats,
+    variations: Floats,
+    reaches: Floats,
+    weights: Floats,
+    jitter: float,
+    is_final: bool,
+    noises: Floats,
+    norms: Floats,
+) -> tuple[float, float, float]:
+    error = noise = share = 0.0
+    for f in range(len(weights)):
+        worst_error = worst_noise = 0.0
+        for case in range(weights.shape[1]):
+            misfit, top_bound, top = np.inf, np.inf, 0.0
+            for disc in range(len(RADII)):
+                misfit = min(misfit, reaches[disc, f, case] * _FIT_ERROR[disc])
+                top_bound = min(top_bound, reaches[disc, f, case] * _TOP_BOUND[disc])
+            if not misfit < variations[f, case]:  # it is not analytic, and its mean stands for it
+                misfit = variations[f, case] if variations[f, case] >= 0 else np.inf
+                for k in range(1, len(series)):
+                    series[k, f, case] = 0.0
+            for k in range(_TOP, len(series)):
+                top = max(top, abs(series[k, f, case]))
+            mean, misfit = abs(series[0, f, case]), misfit if weights[f, case] else 0.0
+            own = (
+                max(top - top_bound, EPSILON * mean) + jitter * abs(series[1, f, case]) + (misfit if is_final else 0.0)
+            )
+            noises[f, case], share = own, max(share, own / (mean + 1e-290))
+            worst_error, worst_noise = (
+                max(worst_error, misfit * weights[f, case]),
+                max(worst_noise, own * weights[f, case]),
+            )
+        error, noise = error + worst_error, noise + worst_noise
+        for k in range(len(series)):
+            largest = 0.0
+            for case in range(weights.shape[1]):
+                largest = max(largest, abs(series[k, f, case]) * weights[f, case])
+            norms[k] += largest
+    return error, noise, share
