@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 _FIRST_CORNER = np.array([32])
 _ROUNDING = 2e-14  # of a logarithm, for each unit of its size and for each molecule
-_FIT_TAIL = 3e-6  # that standard errors and plots may leave out
+_FIT_TAIL = 2e-5  # that standard errors and plots may leave out
 _TAIL = 1e-3  # of tol, as for a state set
 _MOST_POINTS_OF_A_FIT = 4e6
 
@@ -60,14 +60,14 @@ class ByFates:
         logs, scores, errors = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
         errors = errors * np.concatenate([group.weights for group in groups]) if effort.verifies else errors
         corners = {(group.output, group.chosen): group.counts for group in groups}
-        whole = _Whole(self, history, n_lanes, effort, corners)
+        whole = _Whole(self, history, n_lanes, effort, roughness, corners)
         n_states = history.form.links.n_states
         method = "the fates of single molecules" + (f", under {n_states} states of a switch" * (n_states > 1))
         is_stepped = not all(Ladder.serves(history, sight) for sight in sights)
         return Terms(logs, scores, errors, whole, max(sizes), is_stepped, method)
 
     def distributions(self, point: Point, effort: Effort) -> "_Whole":
-        return _Whole(self, self._histories.at(point), 1 + point.slopes.shape[1], effort, None)
+        return _Whole(self, self._histories.at(point), 1 + point.slopes.shape[1], effort, _roughness(effort.tol), None)
 
     def sight(self, history: History, chosen: tuple[int, ...], captures: Captures, n_lanes: int) -> Sight:
         duals = tuple(
@@ -94,7 +94,10 @@ def _on_course(
     if Ladder.serves(history, sight):
         with suppress(UnsuitableError):
             return compute(Ladder(history, sight, most_points))
-    return compute(Course(history, output, sight, roughness))
+    course = history.courses.get(output)
+    if not (course and course.sight is sight and course.roughness == roughness):
+        course = history.courses[output] = Course(history, output, sight, roughness)
+    return compute(course)
 
 
 def _roughness(error: float) -> float:
@@ -161,10 +164,11 @@ class _Whole:
         history: History,
         n_lanes: int,
         effort: Effort,
+        roughness: float,
         counts: dict[tuple[int, tuple[int, ...]], Ints] | None,
     ) -> None:
         self._method, self._history, self._n_lanes, self._effort = method, history, n_lanes, effort
-        self._counts, self.error = counts, 0.0
+        self._counts, self._roughness, self.error = counts, roughness, 0.0
         self._most_points = effort.most_states if counts is None else _MOST_POINTS_OF_A_FIT
         self._tail = max(_TAIL * effort.tol, 1e-12) if counts is None else _FIT_TAIL
 
@@ -175,7 +179,7 @@ class _Whole:
             return self._found(output, chosen, captures, 1, partial(self._refined, corner, False))
         is_dear = len(chosen) > 1 and self._history.form.links.n_states > 1  # too much so to try several boxes
         if self._counts and (output, chosen) in self._counts and not is_dear:
-            corner = (1.8 * self._counts[output, chosen].max(axis=0) + 8).astype(np.int64)
+            corner = (1.6 * self._counts[output, chosen].max(axis=0) + 7).astype(np.int64)
         elif len(chosen) > 1:
             corner = np.array([self._top(output, *own) for own in zip(chosen, captures, strict=True)])
         start = _FIRST_CORNER if corner is None else corner
@@ -190,7 +194,7 @@ class _Whole:
         compute: Callable[[Course | Ladder], T],
     ) -> T:
         sight = self._method.sight(self._history, chosen, captures, n_lanes)
-        roughness = _roughness(self._effort.tol if self._counts is None else _FIT_TAIL)
+        roughness = self._roughness
         return _on_course(self._history, output, sight, roughness, self._most_points, compute)
 
     def _top(self, output: int, quantity: int, capture: Capture | None) -> int:

@@ -33,7 +33,7 @@ class Edges:
             part
             for part in _smooth_parts(roots)
             if part.op in _MAY_CANCEL
-            and not (part.uses_draws or (part.op is Op.LN and part.args[0].op is Op.ADD and ONE in part.args[0].args))
+            and not (part.uses_draws or _is_log_above_one(part, signs))
             and not affected.isdisjoint(names([part], Op.PARAMETER))
             and sign_of(part, signs) == UNKNOWN
         ]
@@ -55,6 +55,13 @@ class Edges:
             rooms = (np.abs(found[: self._n]).max(axis=1)[:, None] + 1e-300 * np.abs(steepest)) / steepest
         rooms = np.where(np.isnan(rooms), np.inf, rooms)[::-1]  # of those that are 0, the outermost knows the way
         return np.asarray(np.take_along_axis(rooms, np.abs(rooms).clip(1e-200).argmin(axis=0)[None], 0)[0])
+
+
+def _is_log_above_one(part: Expr, signs: dict[Expr, float]) -> bool:
+    """As in the size of every geometric burst."""
+    total = part.args[0]
+    is_sum = part.op is Op.LN and total.op is Op.ADD and ONE in total.args
+    return is_sum and all(sign_of(term, signs) == POSITIVE for term in total.args)
 
 
 def _smooth_parts(roots: list[Expr]) -> list[Expr]:

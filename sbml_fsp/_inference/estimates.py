@@ -59,12 +59,13 @@ class LikelihoodSurface:
                 self.complaint, self.has_hit_limit = str(error), isinstance(error, LimitError)
             return None
         scores = found.scores * stretch
-        if not (math.isfinite(found.log_likelihood) and np.isfinite(scores).all()):
+        gradient = found.weights @ scores
+        if not math.isfinite(found.log_likelihood + sum(gradient.tolist())):
             return None
         if found.log_likelihood > self._best:
             self._best, self._n_states = found.log_likelihood, max(terms.n_states for terms in found.terms)
         self._is_trusting = any(terms.is_trusting for terms in found.terms)
-        return Slope(found.log_likelihood, found.weights @ scores, (scores.T * found.weights) @ scores)
+        return Slope(found.log_likelihood, gradient, (scores.T * found.weights) @ scores)
 
     def refined(self, x: Floats, slope: Slope) -> Slope | None:
         """With steps that are halved, and modes that are sought, until that no longer matters. None if it does not.

@@ -35,7 +35,9 @@ class Box:
 
     def to_values(self, x: Floats) -> Floats:
         values = np.exp(x) if self._is_all_log else np.where(self.is_log, np.exp(x), self._units * np.sinh(x))
-        return np.where(x <= self.low, self.lower, np.where(x >= self.high, self.upper, values))
+        np.copyto(values, self.lower, where=x <= self.low)
+        np.copyto(values, self.upper, where=x >= self.high)
+        return values
 
     def at_bound(self, x: Floats) -> Mask:
         return (x - self.low < 1e-6) | (self.high - x < 1e-6)

@@ -106,7 +106,7 @@ class SegmentEquations:
         accounts[INVALID_AT] = np.nan
         negligible = NEGLIGIBLE_JUMPS / (jumps.last - t + 1e-300) if factors.size else 0.0
         self._system = System(targets, bases, factors, factor_of, case_of, accounts, negligible)
-        self._seeds, self._cases, self._cut = seeds, cases, 0.0
+        self._seeds, self._cases, self._guess, self._cut = seeds, cases, state_set.guess, 0.0
         self.methods: dict[str, None] = {}  # those that have been used
         self._is_explicit = False
         self._uniformization: Uniformization | None = None
@@ -136,9 +136,12 @@ class SegmentEquations:
         is_wide = accuracy and self._links.width > _WIDE and y.shape[1] > _MANY_STATES
         if is_wide and (rates := self._constant_rates()) is not None:
             states = replace(self._links.states, rates=rates[0], targets=self._links.by_row)
-            if found := settle_by_sweeps(states, rates, y[0, :, 0], horizon, allowed, accuracy, self._checkpoint):
+            if found := settle_by_sweeps(
+                states, rates, y[0, :, 0], self._guess, horizon, allowed, accuracy, self._checkpoint
+            ):
                 y[:], self.methods["Gauss-Seidel sweeps"] = to_blocks(found.p), None
                 self._account(rates[0], found.stays)
+                self._guess[:] = found.p[:, 0]
                 return found.error
         self.methods["elimination"] = None
         return (

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._kernels.jit import Floats, Ints, Mask
 from .._network.formulas.draws import draws_in, request_of
-from .._network.formulas.expressions import ZERO, Expr, Op, names, substitute
+from .._network.formulas.expressions import ONE, ZERO, Expr, Op, names, substitute
 from .._network.influence import has_nonlinear_feedback
 from .._network.network import Network
 from .._network.time.timeline import Segment, Timeline
@@ -115,9 +115,9 @@ def shapes_of_bursts(network: Network) -> tuple[list[Expr], list[Expr]]:
     """The formulas whose values, and those whose signs, decide whether relays can stand for a drawn change."""
     changes = [step for channel in network.channels for step in channel.change.values() if step.uses_draws]
     requests = list(map(request_of, draws := draws_in(changes)))
-    values = [substitute(step, dict.fromkeys(draws, own)) for step in changes for own in (ZERO, ZERO + 1)]
+    values = [substitute(step, dict.fromkeys(draws, own)) for step in changes for own in (ZERO, ONE)]
     values += [part for request in requests for part in (request.low, request.high, request.offset)]
-    signs = [part for request in requests for part in (request.a, request.scale)]
+    signs = [part for request in requests if request.scale is not ONE for part in (request.a, request.scale)]
     return tuple([f for f in own if not (f.uses_counts or f.uses_draws)] for own in (values, signs))  # type: ignore[return-value]
 
 

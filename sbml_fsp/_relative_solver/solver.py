@@ -60,6 +60,8 @@ class RelativeSolver:
                 f"The likelihood needs more than {most_states:,.0f} states. Raise max_states, or observe fewer "
                 f"species.{doubt}"
             )
+        if state_set.guess.any():
+            larger.guess[larger.find(state_set.counts)] = state_set.guess
         self._sets.insert(larger)
         return True
 

@@ -52,6 +52,7 @@ class FixedStateSet:
 
     def __init__(self, jumps: Jumps, counts: Ints) -> None:
         self.counts = gather_states(jumps, counts, np.zeros(len(counts)))[0].counts
+        self.guess = np.zeros(len(self.counts))  # of a steady state, from which sweeps start
         self._links: dict[bytes, Links] = {}
         self._memory: dict[Any, Any] = {}
 

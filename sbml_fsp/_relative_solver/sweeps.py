@@ -15,7 +15,7 @@ from .._sets.classes import are_left, communicating_classes, dead_ends
 from .._sets.keys import add_up
 from .._sets.states import StateSet
 
-_SWEEPS, _MEMORY, _MOST_ROUNDS = 3, 12, 300  # in a round; rounds that are mixed
+_SWEEPS, _MEMORY, _MOST_ROUNDS = 6, 20, 200  # in a round; rounds that are mixed
 _WATCHED = 2000  # states that decide the mixture
 _ROUGH = 0.03  # a relative change at which the leaks are known well enough
 _LAST_CHANGE = 0.03  # of the error that may be left
@@ -32,6 +32,7 @@ def settle_by_sweeps(
     states: StateSet,
     rates: Floats,
     start: Floats,
+    guess: Floats,
     horizon: float,
     allowed: float,
     accuracy: float,
@@ -45,7 +46,7 @@ def settle_by_sweeps(
     def stays_in(p: Floats) -> Floats:
         return p / max(1 / (horizon * states.lifetime), float(p @ exits))
 
-    if (p := sweeps.limit(core / core.sum(), _ROUGH)) is None:
+    if (p := sweeps.limit(guess * core if np.count_nonzero(guess * core) > 1 else core / core.sum(), _ROUGH)) is None:
         return None
     if stays_in(p) @ exits > 10 * allowed:  # the set has to grow anyway
         return Limit(np.pad(p[:, None], ((0, 0), (0, len(rates) - 1))), stays_in(p), np.inf)

@@ -90,8 +90,8 @@ def _draw_pair(ds: xr.Dataset, observed: xr.DataArray, predicted: xr.DataArray, 
         edges.append(starts[shown[-1]][0] - 0.5 + (starts[1] - starts[0]) * np.arange(len(starts[shown[-1]]) + 1))
     cells, model = cells[tuple(shown)], predicted.values[tuple(shown)]
     peak = max(model.max(), cells.max())
-    norm = LogNorm(min(cells[cells > 0].min() / 30, peak / 100), peak)
-    mesh = ax.pcolormesh(*edges, np.ma.masked_less(model, norm.vmin).T, norm=norm, cmap="Blues", rasterized=True)
+    norm = LogNorm(floor := min(cells[cells > 0].min() / 30, peak / 100), peak)
+    mesh = ax.pcolormesh(*edges, np.ma.masked_less(model, floor).T, norm=norm, cmap="Blues", rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="probability")
     places, largest = np.nonzero(cells), np.clip(150 / max(cells.shape), 5, 9) ** 2
     x, y = ((own[:-1] + own[1:])[place] / 2 for own, place in zip(edges, places, strict=True))

@@ -64,7 +64,7 @@ def compound(
     for start in range(0, n, chunk):
         checkpoint()
         arrays = lattice.behind, lattice.totals, lattice.is_wanted
-        _recur(*products, *arrays, made, terms, p, logs, ring, start, min(start + chunk, n))
+        _recur(products.slots, products.uses, *arrays, made, terms, p, logs, ring, start, min(start + chunk, n))
     return Scaled(p, logs)
 
 

@@ -60,7 +60,7 @@ class Course:
         self._form, self._links, self._n_formulas = history.form, history.form.links, history.n_formulas
         self._past, self.sight, links = history.past(output), sight, self._links
         self._is_compound, self.lost = links.n_states == 1 and not sight.shows_switch, self._past.lost
-        self._matrix = room_for(sight.fates.shape[2])
+        self._matrix, self.roughness = room_for(sight.fates.shape[2]), roughness
         n_lanes = len(sight.fates) if any(stretch.is_varying for stretch in self._past.stretches) else 1
         pilot = Pilot(links, self._n_formulas, self._first_fates(n_lanes), roughness)
         self._steps = [
@@ -69,6 +69,7 @@ class Course:
             else np.array([[*own.edges, 0, 0, 0]])
             for own in self._past.stretches
         ]
+        self._latest: tuple[Lattice, tuple[int, int], Scaled] | None = None
         self._n_born = pilot.n_born + 1e-300
 
     def _first_fates(self, n_lanes: int) -> Fates:
@@ -79,6 +80,11 @@ class Course:
 
     def table(self, lattice: Lattice, level: int, n_lanes: int, checkpoint: Callable[[], None]) -> Scaled:
         """The probability of each point, with its first lanes."""
+        if not (self._latest and self._latest[0] is lattice and self._latest[1] == (level, n_lanes)):
+            self._latest = lattice, (level, n_lanes), self._computed(lattice, level, n_lanes, checkpoint)
+        return self._latest[2]
+
+    def _computed(self, lattice: Lattice, level: int, n_lanes: int, checkpoint: Callable[[], None]) -> Scaled:
         links, fates = self._links, self._first_fates(n_lanes)
         per_birth = 0.0 if self._is_compound else lattice.totals[-1] / _COUNTS_PER_STEP / self._n_born
         parts = [
@@ -91,9 +97,10 @@ class Course:
         held = n_lanes * (self._n_formulas + 3 * math.prod(shape)) + self._is_compound * lattice.depth * 3 * shape[0]
         if n_steps * held * WIDTH > _MOST_NUMBERS or n_steps * work * len(lattice.totals) > _MOST_WORK:
             raise UnsuitableError
+        new: Callable[[tuple[int, ...]], Floats] = np.empty if self._is_compound else lambda own: aligned_zeros(*own)
         amounts, made = (
-            aligned_zeros(n_steps, n_lanes, self._n_formulas, WIDTH),
-            aligned_zeros(n_steps, n_lanes, *shape, WIDTH),
+            new((n_steps, n_lanes, self._n_formulas, WIDTH)),
+            new((n_steps, n_lanes, *shape, WIDTH)),
         )
         first = 0
         for clock, steps in parts:

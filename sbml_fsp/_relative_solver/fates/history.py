@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,7 +49,7 @@ class _Rates:
 
     def stretch(self, dual: DualSegment, start: float, end: float) -> Stretch:
         values, last = dual.segment.values, math.nextafter(dual.segment.end, -math.inf)
-        laws, slopes = self._laws(start, values), np.ascontiguousarray(dual.slopes)
+        laws, slopes = self._laws(start, values), dual.slopes
         plain, whole = self._compiled(laws)
         registers, delays = load_registers(whole.program, start, values, WIDTH), np.zeros(slopes.shape[1])
         clock = Clock(whole, registers, slopes, delays, start, last)
@@ -83,6 +83,7 @@ class Histories:
         self.problem, self._starts = problem, start.counts
         self._made = lru_cache(maxsize=4)(self._make)
         self._made(start.counts.tobytes())
+        self._latest: tuple[bytes, History] | None = None
         self._fixed_start: tuple[Form, dict[Timeline, _Rates], Floats, Ints, float] | None = None
 
     def _make(self, starts: bytes) -> tuple[Form, dict[Timeline, _Rates]]:
@@ -111,13 +112,18 @@ class Histories:
         return found
 
     def at(self, point: Point) -> "History":
-        form, rates, switch, molecules, lost = self._start(point)
-        return History(form, rates, self.problem.schedule(point), Past([], switch, molecules, lost))
+        """The last one is kept, since a search checks the point that it has ended on."""
+        key = point.values.tobytes() + point.slopes.tobytes()
+        if self._latest is None or self._latest[0] != key:
+            form, rates, switch, molecules, lost = self._start(point)
+            self._latest = key, History(form, rates, self.problem.schedule(point), Past([], switch, molecules, lost))
+        return self._latest[1]
 
 
 class History:
     def __init__(self, form: Form, rates: dict[Timeline, _Rates], schedule: Schedule, start: Past) -> None:
         self.form, self._rates, self._schedule, self._given = form, rates, schedule, start
+        self.courses: dict[int, Any] = {}  # the latest for each output
         self.n_formulas, self.is_at_rest = rates[schedule.problem.resting].n_formulas, schedule.after is not None
 
     @cached_property
