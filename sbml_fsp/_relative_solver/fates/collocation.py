@@ -11,7 +11,7 @@ from ..._kernels.intrinsics import WIDTH, add, element, load, set_element, splat
 from ..._kernels.jit import Floats, inner_kernel, kernel
 from ..duals import aligned_zeros
 
-NODES = np.append((1 + np.sort(legendre.legroots([0] * (WIDTH - 1) + [-1, 1]))[:-1]) / 2, 1.0)
+NODES = np.append((1 + np.sort(legendre.legroots([0] * (WIDTH - 1) + [-1, 1]).real)[:-1]) / 2, 1.0)
 _TO_SERIES = np.linalg.inv(legendre.legvander(2 * np.append(0.0, NODES) - 1, WIDTH))
 _SLOPES = 2 * legendre.legval(2 * NODES - 1, legendre.legder(_TO_SERIES))  # [i, j]: at stage j, by the value i
 _DIFFERENTIATION = _SLOPES[1:].copy()  # by columns
