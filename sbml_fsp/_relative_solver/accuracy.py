@@ -16,7 +16,6 @@ from .solver import RelativeSolver
 
 FINEST_LEVEL = 12
 MOST_RETRIES = 5  # with halved steps, where those that were trusted give a negative probability
-_GAIN = 2  # a run is taken to be off by its distance from one with doubled steps, over this. In the limit it is 15.
 _SMALLEST_LOSS = 1e-305
 _LEAKY = 1e-3  # a set that loses more says little about how much it may lose
 _MOST_STATES_IN_DOUBT = 300_000  # in the search for a way to a cell that has no probability yet, or to a mode
@@ -121,7 +120,7 @@ def _refine(
         checks_steps = effort.verifies and solution.is_stepped
         is_fine = not (checks_steps or (solution.is_stepped and reading.is_negative()))
         if coarser is not None and checks_steps:
-            stepping = reading.distance(coarser) / _GAIN
+            stepping = reading.distance(coarser)  # 15 times the error in the limit, but less where it is stiff
             errors, is_fine = errors + stepping, stepping.sum() <= effort.tol / 2
             solver.level = level - (level > 1 and stepping.sum() < effort.tol / 200)
         if is_fine or level >= (FINEST_LEVEL if checks_steps else effort.level + MOST_RETRIES):
