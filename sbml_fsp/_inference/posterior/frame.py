@@ -19,7 +19,7 @@ class Frame:
 
     def __init__(self, box: Box, top: Floats, axes: Floats) -> None:
         order = np.argsort(-(axes**2).sum(axis=1), kind="stable")  # the loosest leads, since it is the most bent
-        lower, back = np.linalg.qr(axes[order].T, mode="r").T, np.argsort(order)
+        lower, back = np.linalg.qr(axes[order].T).R.T, np.argsort(order)
         self.top, self.axes, self._order = top, lower[back][:, back], order.tolist()
         self._spreads = self.axes.diagonal()
         self._links = np.tril(-lower.diagonal()[:, None] * np.linalg.inv(lower), -1)[back][:, back]
