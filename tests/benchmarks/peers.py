@@ -70,8 +70,8 @@ def _integrate(derivative, start, problem, method, **options):
     return solve_ivp(derivative, (0, problem.t_end), start, method, [problem.t_end], **tolerances, **options).y[:, 0]
 
 
-def storm(model, problem):
-    """One probability at the end time, which costs Storm as much as all of them would."""
+def storm(model, problem, condition=None):
+    """The passage to a condition, or else one probability at the end time, which costs Storm as much as all would."""
     import stormpy
 
     variables = {name: f"n{i}" for i, name in enumerate(model.species)}
@@ -92,12 +92,18 @@ def storm(model, problem):
             f"{name} <= {top - step}" if step > 0 else f"{name} >= {-step}" for name, top, step in moves
         )
         updates = " & ".join(f"({name}' = {name} + ({step}))" for name, _, step in moves)
-        text += f"[] {allowed} & {fold(channel.rate, write)} > 0 -> {fold(channel.rate, write)} : {updates};\n"
+        rate = fold(channel.rate, write)
+        text += f"[] {allowed} & {rate} > 0 -> {rate} : {updates};\n" if moves else ""
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "network.sm")).write_text(text + "endmodule\n")
         program = stormpy.parse_prism_program(str(path), prism_compatibility=True)
-    question = stormpy.parse_properties(f"P=? [F[{problem.t_end},{problem.t_end}] n0 > {problem.box[0] // 2}]", program)
-    return stormpy.model_checking(stormpy.build_model(program, question), question[0])
+    when, what = f"[{problem.t_end},{problem.t_end}]", f"n0 > {problem.box[0] // 2}"
+    if condition:
+        name, comparison = condition.split(" ", 1)
+        when, what = f"<={problem.t_end}", f"{variables[name]} {comparison}"
+    question = stormpy.parse_properties(f"P=? [F{when} {what}]", program)
+    built = stormpy.build_model(program, question)
+    return stormpy.model_checking(built, question[0]).get_value(built.initial_states[0])
 
 
 def gillespie(model, problem, runs):

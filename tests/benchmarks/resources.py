@@ -65,7 +65,7 @@ def details():
         row("`sbml-fsp solve` on michaelis_menten, s", command)
         row("that over importing numba, xarray, netCDF4 and libsbml", command / imports)
         row("`sbml-fsp --help`, s", process("-m", "sbml_fsp", "--help"))
-        for label, own in zip(("", " in release 1.0.0"), environments(), strict=False):
+        for label, own in zip(("", " in the other checkout"), environments(), strict=False):
             cold = own | {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=folder)}
             row(f"the same solve with no kernel compiled yet{label}, s", process(*solve, repeats=1, env=cold))
 

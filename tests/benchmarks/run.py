@@ -9,12 +9,13 @@ from biomodels import loading, reach, sampling
 from counts import exported, exported_fit, feedback, layers, one_count
 from fits import coverage, genes
 from posteriors import posterior, ranks
+from rare import rare, small_rare
 from resources import details, scale, sweep, threads
 from solving import bursts, driven, field, held_back, others, speed, steady, textbook
 from tables import tables
 
 SELF_CONTAINED = [speed, others, textbook, held_back, bursts, details, sweep, coverage, posterior, ranks, tables]
-ON_PUBLIC_FILES = [field, driven, steady, threads, scale, loading, reach, sampling, genes]
+ON_PUBLIC_FILES = [field, driven, steady, rare, small_rare, threads, scale, loading, reach, sampling, genes]
 ON_PUBLIC_FILES += [layers, exported, exported_fit, feedback, one_count]
 SECTIONS = {section.__name__: section for section in SELF_CONTAINED + ON_PUBLIC_FILES}
 

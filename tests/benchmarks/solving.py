@@ -1,4 +1,4 @@
-"""Time courses and steady states, against other solvers and against release 1.0.0."""
+"""Time courses and steady states, by themselves and against other solvers."""
 
 import importlib.util
 from collections import Counter
@@ -7,7 +7,7 @@ import numpy as np
 import peers
 from problems import HARD, HELD_BACK, PROBLEMS, baseline, epidemic, public, published
 from report import fewest_states, geometric_mean, heading, row, timed
-from versions import contest
+from versions import columns, contest
 
 import sbml_fsp
 
@@ -42,24 +42,23 @@ def others():
         row(name, storm, seconds, float(np.abs(shares - ds["probability"].values[0]).sum() + 1 - shares.sum()))
 
 
-def _against_release(problems):
-    heading("model", "s", "release 1.0.0, s", "ratio")
+def _timings(problems):
+    heading("model", *columns())
     with contest() as race:
         for name, problem in problems.items():
-            ours, theirs = race("solve", problem.source, problem.t_end, tol=problem.tol)
-            row(name, ours, theirs, theirs / ours)
+            row(name, *race("solve", problem.source, problem.t_end, tol=problem.tol))
 
 
 def textbook():
-    _against_release(PROBLEMS)
+    _timings(PROBLEMS)
 
 
 def field():
-    _against_release(published() | HARD)
+    _timings(published() | HARD)
 
 
 def held_back():
-    _against_release(HELD_BACK)
+    _timings(HELD_BACK)
 
 
 def driven():
@@ -86,12 +85,11 @@ def steady():
         "epidemic of 1,000": (epidemic(1000), 1e-6),
         "cascade_4": (cascade.source, cascade.tol),
     }
-    heading("steady state", "s", "release 1.0.0, s", "ratio")
+    heading("steady state", *columns())
     with contest() as race:
         race("steady_state", models["three Poisson(10) counts"][0], tol=1e-2)  # loads the kernels
         for name, (source, tol) in models.items():
-            ours, theirs = race("steady_state", source, tol=tol, timeout=60)
-            row(name, ours, theirs, theirs / ours)
+            row(name, *race("steady_state", source, tol=tol, timeout=60))
 
 
 def bursts():

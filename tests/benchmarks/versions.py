@@ -1,4 +1,4 @@
-"""This checkout against release 1.0.0. Each runs in a process of its own, and they take turns."""
+"""Timing this checkout, and any other that SBML_FSP_RELEASE names. Each runs in a process of its own, in turns."""
 
 import math
 import os
@@ -18,14 +18,18 @@ WARM_UPS = [f"=> A; {birth}; A -> B; {k}*(A - B); A = 0; B = 0" for birth in ("9
 
 
 def environments():
-    """For this checkout, and for the one of the release if SBML_FSP_RELEASE names it."""
+    """For this checkout, and for the other one if there is one."""
     folders = filter(None, [CHECKOUT, os.environ.get("SBML_FSP_RELEASE")])
     return [os.environ | {"PYTHONPATH": str(folder)} for folder in folders]
 
 
+def columns():
+    return ["s", "the other checkout, s", "ratio"][: 2 * len(environments()) - 1]
+
+
 @contextmanager
 def contest():
-    """Gives a function that times one call. It returns our seconds and the release's, or infinity after a limit."""
+    """Gives a function that times one call. It returns the `columns`; the seconds are infinite after a limit."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     servers = [subprocess.Popen([sys.executable, __file__], env=own, **pipes) for own in environments()]
 
@@ -39,7 +43,8 @@ def contest():
         while len(durations[0]) < 15 and sum(map(sum, durations)) < 8:
             for server, own in zip(servers, durations, strict=True):
                 own.append(ask(server, (function, source, arguments, options)))
-        return [*map(min, durations), math.nan][:2]
+        ours, *theirs = map(min, durations)
+        return [ours, *theirs, *(other / ours for other in theirs)]
 
     try:
         for source in WARM_UPS:
