@@ -28,12 +28,12 @@ from .._sets.keys import unique_rows
 from .._solver.ledger import Ledger
 from .._solver.passage import PASSED
 from .._solver.run import Snapshot
+from .._workers.cluster import IdleClusterError, on_cluster, workers_per_machine
+from .._workers.pool import Stop, unpickled
 from .arguments import Initial, Settings, Species
-from .cluster import IdleClusterError, on_cluster, workers_per_machine
 from .posing import Posed, pose, stop_when
 from .resting import with_resting_start
 from .sampling import Sampling, explain
-from .workers import Stop, unpickled
 
 _RISK = 0.05  # that a cumulative distribution is off by more than `cdf_error`
 _TASKS_PER_WORKER = 20

@@ -24,8 +24,8 @@ from .._result.files import STEADY_START, label
 from .._solver.ledger import Ledger
 from .._solver.passage import stopped_network, stopped_problem
 from .._solver.run import Problem, Snapshot
+from .._starts import OwnStart, fixed_counts, last_snapshot
 from .arguments import Settings, check_times
-from .starts import OwnStart, fixed_counts, last_snapshot
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,8 @@ from .._sampler.variates import draw_formulas
 from .._sets.faults import Faults
 from .._sets.stoichiometry import index_changes
 from .._solver.run import Problem, jumps_in
+from .._starts import as_table, failed_start
 from .posing import Posed
-from .starts import as_table, failed_start
 
 
 @dataclass(frozen=True)

@@ -24,13 +24,13 @@ from .._network.naming import by_id
 from .._result.recorder import Recorder
 from .._result.statistics import common_levels
 from .._solver.fixed import FixedStep
+from .._workers.cluster import IdleClusterError, on_cluster, workers_per_machine
+from .._workers.pool import local_workers, on_this_machine, unpickled
 from .arguments import Initial, Settings, Species
-from .cluster import IdleClusterError, on_cluster, workers_per_machine
 from .posing import needed_species, pose, with_ids
 from .resting import END_OF_TIME
 from .steady_state import stationary_result
 from .time_course import time_course
-from .workers import local_workers, on_this_machine, unpickled
 
 # Names that a swept parameter's dimension must leave to the result.
 _TAKEN = re.compile(

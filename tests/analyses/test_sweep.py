@@ -12,8 +12,8 @@ from scipy import stats
 from truth import IMMIGRATION_DEATH
 
 from sbml_fsp import ModelWarning, open_result, solve, sweep
-from sbml_fsp._analyses import workers
 from sbml_fsp._cli import main
+from sbml_fsp._workers import pool
 
 TIMES = [0.5, 1.0]
 GRID = {"k": [40, 1, 5], "d": [0.5, 2]}
@@ -32,7 +32,7 @@ def assert_equals_serial(ds):
 
 @pytest.fixture
 def always_in_workers(monkeypatch):
-    monkeypatch.setattr(workers, "_WORTH_WORKERS", 1e-9)
+    monkeypatch.setattr(pool, "_WORTH_WORKERS", 1e-9)
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +53,7 @@ def test_on_this_machines_cores(always_in_workers):
 
 def test_on_a_cluster(client):
     assert_equals_serial(sweep(IMMIGRATION_DEATH, TIMES, GRID, client=client))
-    compilations = client.run(lambda: workers.unpickled.cache_info().misses)
+    compilations = client.run(lambda: pool.unpickled.cache_info().misses)
     assert set(compilations.values()) == {1}
 
 
@@ -84,7 +84,7 @@ def test_no_input_is_lost_when_a_local_worker_dies(always_in_workers, tmp_path):
             os._exit(1)
         return n * n
 
-    assert dict(workers.on_this_machine(2, task, range(7))) == {0: 0, 1: 1, 2: 4, 3: 9, 4: None, 5: 25, 6: 36}
+    assert dict(pool.on_this_machine(2, task, range(7))) == {0: 0, 1: 1, 2: 4, 3: 9, 4: None, 5: 25, 6: 36}
 
 
 def test_a_point_that_fails_is_marked_and_the_rest_are_kept():
@@ -104,7 +104,7 @@ def test_an_interrupted_sweep_keeps_its_finished_points(monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(
-        "sbml_fsp._analyses.sweep.on_this_machine", functools.partial(interrupted, workers.on_this_machine)
+        "sbml_fsp._analyses.sweep.on_this_machine", functools.partial(interrupted, pool.on_this_machine)
     )
     with pytest.raises(KeyboardInterrupt) as stop:
         sweep(IMMIGRATION_DEATH, TIMES, {"k": [1, 2]})
@@ -157,5 +157,5 @@ def test_a_parameter_may_have_the_name_of_any_variable(name, tmp_path, monkeypat
 
 def test_a_daemonic_process_sweeps_by_itself(always_in_workers, monkeypatch):
     monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
-    monkeypatch.setattr(workers, "_in_pool", None)
+    monkeypatch.setattr(pool, "_in_pool", None)
     assert_equals_serial(sweep(IMMIGRATION_DEATH, TIMES, GRID, threads=2))

@@ -12,10 +12,10 @@ from scipy import optimize, stats
 from truth import IMMIGRATION_DEATH, MODELS
 
 from sbml_fsp import Likelihood, LimitError, ModelError, fisher_information, fit_genes, load, open_result, steady_state
-from sbml_fsp._analyses import workers
 from sbml_fsp._analyses.fitting import gene_search
 from sbml_fsp._cli import main
 from sbml_fsp._inference.likelihood_function import LikelihoodFunction
+from sbml_fsp._workers import pool
 
 BURSTY = "=> n X; k; X => ; X; n := floor(exponential(ln(1 + 1/b))); k = 1; b = 1; X = 0"
 WIDE = (0.01, 100)
@@ -84,7 +84,7 @@ def test_more_starts_find_the_higher_top(monkeypatch):
         < fit["log_likelihood"]
         == pytest.approx(fit["start_log_likelihood"].max().item())
     )
-    monkeypatch.setattr(workers, "_WORTH_WORKERS", 0)
+    monkeypatch.setattr(pool, "_WORTH_WORKERS", 0)
     with Client(processes=False, n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
         for options in ({"client": client}, {"threads": 2}):
             xr.testing.assert_equal(likelihood.fit({"a": (-5, 5)}, starts=5, seed=1, **options), fit)
@@ -102,7 +102,7 @@ def test_a_stopped_fit_keeps_its_best_point(steady, stop, monkeypatch):
         return found
 
     monkeypatch.setattr(LikelihoodFunction, "evaluate", third_is_the_last)
-    monkeypatch.setattr(workers.Stop, "is_late", lambda self: stop is LimitError and len(heights) >= 3)
+    monkeypatch.setattr(pool.Stop, "is_late", lambda self: stop is LimitError and len(heights) >= 3)
     with pytest.raises(stop) as caught:
         steady.fit({"k": (1e-3, 1e-3, 100)}, timeout=100)
     fit = caught.value.partial

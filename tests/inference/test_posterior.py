@@ -15,15 +15,15 @@ from scipy import stats
 from truth import IMMIGRATION_DEATH
 
 from sbml_fsp import AccuracyWarning, Likelihood, LimitError, ModelError, ModelWarning, open_result
-from sbml_fsp._analyses.bulletins import bulletins
 from sbml_fsp._analyses.fitting import chains
-from sbml_fsp._analyses.workers import Stop
 from sbml_fsp._cli import main
 from sbml_fsp._inference.posterior.density import Density
 from sbml_fsp._inference.posterior.frame import Frame
 from sbml_fsp._inference.posterior.libraries import library
 from sbml_fsp._inference.posterior.prior import Prior
 from sbml_fsp._inference.search import Box
+from sbml_fsp._workers.bulletins import bulletins
+from sbml_fsp._workers.pool import Stop
 
 COUNTS = np.array([3, 1, 4, 1])
 CELLS = pd.DataFrame({"X": COUNTS})

@@ -15,9 +15,9 @@ from ..._inference.posterior.chain import Chain, run_chain, tuning_for
 from ..._inference.posterior.density import Density
 from ..._inference.posterior.peaks import Peak
 from ..._inference.posterior.prior import Prior
+from ..._workers.bulletins import Outbox, bulletins
+from ..._workers.pool import run_all
 from ..arguments import Settings
-from ..bulletins import Outbox, bulletins
-from ..workers import run_all
 from .design import checkpoint_for
 from .fit import Search
 

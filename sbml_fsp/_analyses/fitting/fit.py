@@ -17,12 +17,12 @@ from ..._inference.estimates import LikelihoodSurface, StoppedError, maximize, u
 from ..._inference.search import Box, Climb
 from ..._kernels.jit import Floats
 from ..._relative_solver.accuracy import Effort
+from ..._result.fit_summary import summarize
+from ..._result.histograms import histograms
+from ..._workers.pool import Stop, run_all
 from ..arguments import Settings
-from ..workers import Stop, run_all
 from .design import checkpoint_for
 from .experiment import Experiment, Free, read_free
-from .histograms import histograms
-from .summary import summarize
 
 _DISAGREEMENT = 10  # times tol, between the search's value and the fresh one
 

@@ -18,7 +18,7 @@ from ..._kernels.jit import Floats, Ints
 from ..._relative_solver.accuracy import Effort
 from ..._tables.counts import Tally
 from ..._tables.genes.layers import MatchedLayers
-from ..workers import Stop, run_all
+from ..._workers.pool import Stop, run_all
 from .design import Design, checkpoint_for
 from .experiment import Free, read_free
 

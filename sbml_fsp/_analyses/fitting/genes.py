@@ -21,8 +21,8 @@ from ..._tables.genes.arrangement import GeneLayout
 from ..._tables.genes.layers import MatchedLayers, matched_layers
 from ..._tables.genes.table import GeneTable, read_genes
 from ..._tables.titles import listed
+from ..._workers.pool import Stop
 from ..arguments import Initial, Settings
-from ..workers import Stop
 from .design import Condition, capture_settings, checked_chance, make_design
 from .experiment import Free, check_tol, label_inference, read_free
 from .gene_search import GeneFit, GeneSearch, fit_each

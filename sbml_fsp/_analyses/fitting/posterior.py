@@ -16,8 +16,8 @@ from ..._inference.posterior.libraries import library
 from ..._inference.posterior.peaks import Peak, distinct, find_peak
 from ..._inference.posterior.prior import Prior
 from ..._kernels.jit import Floats
+from ..._workers.pool import Stop, run_all
 from ..arguments import Settings
-from ..workers import Stop, run_all
 from .chains import Plan, run_chains
 from .experiment import Experiment, Free, read_free
 from .fit import End, Search, check_whole, hopeless, search_from

@@ -17,8 +17,8 @@ from ..._inference.profiles import ProfiledQuantity, ProfilePoint, walk_profile
 from ..._kernels.jit import Floats
 from ..._network.formulas.expressions import Op, names, number
 from ..._network.network import Network
+from ..._workers.pool import Stop, run_all
 from ..arguments import Settings
-from ..workers import Stop, run_all
 from .experiment import Experiment, read_free
 from .fit import Search
 

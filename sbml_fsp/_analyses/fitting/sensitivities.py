@@ -16,9 +16,9 @@ from ..._inference.sensitivities import Sensitivities
 from ..._model import Model, Source
 from ..._network.naming import find_id
 from ..._relative_solver.accuracy import Effort
+from ..._workers.pool import Stop
 from ..arguments import Initial, Settings, Species, check_times
 from ..time_course import time_course
-from ..workers import Stop
 from .design import Condition, Design, capture_settings, checked_chance, checkpoint_for, make_design
 from .experiment import label_inference
 

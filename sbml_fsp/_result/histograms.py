@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 import xarray as xr
 
-from ..._inference.likelihood_function import Evaluation, LikelihoodFunction
-from ..._inference.marginals import cells_by_count
-from ..._tables.measured import Measured
+from .._inference.likelihood_function import Evaluation, LikelihoodFunction
+from .._inference.marginals import cells_by_count
+from .._tables.measured import Measured
 
 _MOST_BINS = 80  # of each quantity of a pair
 

@@ -13,13 +13,12 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import closing, contextmanager
 from functools import lru_cache
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from .._errors import LimitError
 from .._host.machine import usable_cores
 from .._host.progress import progress_bar
 from .._kernels.jit import working_clock
-from .arguments import Settings
 from .cluster import IdleClusterError, on_cluster, workers_per_machine
 
 T = TypeVar("T")
@@ -67,8 +66,19 @@ class Stop:
             raise LimitError(f"Stopped by the timeout of {self.timeout:g} s. {held}", partial)
 
 
+class Limits(Protocol):
+    """The part of a user's settings that workers heed."""
+
+    @property
+    def threads(self) -> int | None: ...
+    @property
+    def timeout(self) -> float | None: ...
+    @property
+    def progress(self) -> bool | None: ...
+
+
 def run_all(
-    task: Callable[[T], R], inputs: Sequence[T], client: Any, limits: Settings, unit: str, stop: Stop, each: float = 0.0
+    task: Callable[[T], R], inputs: Sequence[T], client: Any, limits: Limits, unit: str, stop: Stop, each: float = 0.0
 ) -> list[R | None]:
     """On a cluster or on this machine. An input has None if its worker kept dying, or if the work ended first.
 

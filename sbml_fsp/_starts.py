@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._errors import LimitError, ModelError, unknown_name
-from .._kernels.jit import Floats, Ints
-from .._network.binding import LARGEST_COUNT, round_amounts
-from .._network.draws.outcomes import DrawnFormulas, apply_events
-from .._network.network import Network
-from .._network.time.timeline import Timeline
-from .._sets.faults import Faults
-from .._sets.keys import add_up, unique_rows
-from .._solver.ledger import Ledger
-from .._solver.run import Snapshot
+from ._errors import LimitError, ModelError, unknown_name
+from ._kernels.jit import Floats, Ints
+from ._network.binding import LARGEST_COUNT, round_amounts
+from ._network.draws.outcomes import DrawnFormulas, apply_events
+from ._network.network import Network
+from ._network.time.timeline import Timeline
+from ._sets.faults import Faults
+from ._sets.keys import add_up, unique_rows
+from ._solver.ledger import Ledger
+from ._solver.run import Snapshot
 
 _CUT_OFF = 1e-3  # of the tolerance: about what the tails of a random start may lose
 _MOST_STATES = 50_000_000

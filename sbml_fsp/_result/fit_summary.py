@@ -3,11 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from ..._host.writing import printable
-from ..._inference.search import Box
-from ..._kernels.jit import Floats
-from ..._result.observables import title_of
-from ..._tables.measured import Measured
+from .._host.writing import printable
+from .._inference.search import Box
+from .._kernels.jit import Floats
+from .._tables.measured import Measured
+from .observables import title_of
 
 _SAME_TOP = 0.1  # in log-likelihood
 _SHOWN_SHARE = 0.1  # of the largest, for a parameter to be named in a direction
