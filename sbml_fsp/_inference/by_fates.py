@@ -11,7 +11,7 @@ import numpy as np
 from .._kernels.jit import Floats, Ints
 from .._network.formulas.expressions import Expr
 from .._relative_solver.accuracy import FINEST_LEVEL, MOST_RETRIES, Effort
-from .._relative_solver.fates.course import Course, Ladder
+from .._relative_solver.fates.backward import BackwardSolver, ContinuedFraction
 from .._relative_solver.fates.form import Form, UnsuitableError
 from .._relative_solver.fates.history import Histories, History
 from .._relative_solver.fates.lattice import Lattice, lattice_under
@@ -63,7 +63,7 @@ class ByFates:
         whole = _Whole(self, history, n_lanes, effort, roughness, corners)
         n_states = history.form.links.n_states
         method = "the fates of single molecules" + (f", under {n_states} states of a switch" * (n_states > 1))
-        is_stepped = not all(Ladder.serves(history, sight) for sight in sights)
+        is_stepped = not all(ContinuedFraction.serves(history, sight) for sight in sights)
         return Terms(logs, scores, errors, whole, max(sizes), is_stepped, method)
 
     def distributions(self, point: Point, effort: Effort) -> "_Whole":
@@ -89,15 +89,15 @@ def _on_course(
     sight: Sight,
     roughness: float,
     most_points: float,
-    compute: Callable[[Course | Ladder], T],
+    compute: Callable[[BackwardSolver | ContinuedFraction], T],
 ) -> T:
-    if Ladder.serves(history, sight):
+    if ContinuedFraction.serves(history, sight):
         with suppress(UnsuitableError):
-            return compute(Ladder(history, sight, most_points))
-    course = history.courses.get(output)
-    if not (course and course.sight is sight and course.roughness == roughness):
-        course = history.courses[output] = Course(history, output, sight, roughness)
-    return compute(course)
+            return compute(ContinuedFraction(history, sight, most_points))
+    solver = history.solvers.get(output)
+    if not (solver and solver.sight is sight and solver.roughness == roughness):
+        solver = history.solvers[output] = BackwardSolver(history, output, sight, roughness)
+    return compute(solver)
 
 
 def _roughness(error: float) -> float:
@@ -110,14 +110,14 @@ def _lattice(group: Group, rows: Ints | None, looks: Ints, most_points: float) -
     return group.remembered(looks.tobytes(), partial(lattice_under, group.counts, looks, most_points))  # type: ignore[no-any-return]
 
 
-def _measured(lattice: Lattice, weights: Floats, effort: Effort, course: Course | Ladder) -> Rows:
+def _measured(lattice: Lattice, weights: Floats, effort: Effort, solver: BackwardSolver | ContinuedFraction) -> Rows:
     """Halves all steps until that changes next to nothing, cell by cell."""
-    n_lanes, places = len(course.sight.fates), lattice.places
+    n_lanes, places = len(solver.sight.fates), lattice.places
 
     def at(level: int, n_lanes: int) -> tuple[Floats, Floats]:
-        return logs_and_scores(course.table(lattice, level, n_lanes, effort.checkpoint), places)
+        return logs_and_scores(solver.table(lattice, level, n_lanes, effort.checkpoint), places)
 
-    if not course.is_stepped:
+    if not solver.is_stepped:
         return Rows(*(found := at(0, n_lanes)), _rounding(found[0], lattice) if effort.verifies else 0 * weights)
     if effort.verifies:
         level, errors, (logs, scores) = 0, np.full(len(places), math.inf), at(0, n_lanes if effort.trusts_scores else 1)
@@ -139,9 +139,9 @@ def _measured(lattice: Lattice, weights: Floats, effort: Effort, course: Course 
                 break
         (logs, scores), errors = found, np.zeros(len(places))
     logs = np.fmax(logs, -math.inf)
-    if course.lost:
-        errors += (cut := np.logaddexp(0.0, math.log(course.lost) - logs)) * np.isfinite(logs)
-        if course.lost > 1e-45 and not weights @ cut <= effort.tol / 4:
+    if solver.lost:
+        errors += (cut := np.logaddexp(0.0, math.log(solver.lost) - logs)) * np.isfinite(logs)
+        if solver.lost > 1e-45 and not weights @ cut <= effort.tol / 4:
             raise UnsuitableError
     return Rows(logs, scores, errors)
 
@@ -191,7 +191,7 @@ class _Whole:
         chosen: tuple[int, ...],
         captures: Captures,
         n_lanes: int,
-        compute: Callable[[Course | Ladder], T],
+        compute: Callable[[BackwardSolver | ContinuedFraction], T],
     ) -> T:
         sight = self._method.sight(self._history, chosen, captures, n_lanes)
         roughness = self._roughness
@@ -204,20 +204,22 @@ class _Whole:
         )
         return int(np.count_nonzero(p[::-1, 0].cumsum() > self._tail / 4))
 
-    def _refined(self, corner: Ints, may_grow: bool, course: Course | Ladder) -> JointDistribution:
-        (lattice, p), tol, error = self._on_box(corner, may_grow, course, self._tail), self._effort.tol, 0.0
-        for level in range(1, FINEST_LEVEL if self._counts is None and course.is_stepped else 0):
-            coarser, p = p, self._table(course, lattice, level)
+    def _refined(self, corner: Ints, may_grow: bool, solver: BackwardSolver | ContinuedFraction) -> JointDistribution:
+        (lattice, p), tol, error = self._on_box(corner, may_grow, solver, self._tail), self._effort.tol, 0.0
+        for level in range(1, FINEST_LEVEL if self._counts is None and solver.is_stepped else 0):
+            coarser, p = p, self._table(solver, lattice, level)
             if (error := lane_distance(p, coarser)) <= tol / 2:
                 break
-        self.error = max(self.error, error + course.lost + tol / 4)
+        self.error = max(self.error, error + solver.lost + tol / 4)
         return JointDistribution(lattice.counts, p)
 
-    def _on_box(self, corner: Ints, may_grow: bool, course: Course | Ladder, tail: float) -> tuple[Lattice, Floats]:
+    def _on_box(
+        self, corner: Ints, may_grow: bool, solver: BackwardSolver | ContinuedFraction, tail: float
+    ) -> tuple[Lattice, Floats]:
         while True:
-            lattice = lattice_under(corner[None], course.sight.looks, self._most_points).with_all_wanted()
-            p = self._table(course, lattice, 0)
-            missing = abs(1 - p[:, 0].sum() - course.lost)
+            lattice = lattice_under(corner[None], solver.sight.looks, self._most_points).with_all_wanted()
+            p = self._table(solver, lattice, 0)
+            missing = abs(1 - p[:, 0].sum() - solver.lost)
             if missing <= tail or not may_grow:
                 return lattice, p
             rims = np.abs(p[:, 0]) @ (lattice.counts >= 0.85 * corner)
@@ -225,6 +227,6 @@ class _Whole:
                 return lattice, p
             corner = np.where((rims >= rims.max() / 30) | (not missing < 0.5), corner + corner // 2 + 4, corner)
 
-    def _table(self, course: Course | Ladder, lattice: Lattice, level: int) -> Floats:
-        p, logs = course.table(lattice, level, len(course.sight.fates), self._effort.checkpoint)
+    def _table(self, solver: BackwardSolver | ContinuedFraction, lattice: Lattice, level: int) -> Floats:
+        p, logs = solver.table(lattice, level, len(solver.sight.fates), self._effort.checkpoint)
         return np.asarray(p * np.exp(logs)[:, None])

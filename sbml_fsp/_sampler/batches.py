@@ -46,7 +46,7 @@ class Batch:
         return any(incident.kind <= FAILED_JUMP for incident in self.incidents)
 
 
-class _Stage(NamedTuple):
+class _PreparedSegment(NamedTuple):
     """What all batches share of a segment."""
 
     segment: Segment
@@ -64,8 +64,8 @@ class Sampler:
     def __init__(self, timeline: Timeline, binding: Binding, t0: float, times: Floats, resumed: bool) -> None:
         self._timeline, self._binding, self._t0, self._times, self._resumed = timeline, binding, t0, times, resumed
         self._span = float(times[-1] - t0) or 1.0
-        self._stages = list(self._plan())
-        self.n_segments = len(self._stages)
+        self._segments = list(self._plan())
+        self.n_segments = len(self._segments)
         changes = [timeline.changes_of(k) for k in timeline.drawn]
         roots, self._places = [step for change in changes for step in change], np.full(len(binding.changes), -1)
         self._formulas = DrawnFormulas(roots, list(timeline.network.species), timeline.parameters)
@@ -73,7 +73,7 @@ class Sampler:
         draws = [list(map(draws_in(roots).index, draws_in(change))) for change in changes]
         self._draws = np.cumsum([0, *map(len, draws)]), np.array([j for own in draws for j in own], np.int64)
 
-    def _plan(self) -> Iterator[_Stage]:
+    def _plan(self) -> Iterator[_PreparedSegment]:
         timeline, changes, times = self._timeline, self._binding.changes, self._times
         channels, species = np.nonzero(changes)
         first = np.searchsorted(channels, np.arange(len(changes) + 1))
@@ -95,7 +95,7 @@ class Sampler:
             )
             has_events = timeline.events and not (self._resumed and t == self._t0)
             instant = timeline.instant(segment, t, self._t0) if has_events else None
-            yield _Stage(segment, t, instant, process, registers, compiled[laws][1], laws.varying)
+            yield _PreparedSegment(segment, t, instant, process, registers, compiled[laws][1], laws.varying)
 
     def run(self, counts: Ints, random: Generator, should_stop: Callable[[], bool]) -> Batch:
         """Follow at most `BATCH` runs from these counts. `should_stop` is asked after each bit of work."""
@@ -104,39 +104,39 @@ class Sampler:
         repaired = np.zeros((n, len(timeline.repairs)), np.int64)
         incidents: list[Incident] = []
         table, reached = np.full((5, 3 + n_species), np.nan), 0
-        for stage in self._stages:
-            incidents += fire_in_all(stage.instant, counts, random) if stage.instant else []
+        for prepared in self._segments:
+            incidents += fire_in_all(prepared.instant, counts, random) if prepared.instant else []
             n_active = -1 if Batch(samples, repaired, incidents).has_failed else n
-            registers, values, t = np.repeat(stage.registers, n, axis=1), stage.segment.values, stage.entered
-            registers[:n_species], were_true = counts.T, np.full((n, stage.process.n_triggers), -1)
+            registers, values, t = np.repeat(prepared.registers, n, axis=1), prepared.segment.values, prepared.entered
+            registers[:n_species], were_true = counts.T, np.full((n, prepared.process.n_triggers), -1)
             lanes = np.full(n, t), np.full(n, np.inf), np.arange(n), np.full(n, reached)
             runs = Runs(registers, *lanes, were_true, counts, samples, repaired, table)
             firing = timeline.state_rules and prepare_firing(timeline.state_rules, t, values, MOST_DRAWS)
-            parts = stage.process, self._envelope(stage), firing, self._drawing(stage), values, runs
-            cost = 50 + len(stage.process.program.code) + 3 * len(self._places) + 300 * bool(stage.varying)
+            parts = prepared.process, self._envelope(prepared), firing, self._drawing(prepared), values, runs
+            cost = 50 + len(prepared.process.program.code) + 3 * len(self._places) + 300 * bool(prepared.varying)
             while n_active > 0 and not should_stop():
                 n_active = advance(random, *parts, n_active, max(_INSTRUCTIONS_PER_CALL // cost, 1))
             if n_active:
                 reached = int(runs.outputs[:n_active].min()) if n_active > 0 else 0
                 break
-            reached = stage.process.last_output
+            reached = prepared.process.last_output
         for kind in np.flatnonzero(np.isfinite(table[:, 0])).tolist():
             t, report, culprit, *state = table[kind].tolist()
             incidents.append(Incident(kind, t, int(report), int(culprit), np.array(state, np.int64)))
         return Batch(samples[:reached], repaired, incidents)
 
-    def _envelope(self, stage: _Stage) -> Envelope | None:
-        if stage.varying is None:
+    def _envelope(self, prepared: _PreparedSegment) -> Envelope | None:
+        if prepared.varying is None:
             return None
-        inputs = load_registers(stage.varying, stage.entered, stage.segment.values, 1).reshape(-1)
+        inputs = load_registers(prepared.varying, prepared.entered, prepared.segment.values, 1).reshape(-1)
         low, high = np.empty((2, len(inputs)))
-        return Envelope(stage.varying, stage.channels, inputs, low, high, 1e-17 * self._span, self._span / 100)
+        return Envelope(prepared.varying, prepared.channels, inputs, low, high, 1e-17 * self._span, self._span / 100)
 
-    def _drawing(self, stage: _Stage) -> Drawing | None:
+    def _drawing(self, prepared: _PreparedSegment) -> Drawing | None:
         if not self._timeline.drawn:
             return None
         program = self._formulas.program
-        registers = load_registers(program, stage.entered, stage.segment.values, 1)
+        registers = load_registers(program, prepared.entered, prepared.segment.values, 1)
         return Drawing(program, registers, np.zeros((1, program.n_species), np.int64), self._places, *self._draws)
 
 

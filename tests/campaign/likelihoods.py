@@ -11,7 +11,7 @@ import pandas as pd
 import sbml_fsp
 from sbml_fsp._inference import conditions
 from sbml_fsp._relative_solver import equations
-from sbml_fsp._relative_solver.fates import course
+from sbml_fsp._relative_solver.fates import backward
 
 from .inputs import log_uniform
 from .measured_families import FAMILIES, Measurable
@@ -93,7 +93,7 @@ def only(method):
     }
     with ExitStack() as patches:
         if method == "fates":
-            patches.enter_context(patch.object(course.Ladder, "serves", lambda *_: False))
+            patches.enter_context(patch.object(backward.ContinuedFraction, "serves", lambda *_: False))
         elif method != "chosen":
             patches.enter_context(patch.object(conditions._Posed, "methods", lambda posed: [posed.by_states]))
         for name, value in limits.get(method, {}).items():

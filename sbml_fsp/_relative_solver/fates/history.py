@@ -123,7 +123,7 @@ class Histories:
 class History:
     def __init__(self, form: Form, rates: dict[Timeline, _Rates], schedule: Schedule, start: Past) -> None:
         self.form, self._rates, self._schedule, self._given = form, rates, schedule, start
-        self.courses: dict[int, Any] = {}  # the latest for each output
+        self.solvers: dict[int, Any] = {}  # the latest for each output
         self.n_formulas, self.is_at_rest = rates[schedule.problem.resting].n_formulas, schedule.after is not None
 
     @cached_property

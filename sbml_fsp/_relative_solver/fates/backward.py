@@ -11,9 +11,9 @@ from ..._kernels.jit import Floats
 from ..duals import aligned_zeros
 from .collocation import room_for
 from .compound import compound, products_of
+from .continued_fraction import has_single_steps, stationary_law
 from .form import UnsuitableError
 from .history import History
-from .ladder import climb_ladder, fits_ladder
 from .lattice import Lattice
 from .pilot import Pilot
 from .sights import Sight
@@ -28,11 +28,11 @@ _COUNTS_PER_STEP = 30  # at level 0. A step's polynomial can make only so many m
 _FASTEST_EXCHANGE = 1e10  # jumps in a step. The derivatives by faster ones are lost in rounding.
 
 
-_products_of, _fits_ladder = lru_cache(maxsize=16)(products_of), lru_cache(maxsize=16)(fits_ladder)
+_products_of, _has_single_steps = lru_cache(maxsize=16)(products_of), lru_cache(maxsize=16)(has_single_steps)
 
 
-class Ladder:
-    """Stands in for a `Course` where no steps are needed."""
+class ContinuedFraction:
+    """Stands in for a `BackwardSolver` where no steps are needed."""
 
     is_stepped, lost = False, 0.0
 
@@ -42,16 +42,16 @@ class Ladder:
 
     @staticmethod
     def serves(history: History, sight: Sight) -> bool:
-        return history.is_at_rest and sight.is_one_count and _fits_ladder(history.form)
+        return history.is_at_rest and sight.is_one_count and _has_single_steps(history.form)
 
     def table(self, lattice: Lattice, level: int, n_lanes: int, checkpoint: Callable[[], None]) -> Scaled:
         checkpoint()
         n, capture = len(lattice.totals), self.sight.fates[:n_lanes, 0, 0].copy()
-        p, logs = climb_ladder(self._links, self._rates[:n_lanes], capture, n - 1, self._most_counts)
+        p, logs = stationary_law(self._links, self._rates[:n_lanes], capture, n - 1, self._most_counts)
         return Scaled(p[:n], logs[:n])
 
 
-class Course:
+class BackwardSolver:
     """`roughness` is that which a step at level 0 may have. Each further level halves all steps."""
 
     is_stepped = True

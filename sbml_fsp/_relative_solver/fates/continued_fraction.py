@@ -26,13 +26,13 @@ from .units import RANGE, Scaled
 _TAIL = -32.0  # the logarithm of the top count's probability, over that of the counts that are wanted
 
 
-def fits_ladder(form: Form) -> bool:
+def has_single_steps(form: Form) -> bool:
     links = form.links
     is_single = len(links.factors) == links.n_births and bool((links.factors == [0, -1]).all())
     return is_single and links.moves.tolist() == [[0, -1]]
 
 
-def climb_ladder(links: Links, rates: Floats, capture: Floats, largest: int, most_counts: float) -> Scaled:
+def stationary_law(links: Links, rates: Floats, capture: Floats, largest: int, most_counts: float) -> Scaled:
     """The law of the count that is seen, up to `largest` and on until next to nothing is left.
 
     `rates` is (lanes, formulas, stages), and `capture` a plain dual number.
