@@ -9,7 +9,7 @@ import numpy as np
 from .._kernels.jit import Floats, Ints, Mask, inner_kernel, kernel, signed
 from .binding import LARGEST_COUNT, is_whole
 from .formulas.draws import REQUEST_SIZE, draws_in, request_of
-from .formulas.expressions import Expr, parameter, substitute
+from .formulas.expressions import Expr, Op, count, names, parameter, substitute
 from .formulas.program import Layout, Program, execute, load_registers
 from .network import Event
 
@@ -27,6 +27,7 @@ class EventRules(NamedTuple):
     values_from_trigger: Mask
     first_draw: Ints  # event e makes the draws first_draw[e]:first_draw[e + 1]
     slots: Ints  # the register that holds each draw's outcome
+    watched: Ints  # the species that some trigger reads
 
 
 def draw_slots(events: Sequence[Event]) -> dict[Expr, Expr]:
@@ -48,6 +49,7 @@ def compile_events(events: Sequence[Event], layout: Layout) -> EventRules:
         np.array([event.values_from_trigger for event in events], np.bool_),
         np.cumsum([0, *map(len, draws)], dtype=np.int64),
         np.array([layout.leaves[slots[draw]] for own in draws for draw in own], np.int64),
+        np.array([layout.leaves[count(name)] for name in names((e.trigger for e in events), Op.COUNT)], np.int64),
     )
 
 

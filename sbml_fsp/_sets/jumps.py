@@ -136,10 +136,12 @@ def _flag_events(
 ) -> None:
     changes = jumps.changes
     for k in range(len(changes)):
-        is_varying = False
+        is_varying = is_watched = False
         for other in jumps.varying:
             is_varying |= other == k
-        for i in range(first, last):
+        for species in firing.rules.watched:
+            is_watched |= changes[k, species] != 0
+        for i in range(first, last if is_watched else first):
             lowest = 0
             for species in range(counts.shape[1] if is_varying else 0):
                 lowest = min(lowest, counts[i, species] + changes[k, species])
