@@ -81,7 +81,9 @@ def test_a_worker_keeps_to_its_memory_limit(small):
 
 def test_a_fit_takes_its_limit_from_the_worker(small):
     with pytest.raises(LimitError, match=r"on the workers.*needs more than \d\d,\d\d\d states"):
-        Likelihood(IMMIGRATION_DEATH, CELLS).fit({"k": (1e7, 2e7, 3e7)}, starts=1, client=small)
+        Likelihood("=> X; k/(1 + X/1e9); X => ; X; k = 1; X = 0", CELLS).fit(
+            {"k": (1e7, 2e7, 3e7)}, starts=1, client=small
+        )
 
 
 @pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="SciPy is too old for discrete make_distribution")

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import anndata
 import numpy as np
+import pandas as pd
 import psutil
 from problems import MODELS
 from report import heading, row
@@ -42,7 +43,7 @@ def fitted(path):
 
 
 def write_h5ad(path, counts):
-    with anndata.settings.override(allow_write_nullable_strings=True):
+    with pd.option_context("future.infer_string", False):  # some versions of anndata cannot write such strings
         anndata.AnnData(counts).write_h5ad(path)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from saving import write_h5ad
 from scipy import sparse, stats
 from truth import MODELS
 
@@ -103,8 +104,7 @@ def test_wrong_arguments(changes, message):
 
 def test_the_command(adata, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    with anndata.settings.override(allow_write_nullable_strings=True):
-        adata.write_h5ad("cells.h5ad")
+    write_h5ad(adata, "cells.h5ad")
     command = ["fit-genes", MODEL, "cells.h5ad", "--free", "k=0.01:1000", "--csv", "rates.csv", "--species"]
     assert main([*command, "X=umis", "--time", "2", "--capture", "depth"]) == 0
     assert capsys.readouterr().out.startswith("Read 80 cells and 3 genes ('Actb', 'Myc', 'Sox2') at 1 time (2)")

@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+from saving import write_h5ad
 from scipy import sparse
 from scipy.io import mmwrite
 
@@ -25,8 +26,6 @@ BANNER = "%%MatrixMarket matrix coordinate integer general\n"
 @pytest.fixture(autouse=True)
 def _small_pieces(monkeypatch):
     monkeypatch.setattr(matrix, "PIECE", 3)
-    with anndata.settings.override(allow_write_nullable_strings=True):
-        yield
 
 
 def annotated(x=COUNTS, **layers):
@@ -61,7 +60,7 @@ def cell_ranger(root, key, counts=COUNTS):
 def test_anndata_in_memory_on_disk_and_backed(tmp_path, form):
     missing = np.where(COUNTS == 3, np.nan, COUNTS).astype(np.float32)
     adata = annotated(form(COUNTS), other=form(missing))
-    adata.write_h5ad(path := tmp_path / "counts.csv")  # the name does not matter
+    write_h5ad(adata, path := tmp_path / "counts.csv")  # the name does not matter
     for source in (adata, path, anndata.read_h5ad(path, backed="r"), {"X": adata}):
         assert_holds(table := read_genes(source, column="depth"))
         assert table.column.tolist() == [0.1, 0.2, 0.3, 0.4]
@@ -79,7 +78,7 @@ def test_the_h5ad_of_anndata_before_version_0_7(tmp_path):
 def test_normalized_values_are_refused_with_the_layers_that_hold_counts(tmp_path):
     adata = annotated(sparse.csr_matrix(np.log1p(COUNTS)), scaled=COUNTS - 1, umis=COUNTS)
     adata.raw = annotated()
-    adata.write_h5ad(tmp_path / "normalized.h5ad")
+    write_h5ad(adata, tmp_path / "normalized.h5ad")
     for source in (adata, tmp_path / "normalized.h5ad"):
         with pytest.raises(ValueError, match=r"cell '.-1', gene .* is no count.*hold counts: 'raw', 'umis'\. Name one"):
             read_genes(source)
@@ -203,7 +202,7 @@ def test_sparse_stays_sparse(tmp_path, monkeypatch):
     monkeypatch.setattr(matrix, "PIECE", 100_000)
     n_cells, n_genes, random = 20_000, 2_000, np.random.default_rng(0)
     places = random.integers(n_cells, size=400_000), random.integers(n_genes, size=400_000)
-    anndata.AnnData(sparse.csr_matrix((np.ones(400_000, np.float32), places))).write_h5ad(tmp_path / "large.h5ad")
+    write_h5ad(anndata.AnnData(sparse.csr_matrix((np.ones(400_000, np.float32), places))), tmp_path / "large.h5ad")
     tracemalloc.start()
     try:
         table = read_genes(tmp_path / "large.h5ad")
