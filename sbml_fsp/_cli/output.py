@@ -71,7 +71,7 @@ def _estimates(ds: xr.Dataset) -> pd.DataFrame:
     columns = [("gene", ds["gene"].values)]
     for variable, suffix in (("estimate", ""), ("standard_error", "_standard_error"), ("at_bound", "_at_bound")):
         columns += zip((f"{name}{suffix}" for name in ds["parameter"].values), ds[variable].values.T, strict=True)
-    columns += [(name, ds[name].values) for name in ("log_likelihood", "failure")]
+    columns += [(name, ds[name].values) for name in ("log_likelihood", "p_value", "failure") if name in ds]
     return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
 
 
@@ -154,4 +154,10 @@ def _gene_summary(ds: xr.Dataset) -> str:
         own = fitted.sel(parameter=name)
         median, n_bound = np.median(own["estimate"]), int(own["at_bound"].sum())
         lines.append(f"  {title_of(ds, name)}: median {median:.4g}, on a bound for {n_bound:,}")
+    if "p_value" in ds and (n_tested := int(fitted["p_value"].count())):
+        lines.append(
+            f"p_value is under 0.01 for {int((fitted['p_value'] < 0.01).sum()):,} of the {n_tested:,} genes that could "
+            f"be tested. If the model held for all, about {0.01 * n_tested:,.1f} would be."
+        )
+    lines += [printable(note) for note in json.loads(ds.attrs["notes"]) if note.startswith("p_value")]
     return "\n".join(lines)

@@ -49,6 +49,7 @@ _MEANINGS = {
     "upper_bound": "upper bound of the search",
     "aic": "Akaike's information criterion",
     "bic": "Bayesian information criterion",
+    "p_value": "how often cells from the fitted model would fit this badly",
     "converged": "whether the search converged, and a fresh evaluation confirmed its value",
     "start_estimate": "end point of the search",
     "start_log_likelihood": "log-likelihood at the end point of the search",

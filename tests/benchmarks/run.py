@@ -8,6 +8,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 from biomodels import loading, reach, sampling
 from counts import exported, exported_fit, feedback, layers, one_count
 from fits import coverage, genes
+from goodness import calibration, monod
 from posteriors import posterior, ranks
 from rare import rare, small_rare
 from resources import details, scale, sweep, threads
@@ -15,8 +16,9 @@ from solving import bursts, driven, field, held_back, others, speed, steady, tex
 from tables import tables
 
 SELF_CONTAINED = [speed, others, textbook, held_back, bursts, details, sweep, coverage, posterior, ranks, tables]
+SELF_CONTAINED += [calibration]
 ON_PUBLIC_FILES = [field, driven, steady, rare, small_rare, threads, scale, loading, reach, sampling, genes]
-ON_PUBLIC_FILES += [layers, exported, exported_fit, feedback, one_count]
+ON_PUBLIC_FILES += [layers, exported, exported_fit, feedback, one_count, monod]
 SECTIONS = {section.__name__: section for section in SELF_CONTAINED + ON_PUBLIC_FILES}
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ import xarray as xr
 from ..._errors import AccuracyWarning, LimitError, ModelError, warn
 from ..._host.interrupts import interrupts_held
 from ..._inference.estimates import LikelihoodSurface, StoppedError, maximize, uncertainty
+from ..._inference.goodness import Goodness, goodness
 from ..._inference.search import Box, Climb
 from ..._kernels.jit import Floats
 from ..._relative_solver.accuracy import Effort
@@ -120,6 +121,9 @@ def _result(search: Search, ends: list[End], best: End, seed: int) -> xr.Dataset
     information = surface.likelihood.information(found, is_hurried and len(experiment.design.quantities) > 1)
     spread, n_cells = uncertainty(information, box, values), int(found.weights.sum())
     is_confirmed = abs(found.log_likelihood - best.height) <= _DISAGREEMENT * experiment.tol
+    verdict = (
+        Goodness(obstacle="the fit was stopped") if is_hurried else goodness(surface.likelihood, found, spread.at_bound)
+    )
     variables |= {
         "estimate": ("parameter", values),
         "standard_error": ("parameter", np.sqrt(spread.covariance.diagonal())),
@@ -129,6 +133,7 @@ def _result(search: Search, ends: list[End], best: End, seed: int) -> xr.Dataset
         "covariance": (("parameter", "parameter_2"), spread.covariance),
         "aic": 2 * len(values) - 2 * found.log_likelihood,
         "bic": math.log(n_cells) * len(values) - 2 * found.log_likelihood,
+        "p_value": verdict.p_value,
         "converged": best.has_converged and is_confirmed,
         "start_estimate": (("start", "parameter"), [box.to_values(end.x) for end in ends]),
         "start_log_likelihood": ("start", [end.height for end in ends]),
@@ -140,4 +145,4 @@ def _result(search: Search, ends: list[End], best: End, seed: int) -> xr.Dataset
         {"parameter": names, "parameter_2": names},
     )
     ds = experiment.label(ds, "fit", dict(zip(search.names, values.tolist(), strict=True)), notes, seed=int(seed))
-    return ds.assign_attrs(cells=n_cells, summary=summarize(ds, experiment.measured, spread.loose, box))
+    return ds.assign_attrs(cells=n_cells, summary=summarize(ds, experiment.measured, spread.loose, box, verdict))

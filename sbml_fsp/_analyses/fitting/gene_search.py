@@ -1,6 +1,7 @@
 """The search for each gene's estimate, in chunks that are spread over workers."""
 
 import math
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -11,6 +12,7 @@ import numpy as np
 from ..._errors import FspError
 from ..._host.interrupts import interrupts_held
 from ..._inference.estimates import SMOOTH_ERROR, LikelihoodSurface, StoppedError, maximize, uncertainty
+from ..._inference.goodness import Goodness, goodness
 from ..._inference.likelihood_function import LikelihoodFunction
 from ..._inference.observation import Group
 from ..._inference.search import Box, Climb
@@ -18,11 +20,14 @@ from ..._kernels.jit import Floats, Ints
 from ..._relative_solver.accuracy import Effort
 from ..._tables.counts import Tally
 from ..._tables.genes.layers import MatchedLayers
+from ..._tables.titles import counted
 from ..._workers.pool import Stop, run_all
 from .design import Design, checkpoint_for
 from .experiment import Free, read_free
 
 _CHUNK = 100  # genes that share their states. It is fixed, so that results do not depend on the number of workers.
+_MOST_NOTES = 5
+_NEVER_SEEN = Goodness(obstacle="all counts are 0")
 
 
 class GeneFit(NamedTuple):
@@ -32,6 +37,8 @@ class GeneFit(NamedTuple):
     log_likelihood: float = math.nan
     failure: str = ""
     method: str = ""
+    p_value: float = math.nan
+    obstacle: str = ""  # why a gene that has an estimate has no p-value
 
 
 @dataclass(frozen=True)
@@ -87,6 +94,11 @@ class _Chunks(Sequence[_Chunk]):
         return _Chunk(self.counts.of(self.genes[i]), values)
 
 
+def notes_on_tests(fits: list[GeneFit]) -> list[str]:
+    obstacles = Counter(own.obstacle for own in fits if own.obstacle)
+    return [f"p_value is NaN for {counted(n, 'gene')}, because {why}." for why, n in obstacles.most_common(_MOST_NOTES)]
+
+
 def fit_each(search: GeneSearch, counts: MatchedLayers, given: dict[str, Floats], client: Any) -> list[GeneFit]:
     """The genes of a chunk whose worker dies are tried again, one by one."""
     order = np.argsort(np.nan_to_num(counts.largest()), kind="stable")  # like genes need like states
@@ -137,18 +149,19 @@ def _fit_gene(search: GeneSearch, likelihood: LikelihoodFunction, tallies: list[
             found = surface.evaluate(state.x, effort._replace(verifies=True, trusts_scores=True))
             if abs(found.log_likelihood - state.slope.height) <= SMOOTH_ERROR * search.tol:
                 break
-        information = likelihood.information(found)
+        values = box.to_values(state.x)
+        spread = uncertainty(likelihood.information(found), box, values)
+        is_seen = any(own.counts.any() for own in tallies)
+        verdict = goodness(likelihood, found, spread.at_bound, effort.checkpoint) if is_seen else _NEVER_SEEN
     except StoppedError:
         return GeneFit(failure=f"Stopped by the timeout of {timeout:g} s.")
     except (FspError, MemoryError) as error:
         return GeneFit(failure=str(error) or "Out of memory.")
-    values = box.to_values(state.x)
-    spread = uncertainty(information, box, values)
     # Counts that are all 0 grow ever likelier as a rate falls, so their search may have no top to converge to.
-    failure = (
-        "" if state.has_converged or not any(own.counts.any() for own in tallies) else "The search did not converge."
-    )
+    failure = "" if state.has_converged or not is_seen else "The search did not converge."
     if not found.errors.sum() <= search.tol:
         failure = f"The error estimate is {found.errors.sum():.2g}, above tol."
     errors, method = np.sqrt(spread.covariance.diagonal()), found.terms[0].method
-    return GeneFit(values, errors, spread.at_bound, found.log_likelihood, failure, method)
+    return GeneFit(
+        values, errors, spread.at_bound, found.log_likelihood, failure, method, verdict.p_value, verdict.obstacle
+    )

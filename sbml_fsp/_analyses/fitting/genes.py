@@ -25,7 +25,7 @@ from ..._workers.pool import Stop
 from ..arguments import Initial, Settings
 from .design import Condition, capture_settings, checked_chance, make_design
 from .experiment import Free, check_tol, label_inference, read_free
-from .gene_search import GeneFit, GeneSearch, fit_each
+from .gene_search import GeneFit, GeneSearch, fit_each, notes_on_tests
 
 
 def fit_genes(
@@ -86,9 +86,8 @@ class PosedGenes:
         shared = {name: value for name, value in (design.settings.parameters or {}).items() if name not in self.given}
         values = {name: value for name, value in design.values.items() if name not in self.given}
         design = replace(design, settings=replace(design.settings, parameters=shared), values=values)
-        ds = label_inference(
-            design, ds, "gene_fits", {}, self.notes + [note_on(methods)] * bool(methods), tol=search.tol, **self.record
-        )
+        notes = self.notes + notes_on_tests(fits) + [note_on(methods)] * bool(methods)
+        ds = label_inference(design, ds, "gene_fits", {}, notes, tol=search.tol, **self.record)
         search.stop.raise_with(ds, "the finished genes")
         return ds
 
@@ -98,7 +97,7 @@ class PosedGenes:
         for name in ("estimate", "standard_error", "at_bound"):
             rows = [np.broadcast_to(getattr(own, name), len(names)) for own in fits]
             variables[name] = ("gene", "parameter"), np.array(rows)
-        for name in ("log_likelihood", "failure"):
+        for name in ("log_likelihood", "p_value", "failure"):
             variables[name] = "gene", np.array([getattr(own, name) for own in fits])
         variables |= {"lower_bound": ("parameter", box.lower), "upper_bound": ("parameter", box.upper)}
         labels = {"gene": np.array(self.genes, np.str_), "parameter": np.array(names, np.str_)}
