@@ -22,6 +22,7 @@ _DEGREES = (4, 8, 16, 32, 64)
 _SETTLED = 0.3  # in chi-squared, between the predictions of two degrees. The finer is then far closer to the truth.
 _RIGID = 0.05  # of a Poisson variance: a combination of bins that varies less is not tested
 _PARALLEL = 1e-6
+_MOST_OUTCOMES = 2e7  # of all the cells that stand for a group
 
 TOO_FEW = "there are too few cells, or too few different counts, beside the number of free parameters"
 
@@ -96,6 +97,8 @@ def _expected(group: Group, prediction: Prediction, checkpoint: Callable[[], Non
             checkpoint()
             own, p = prediction.joint(row, corner)
             is_inside = (own <= corner).all(axis=1)
+            if len(rows) * np.count_nonzero(is_inside) > _MOST_OUTCOMES:
+                raise UnsuitableError
             inside = np.maximum(p[is_inside, 0], 0.0)
             levels += [np.maximum(own[is_inside], 0), corner[None]]  # whatever lies beyond counts as the corner
             cells.append(weight * np.append(inside, max(1 - inside.sum(), 0.0)))
@@ -132,7 +135,8 @@ def _misfit(group: Group, scores: Floats, model: _Expected, least: float) -> _Mi
     np.add.at(slopes, places, scores * group.weights[:, None])
     slopes *= (np.sqrt(expected) / np.where(observed > 0, observed, 1.0))[:, None]
     # The number of cells of each kind is fixed, which takes some variance from the residuals.
-    taken, axes = np.linalg.svd(by_kind / np.sqrt(np.outer(by_kind.sum(axis=1), expected)))[1:]
+    fixed = by_kind / np.sqrt(np.outer(by_kind.sum(axis=1), expected))
+    taken, axes = np.linalg.svd(fixed, full_matrices=len(fixed) < bins.size)[1:]
     variances = np.ones(bins.size)
     variances[: len(taken)] -= taken**2
     whitening = axes[variances > _RIGID] / np.sqrt(variances[variances > _RIGID])[:, None]

@@ -5,6 +5,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from problems import public
 from report import heading, row
 from scipy import stats
@@ -15,6 +16,7 @@ from sbml_fsp._inference.goodness import Goodness
 
 ALONE = {"threads": 1, "progress": False}
 POISSON = "-> mRNA; k; mRNA -> ; mRNA; mRNA = 0; k = 5"
+FEEDBACK = "-> X; k/(1 + X/K); X -> ; X; X = 0; k = 30; K = 20"
 BURSTS = {"k_burst": (0.001, 1000), "b": (0.001, 1000)}
 SWITCH = {"k_on": (0.01, 100), "k_off": (0.01, 100), "k_tx": (1, 1000)}
 SPLICING = BURSTS | {"k_splice": (0.01, 100)}
@@ -52,6 +54,10 @@ def _cases(random, n_genes):
     yield "Poisson, a capture for each cell", POISSON, poisson(300, 200 * seen[:, None]), {"k": (1, 1000)}, seen
     for n_cells in (40, 500):
         yield f"telegraph, {n_cells} cells", "models/telegraph.ant", switched(n_cells), SWITCH, None
+    levels = np.arange(200)
+    law = np.append(1, np.cumprod(40 / (1 + levels[:-1] / 10) / levels[1:]))
+    counts = {"X": random.choice(levels, (200, n_genes), p=law / law.sum())}
+    yield "feedback, on a state set", FEEDBACK, counts, {"k": (1, 1000), "K": (0.1, 1000)}, None
     for n_cells, b in ((50, 10), (500, 10), (300, 0.3)):
         yield f"two counts, {n_cells} cells, b = {b}", splicing, _spliced(random, (n_cells, n_genes), b), SPLICING, None
     for n_cells, k, b in ((20, 2, 10), (200, 5, 1), (500, 0.05, 2)):
@@ -64,9 +70,25 @@ def calibration(n_genes=1000):
     for name, model, counts, free, capture in _cases(np.random.default_rng(0), n_genes):
         tables = {species: pd.DataFrame(own).add_prefix("g") for species, own in counts.items()}
         ds = sbml_fsp.fit_genes(model, tables, {own: own for own in tables}, free, capture=capture, **ALONE)
-        p, n_bound = ds["p_value"].dropna("gene").values, int(ds["at_bound"].any("parameter").sum())
-        shares = [float((p < level).mean()) for level in (0.01, 0.05, 0.5)]
-        row(name, len(p), n_bound, *shares, float(stats.kstest(p, "uniform").statistic))
+        _row(name, ds)
+    for n_cells in (8, 100):
+        _row(f"5 times and 2 conditions, {n_cells} cells in each", _courses(np.random.default_rng(1), n_cells, n_genes))
+
+
+def _courses(random, n_cells, n_fits):
+    model, fits = sbml_fsp.load("-> X; k; X -> ; g*X; X = 0; k = 5; g = 1"), []
+    cells = pd.DataFrame({"time": [0.2, 0.5, 1, 2, 4] * 2 * n_cells, "condition": np.repeat(["a", "b"], 5 * n_cells)})
+    means = np.where(cells["condition"] == "a", 10, 30) * -np.expm1(-cells["time"])
+    for _ in range(n_fits):
+        likelihood = sbml_fsp.Likelihood(model, cells.assign(X=random.poisson(means)), conditions={"b": {"k": "k_b"}})
+        fits.append(likelihood.fit(dict.fromkeys(["k", "k_b", "g"], (0.01, 1000)), **ALONE)[["p_value", "at_bound"]])
+    return xr.concat(fits, "gene")
+
+
+def _row(name, ds):
+    p, n_bound = ds["p_value"].dropna("gene").values, int(ds["at_bound"].any("parameter").sum())
+    shares = [float((p < level).mean()) for level in (0.01, 0.05, 0.5)]
+    row(name, len(p), n_bound, *shares, float(stats.kstest(p, "uniform").statistic))
 
 
 def monod():
