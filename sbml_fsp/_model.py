@@ -20,9 +20,11 @@ from ._importer.reactions import READINGS
 from ._importer.sources.sedml import TimeCourse
 from ._importer.translation import translate
 from ._kernels.jit import Floats, Ints
-from ._network.binding import Binding, bind, possible_jumps, round_amounts, visible_parameters
+from ._network.binding import Binding, bind, check_overrides, possible_jumps, round_amounts, visible_parameters
 from ._network.description import as_html, as_text
+from ._network.formulas.expressions import ZERO
 from ._network.formulas.program import Program
+from ._network.naming import by_id
 from ._network.network import Network
 from ._network.reductions import restricted
 from ._network.repairs import known_signs, repaired
@@ -78,7 +80,7 @@ class Model:
 
     @property
     def parameters(self) -> Mapping[str, float]:
-        """The initial value of all that `solve` lets you set."""
+        """The initial value of all that `solve` lets you set; a typical one for a continuous draw."""
         return MappingProxyType(visible_parameters(self._network, self._binding))
 
     @interrupts_held()
@@ -112,6 +114,19 @@ class Model:
 
     def _with_origin(self, origin: float) -> Model:
         return self if origin == self._network.origin else replace(self, _network=replace(self._network, origin=origin))
+
+    def _with_fixed(self, parameters: Mapping[str, Any] | None) -> Model:
+        """Read again, if some of these are discrete draws, with plain parameters in their place."""
+        network = self._network
+        if not network.counted_draws or not isinstance(parameters, Mapping):
+            return self
+        given = by_id(parameters, network.counted_draws, network.labels)
+        fixed = {name: value for name, value in given.items() if name in network.counted_draws}
+        if not fixed:
+            return self
+        check_overrides(Network("", {}, dict.fromkeys(fixed, ZERO), ()), fixed)
+        model, _ = load_quietly(self._sbml, **self._options, fixed=fixed)
+        return replace(model, _time_course=self._time_course)._with_origin(network.origin)
 
     def _for_parameters(self, parameters: Mapping[str, float] | None) -> Model:
         """Which laws need repair depends on the signs of the parameters."""
@@ -179,6 +194,7 @@ def load_quietly(
     combinatorial: bool,
     invalid_rates: str = "stop",
     may_lack_reactions: bool = False,
+    fixed: Mapping[str, float] | None = None,
 ) -> tuple[Model, list[str]]:
     if system_size is not None and (isinstance(system_size, bool) or not isinstance(system_size, Real)):
         raise TypeError(f"system_size must be a number, not {system_size!r}.")
@@ -192,7 +208,9 @@ def load_quietly(
     for name, reading in readings.items():
         if reading not in READINGS:
             raise ValueError(f"reversible[{name!r}] must be 'split', 'net' or 'forward', not {reading!r}.")
-    result = translate(source, system_size and float(system_size), readings, bool(combinatorial), may_lack_reactions)
+    result = translate(
+        source, system_size and float(system_size), readings, bool(combinatorial), may_lack_reactions, fixed or {}
+    )
     options = {"system_size": result.system_size, "reversible": result.reversible, "combinatorial": bool(combinatorial)}
     model = Model(
         result.network,

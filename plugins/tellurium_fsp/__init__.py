@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Sequence
+from functools import wraps
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 import sbml_fsp
-from sbml_fsp._importer.sources.runner import current_sbml
+from sbml_fsp._importer.sources.runner import EDITS, current_sbml
 from sbml_fsp._model import reading_of
 
 try:
@@ -134,6 +136,34 @@ def _output_times(start: float | None, end: float | None, points: Any, steps: in
     return np.linspace(start, end, points)
 
 
+def _noting(setter: Callable[..., None]) -> Callable[..., None]:
+    """Nothing else tells a value that was set from an outcome of its draw."""
+
+    @wraps(setter)
+    def set_and_note(self: Any, id: str, value: Any) -> None:
+        setter(self, id, value)
+        if isinstance(value, Real) and id not in vars(self):
+            vars(self).setdefault(EDITS, {})[id] = float(value)
+
+    return set_and_note
+
+
+def _forgetting(reset: Callable[..., Any]) -> Callable[..., Any]:
+    """A reset draws again, but the plain one leaves the parameters as they are."""
+
+    @wraps(reset)
+    def reset_and_forget(self: Any, *args: Any) -> Any:
+        kept = self.model.getGlobalParameterIds() if reset.__name__ == "reset" and self.model and not args else ()
+        vars(self)[EDITS] = {name: value for name, value in vars(self).get(EDITS, {}).items() if name in kept}
+        return reset(self, *args)
+
+    return reset_and_forget
+
+
+for _name in ("__setattr__", "__setitem__", "setValue"):
+    setattr(roadrunner.RoadRunner, _name, _noting(getattr(roadrunner.RoadRunner, _name)))
+for _name in ("reset", "resetAll", "resetParameter", "resetToOrigin"):
+    setattr(roadrunner.RoadRunner, _name, _forgetting(getattr(roadrunner.RoadRunner, _name)))
 roadrunner.RoadRunner.fsp = fsp
 roadrunner.RoadRunner.fsp_simulate = fsp_simulate
 roadrunner.RoadRunner.fsp_ensemble = fsp_ensemble

@@ -87,9 +87,9 @@ class Settings:
 
     def model_from(self, source: Model | Source) -> Model:
         if not isinstance(self.initial, xr.Dataset):
-            return as_model(source)
+            return as_model(source)._with_fixed(self.parameters)
         check_result(self.initial, "initial")
-        return as_model(source, json.loads(self.initial.attrs["settings"]))
+        return as_model(source, json.loads(self.initial.attrs["settings"]))._with_fixed(self.parameters)
 
     def to_record(self, start: float) -> dict[str, Any]:
         """What it takes to repeat the run, in types that JSON has."""

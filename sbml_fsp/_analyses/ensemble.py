@@ -22,6 +22,8 @@ from .._host.machine import available_memory, usable_cores
 from .._host.progress import progress_bar
 from .._kernels.jit import Ints
 from .._model import Model, Source
+from .._network.formulas.expressions import Op, names
+from .._network.variates import differing
 from .._result.recorder import Recorder
 from .._sampler.batches import BATCH, Batch
 from .._sets.keys import unique_rows
@@ -96,6 +98,8 @@ def ensemble(
         progress=progress,
     )
     posed = pose(settings.model_from(model), times, settings, is_sampled=True)
+    if isinstance(initial, str):
+        posed.refuse_variates("An ensemble from the steady state", "let the cells settle from an earlier t0")
     seed = int(np.random.default_rng().integers(2**53) if seed is None else seed)
     problem = with_resting_start(posed.problem, settings)
     problem = problem if until is None else stop_when(posed, problem, until, gathers=False)
@@ -194,6 +198,10 @@ def _summarize(posed: Posed, samples: Ints, keep: int, notes: list[str], seed: i
             )
     _require_memory(recorder.size(), "joint=False")
     ds = recorder.dataset().drop_vars(["error_bound", "pruned_mass", "leaked_mass", "integration_error", "n_states"])
+    own = differing(problem.network, posed.fixed)
+    if unknown := [name for name, amount in problem.network.amounts.items() if names([amount], Op.PARAMETER) & own]:
+        ds["means"].loc[:, unknown] = ds["variances"].loc[:, unknown] = np.nan
+        notes = [*notes, f"Not counted, and different in each run, so without moments: {', '.join(unknown)}."]
     ds["standard_errors"] = (ds["variances"] / (n - 1 or np.nan)) ** 0.5
     # The inequality of Dvoretzky, Kiefer and Wolfowitz, with Massart's constant.
     ds["cdf_error"] = "time", np.full(len(samples), min(math.sqrt(math.log(2 / _RISK) / (2 * n)), 1.0))

@@ -13,11 +13,13 @@ from .._model import Model, Source
 from .._result.passages import Passages
 from .arguments import DEFAULT_TOL, Initial, Settings, check_rtol
 from .intervals import narrow
-from .posing import pose, stop_when
+from .population import over_cells
+from .posing import Posed, pose, stop_when
 from .resting import with_resting_start
 from .time_course import Collector, run_for_interval, run_problem
 
 _HINT = "The cdf is under ten times its error bound. Pass rtol, such as rtol=0.01, to resolve so small a probability."
+_HINT_FOR_DRAWS = "The cdf is under ten times its error bound. Ask for a smaller tol."
 
 
 def first_passage(
@@ -59,13 +61,15 @@ def first_passage(
         threads=threads,
         progress=progress,
     )
-    posed, passages = pose(settings.model_from(model), times, settings), Passages()
+    model = settings.model_from(model)
+    posed, passages = pose(model, times, settings), Passages()
     asked = {"condition": condition} | ({} if unless is None else {"unless": unless})
 
     def labelled(ds: xr.Dataset, notes: list[str], **more: float) -> xr.Dataset:
         return posed.label(ds, "first_passage", notes, **asked, **more).assign_attrs(asked)
 
     if rtol is not None:
+        posed.refuse_variates("`rtol`", "use a small tol")
         asked_rtol, is_last = check_rtol(rtol), posed.problem.times == posed.problem.times[-1]
         return narrow(
             posed,
@@ -77,14 +81,23 @@ def first_passage(
             lambda search, notes: labelled(passages.narrowed(posed.problem.times, search), notes, rtol=asked_rtol),
         )
 
-    def result(notes: list[str]) -> xr.Dataset:
-        ds = passages.dataset()
-        return labelled(ds, notes + [_HINT] * _is_unresolved(ds))
+    def solved(own: Posed) -> xr.Dataset:
+        found = Passages()
 
-    problem = stop_when(posed, with_resting_start(posed.problem, settings), condition, unless)
-    ds = run_problem(posed, problem, Collector(passages.record, lambda: 0.0, result))
+        def result(notes: list[str]) -> xr.Dataset:
+            ds = found.dataset()
+            notes = notes + [_HINT] * (own is posed and _is_unresolved(ds))
+            return own.label(ds, "first_passage", notes, **asked).assign_attrs(asked)
+
+        problem = stop_when(own, with_resting_start(own.problem, own.settings), condition, unless)
+        return run_problem(own, problem, Collector(found.record, lambda: 0.0, result))
+
+    if posed.variates:
+        ds = over_cells(posed, lambda own: solved(pose(model, times, own)), **asked).assign_attrs(asked)
+    else:
+        ds = solved(posed)
     if _is_unresolved(ds):
-        warn(_HINT, UserWarning)
+        warn(_HINT_FOR_DRAWS if posed.variates else _HINT, UserWarning)
     return ds
 
 

@@ -77,11 +77,14 @@ def tightened(posed: Posed, times: Floats, tol: float, rtol: float) -> Problem:
     return with_resting_start(problem, posed.settings)
 
 
-def _once(tell: Callable[[str], None], told: set[str]) -> Callable[[str], None]:
+def wording(message: str) -> str:
     """Each run would say the same, but for its figures."""
+    return "".join(filter(str.isalpha, message))[:60]
 
+
+def _once(tell: Callable[[str], None], told: set[str]) -> Callable[[str], None]:
     def tell_once(message: str) -> None:
-        if (words := "".join(filter(str.isalpha, message))[:60]) not in told:
+        if (words := wording(message)) not in told:
             told.add(words)
             tell(message)
 

@@ -70,6 +70,7 @@ def mean_passage_time(
         progress=progress,
     )
     rtol, posed = check_rtol(rtol), pose(settings.model_from(model), END_OF_TIME, settings)
+    posed.refuse_variates("A mean passage time", "use first_passage")
     found, run = _search(for_several_runs(posed), condition, unless, rtol)
     notes = [*run.faults.notes, *filter(None, [found.note])]
     if found.error == math.inf and found.note:

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,8 @@ from .._network.binding import bind, visible_parameters
 from .._network.formulas.expressions import Op, names
 from .._network.influence import causes, upstream
 from .._network.naming import by_id, mentioned
-from .._result.files import STEADY_START, label
+from .._network.variates import drawn_at_start, open_variates, owners
+from .._result.files import OVER_CELLS, STEADY_START, label
 from .._solver.ledger import Ledger
 from .._solver.passage import stopped_network, stopped_problem
 from .._solver.run import Problem, Snapshot
@@ -34,6 +35,25 @@ class Posed:
     problem: Problem
     settings: Settings  # with ids in place of names
     own_start: OwnStart | None = field(repr=False)  # None if the run continues a result
+    swept: tuple[str, ...] = ()
+
+    @property
+    def fixed(self) -> set[str]:
+        return {*(self.settings.parameters or {}), *self.swept}
+
+    @cached_property
+    def variates(self) -> list[str]:
+        """The continuous draws that the result depends on. The problem has typical values for them."""
+        network, asked = self.model._network, self.settings.species or ()
+        texts = () if not network.variates else [asked] if isinstance(asked, str) else asked
+        return open_variates(network, self.fixed, [resolve_formula(text, network, condition=False) for text in texts])
+
+    def refuse_variates(self, asked: str, instead: str) -> None:
+        if self.variates:
+            raise UnsupportedModelError(
+                f"{asked} is not available where each cell has its own {owners(self.variates)}, from a continuous "
+                f"draw. Fix that with `parameters`, or {instead}."
+            )
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -52,8 +72,15 @@ class Posed:
             is_estimate = "error_estimate" in initial or STEADY_START in json.loads(initial.attrs["notes"])
         else:
             is_estimate = initial == "steady"
-        notes += [STEADY_START] * (is_estimate and not {"error_bound", "lower"}.isdisjoint(ds.data_vars))
-        return label(ds, kind, model._sbml, record, self.parameters, notes, network.labels)
+        is_mixed = self.variates or (
+            isinstance(initial, xr.Dataset) and OVER_CELLS in json.loads(initial.attrs["notes"])
+        )
+        if not {"error_bound", "lower"}.isdisjoint(ds.data_vars):
+            notes += [STEADY_START] * is_estimate + [OVER_CELLS] * (bool(is_mixed) and kind != "profile")
+        record |= {"drawn": owners(self.variates)} if self.variates else {}
+        drawn = drawn_at_start(network, self.fixed)
+        shared = {name: value for name, value in self.parameters.items() if name not in drawn}
+        return label(ds, kind, model._sbml, record, shared, notes, network.labels)
 
 
 @interrupts_held()
@@ -81,7 +108,10 @@ def pose(model: Model, times: ArrayLike, settings: Settings, is_sampled: bool = 
         else:
             start = own.snapshot(binding.values, settings.tol)
     problem = Problem(model._timeline, binding, start, resumed, check_times(times, start.t), settings.tol)
-    return Posed(model, problem, settings, own)
+    posed = Posed(model, problem, settings, own)
+    if earlier.get("drawn"):  # it does not hold which cells have which counts
+        posed.refuse_variates("Continuing a result", "start from the beginning, with events for what changes")
+    return posed
 
 
 @interrupts_held()

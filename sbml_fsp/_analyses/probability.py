@@ -59,6 +59,7 @@ def probability(
         progress=progress,
     )
     rtol, posed = check_rtol(rtol), pose(settings.model_from(model), END_OF_TIME if times is None else times, settings)
+    posed.refuse_variates("A probability to `rtol`", "use solve or steady_state with a small tol")
     formula = resolve_formula(condition, posed.model._network, condition=True)
     if times is None and formula.uses_time:
         raise ValueError("In the steady state, the condition cannot depend on time.")

@@ -1,5 +1,6 @@
 """What each batch of an ensemble starts from, and what its incidents mean to the user."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,14 +10,16 @@ import numpy as np
 from numpy.random import Generator
 
 from .._errors import ModelError
-from .._kernels.jit import Ints
+from .._kernels.jit import Floats, Ints
 from .._network.binding import LARGEST_COUNT
 from .._network.draws.outcomes import DrawnFormulas
+from .._network.draws.quantiles import CellLaws
 from .._network.formulas.draws import REQUEST_SIZE
 from .._network.formulas.program import load_registers
-from .._sampler.batches import BATCH, Batch, Sampler, fire_in_all
+from .._network.variates import open_variates
+from .._sampler.batches import BATCH, Batch, Sampler, fire_in_all, joined
 from .._sampler.direct import BLOCKED_JUMP, INVALID_RATE, UNBOUNDED_RATE
-from .._sampler.variates import draw_formulas
+from .._sampler.variates import draw, draw_formulas
 from .._sets.faults import Faults
 from .._sets.stoichiometry import index_changes
 from .._solver.run import Problem, jumps_in
@@ -46,8 +49,35 @@ class Sampling:
     def batch(self, number: int, should_stop: Callable[[], bool]) -> Batch | None:
         """None if it was stopped."""
         random = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(number,)))
-        batch = self._sampler.run(self._counts(min(BATCH, self.runs - BATCH * number), random), random, should_stop)
-        return batch if batch.has_failed or len(batch.samples) == len(self.posed.problem.times) else None
+        n, n_times = min(BATCH, self.runs - BATCH * number), len(self.posed.problem.times)
+        if self._laws.variates:  # a run's parameters decide its whole timeline, so each goes alone
+            runs: list[Batch] = []
+            while len(runs) < n and not (runs and (runs[-1].has_failed or len(runs[-1].samples) < n_times)):
+                values = self._own_values(random)
+                runs.append(self._sampler.run(self._counts(1, random, values), random, should_stop, values))
+            batch = joined(runs)
+        else:
+            batch = self._sampler.run(self._counts(n, random, self.problem.binding.values), random, should_stop)
+        return batch if batch.has_failed or len(batch.samples) == n_times else None
+
+    @cached_property
+    def _laws(self) -> CellLaws:
+        network, fixed = self.problem.network, self.posed.fixed
+        return CellLaws(network, open_variates(network, fixed), fixed)
+
+    def _own_values(self, random: Generator) -> Floats:
+        laws, values = self._laws, self.problem.binding.values
+        for which, name in enumerate(laws.variates):
+            if not math.isfinite(outcome := draw(random, laws.request(which, values))):
+                raise laws.invalid(which)
+            values = laws.values(values, {name: outcome})
+        return values
+
+    @cached_property
+    def _drawn_starts(self) -> tuple[list[str], DrawnFormulas]:
+        network, given = self.posed.problem.network, self.posed.settings.given
+        drawn = [name for name, start in network.species.items() if start.uses_draws and name not in given]
+        return drawn, DrawnFormulas([network.species[name] for name in drawn], (), list(network.parameters))
 
     @cached_property
     def _sampler(self) -> Sampler:
@@ -58,27 +88,26 @@ class Sampling:
     def _tables(self) -> dict[str, Any]:
         return {name: as_table(name, value, 1e-7, 1e-12)[:2] for name, value in self.posed.settings.given.items()}
 
-    def _counts(self, n: int, random: Generator) -> Ints:
+    def _counts(self, n: int, random: Generator, values: Floats) -> Ints:
         """Independent parts are drawn one by one, since their product may have too many states to list."""
         start, network, settings = self.problem.start, self.posed.problem.network, self.posed.settings
         counts, species = start.counts[random.choice(len(start.p), n, p=start.p / start.p.sum())], list(network.species)
         if settings.brings_distribution:
             return counts
-        if drawn := [name for name in species if network.species[name].uses_draws and name not in settings.given]:
-            counts[:, [species.index(name) for name in drawn]] = self._drawn_counts(drawn, n, random)
+        if drawn := self._drawn_starts[0]:
+            counts[:, [species.index(name) for name in drawn]] = self._drawn_counts(n, random, values)
         for name, (levels, p) in self._tables.items():
             if name in species:
                 counts[:, species.index(name)] = random.choice(levels, n, p=p / p.sum())
         problem, later = self.posed.problem, counts[:, : len(species)].copy()
-        is_mode, instants = problem.timeline.earlier_instants(problem.binding.values, start.t, settings.given)
+        is_mode, instants = problem.timeline.earlier_instants(values, start.t, settings.given)
         for instant in instants:
             fire_in_all(instant, later, random)
         np.copyto(counts[:, : len(species)], later, where=is_mode)
         return counts
 
-    def _drawn_counts(self, drawn: list[str], n: int, random: Generator) -> Ints:
-        network, values = self.posed.problem.network, self.posed.problem.binding.values
-        formulas = DrawnFormulas([network.species[name] for name in drawn], (), list(network.parameters))
+    def _drawn_counts(self, n: int, random: Generator, values: Floats) -> Ints:
+        network, (drawn, formulas) = self.posed.problem.network, self._drawn_starts
         program, n_draws, amounts = formulas.program, formulas.n_draws, np.full((n, len(drawn)), np.nan)
         registers, outcomes = load_registers(program, network.origin, values, 1), np.zeros((1, n_draws), np.int64)
         for run in range(n):
@@ -96,8 +125,8 @@ def explain(sampling: Sampling, fair: list[Batch], batches: list[Batch]) -> list
     problem, timeline = sampling.problem, sampling.problem.timeline
     faults = Faults(timeline, problem.tol, problem.times[-1] - problem.start.t, sampling.posed.settings.warn)
     first_of_each = {incident.kind: incident for batch in batches[::-1] for incident in batch.incidents[::-1]}
-    for kind, t, report, culprit, state, is_timed in first_of_each.values():
-        segment = next(timeline.segments(problem.binding.values, t, t))
+    for kind, t, report, culprit, state, is_timed, own in first_of_each.values():
+        segment = next(timeline.segments(problem.binding.values if own is None else own, t, t))
         laws = timeline.laws(segment.start, segment.values)
         jumps = jumps_in(problem, segment, laws, index_changes(problem.binding.changes), t, 0.0)
         if kind == INVALID_RATE:

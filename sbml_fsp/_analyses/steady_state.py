@@ -10,6 +10,7 @@ from .._host.interrupts import interrupts_held
 from .._model import Model, Source
 from .._result.recorder import Recorder
 from .arguments import Initial, Settings, Species
+from .population import over_cells
 from .posing import pose
 from .resting import END_OF_TIME, settle, until_constant, with_resting_start
 
@@ -55,6 +56,8 @@ def steady_state(
 @interrupts_held()
 def stationary_result(model: Model, settings: Settings) -> xr.Dataset:
     posed, tol = pose(model, END_OF_TIME, settings), settings.tol
+    if posed.variates:
+        return over_cells(posed, lambda own: stationary_result(model, own))
     problem = until_constant(with_resting_start(posed.problem, settings))
     run, limit, horizon = settle(problem, settings)
     recorder = Recorder(problem.timeline, settings.joint)

@@ -93,7 +93,7 @@ def sweep(
     )
     if times is None and (method or t0):
         raise ValueError("A sweep of steady states takes neither method nor t0.")
-    model = settings.model_from(model)
+    model = settings.model_from(model)._with_fixed(dict.fromkeys(over, 1.0) if isinstance(over, Mapping) else None)
     settings = with_ids(model, settings)
     axes = _check_axes(model, over, settings)
     points = [
@@ -103,6 +103,7 @@ def sweep(
         needed = frozenset[str]().union(*(needed_species(model, species, _at(model, settings, p)) for p in points))
         settings = replace(settings, species=sorted(needed) or species)
     posed = pose(model, END_OF_TIME if times is None else times, settings)
+    posed = replace(posed, swept=tuple(axes))
     problem, grid_times = posed.problem, None if times is None else posed.problem.times
     n_workers = workers_per_machine(client) if client is not None else local_workers(threads, len(points))
     each = replace(settings, threads=1, progress=False, memory_share=1 / n_workers)

@@ -26,6 +26,7 @@ from .._solver.monitor import Monitor
 from .._solver.run import Problem, Run, Snapshot
 from .arguments import Initial, Settings, Species
 from .intervals import Found
+from .population import over_cells
 from .posing import Posed, pose
 from .resting import with_resting_start
 
@@ -96,6 +97,10 @@ def solve(
 
 def time_course(model: Model, times: ArrayLike, settings: Settings) -> xr.Dataset:
     posed = pose(model, times, settings)
+    if settings.method:
+        posed.refuse_variates("FixedStep", "use method=None")
+    if posed.variates:
+        return over_cells(posed, lambda own: time_course(model, times, own))
     recorder = Recorder(posed.problem.timeline, settings.joint)
     collector = Collector(
         lambda snapshot, jumps: recorder.record(snapshot, jumps.values),

@@ -1,4 +1,4 @@
-"""Checks where a model's draws stand, and makes each of them discrete."""
+"""Checks where a model's draws stand, and makes each of them discrete, or else a variate."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -19,6 +19,7 @@ from .._network.formulas.signs import is_never_negative
 from .._network.network import Network
 from .elements import Elements
 from .report import Report, listed
+from .variates import refuse_fractions, with_variates
 
 _USES = {Op.FLOOR: FLOORED} | {op: use for use, op in COMPARISONS.items()}
 _ONCE_PER_CELL = (
@@ -38,13 +39,16 @@ def drawn_parameters(parameters: Mapping[str, Expr]) -> dict[Expr, Expr]:
 def read_draws(network: Network, elements: Elements, report: Report) -> Network:
     if not any(formula.uses_draws for formula in (*network.formulas(), *network.parameters.values())):
         return network
+    network = with_variates(network, _continuous_at_start(network), report)
     drawn = {leaf: _discretized(value) for leaf, value in drawn_parameters(network.parameters).items()}
     network = replace(
         network.rewritten(_discretized),
         species={name: _discretized(substitute(start, drawn)) for name, start in network.species.items()},
         parameters={name: drawn.get(parameter(name), initial) for name, initial in network.parameters.items()},
+        counted_draws=frozenset(leaf.name for leaf in drawn) - network.internal,
     )
     _refuse_misplaced(network, report)
+    refuse_fractions(network, report)
     for owner, formulas in _places(network):
         _refuse_continuous(owner, formulas, report)
     for channel in (c for c in network.channels if any(step.uses_draws for step in c.change.values())):
@@ -58,6 +62,15 @@ def read_draws(network: Network, elements: Elements, report: Report) -> Network:
     if random_starts := [name for name, start in network.species.items() if start.uses_draws]:
         report.note(f"Drawn for each cell, unless `initial` gives it: the initial count of {listed(random_starts)}.")
     return _count_outcomes(network, {leaf: v for leaf, v in drawn.items() if leaf.name not in network.changing}, report)
+
+
+def _continuous_at_start(network: Network) -> set[Expr]:
+    """The serial numbers of the draws whose continuous outcomes a run uses."""
+    drawn = drawn_parameters(network.parameters)
+    used = names(replace(network, species={}).formulas(), Op.PARAMETER)
+    starts = [value for leaf, value in drawn.items() if leaf.name in used]
+    starts += [substitute(start, drawn) for start in network.species.values()]
+    return {draw.args[0] for draw in draws_in(map(_discretized, starts)) if is_continuous(draw)}
 
 
 def _serials(formulas: list[Expr]) -> set[Expr]:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._network.binding import bind, round_amounts
-from .._network.formulas.expressions import ZERO, Expr, Op, count, names, parameter
+from .._network.formulas.expressions import ZERO, Expr, Op, count, names, number, parameter
 from .._network.formulas.program import compile_program, evaluate
 from .._network.naming import by_id
 from .._network.network import Network
@@ -40,9 +40,17 @@ class Translation:
 
 
 def translate(
-    source: Any, system_size: float | None, reversible: Mapping[str, str], combinatorial: bool, may_lack_reactions: bool
+    source: Any,
+    system_size: float | None,
+    reversible: Mapping[str, str],
+    combinatorial: bool,
+    may_lack_reactions: bool,
+    fixed: Mapping[str, float],
 ) -> Translation:
-    """With `may_lack_reactions`, an id in `reversible` that the model does not have is passed over."""
+    """With `may_lack_reactions`, an id in `reversible` that the model does not have is passed over.
+
+    The `fixed` values take the place of initial assignments.
+    """
 
     def size_of(model: Any, elements: Elements) -> float:
         return system_size or Units(model, elements, counted_species(elements)).system_size(Report())
@@ -53,6 +61,7 @@ def translate(
     model = document.getModel()
     elements = read_elements(model, sbml, report)
     report.raise_if_invalid()
+    elements.initial_assignments |= {name: number(value) for name, value in fixed.items()}
     known = {reaction.id for reaction in elements.reactions}
     reversible = by_id(reversible, known, elements.labels)
     reversible = {name: reading for name, reading in reversible.items() if name in known or not may_lack_reactions}

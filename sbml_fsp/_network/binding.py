@@ -134,11 +134,11 @@ def check_overrides(network: Network, overrides: Mapping[str, float]) -> None:
     for name, value in overrides.items():
         if name in network.species or name in network.dropped:
             raise ValueError(f"{name!r} is a counted species, not a parameter. Give its count as `initial`.")
-        if name not in network.parameters or name in network.internal:
+        if name in network.counted_draws:
+            raise ValueError(f"{name!r} is a discrete draw. Only `parameters`, where the model is passed, can fix it.")
+        if name not in network.parameters or (name in network.internal and name not in network.variates):
             if name in network.definitions or name in network.amounts:
-                raise ValueError(
-                    f"{name!r} is defined by a rule or a draw. Set the parameters that it uses, or edit the model."
-                )
+                raise ValueError(f"{name!r} is defined by a rule. Set the parameters that it uses, or edit the model.")
             known = (known for known in network.parameters if known not in network.internal)
             raise ValueError(unknown_name("parameter", name, known, network.labels))
         if not isinstance(value, Real):

@@ -6,9 +6,11 @@ from functools import partial
 
 from .._host.writing import printable
 from .binding import Binding, round_amounts, visible_parameters
+from .formulas.expressions import Expr, parameter, substitute
 from .formulas.text import formula
 from .naming import mentioned
 from .network import Network
+from .variates import drawn_at_start
 
 _WIDEST_COLUMN = 40  # characters; a longer cell pushes only its own row aside
 _MOST_OPEN_ROWS = 20  # a longer table starts folded in a notebook
@@ -49,6 +51,9 @@ def _tables(network: Network, binding: Binding, notes: Sequence[str]) -> dict[st
         )
         for channel, change in zip(network.channels, binding.changes, strict=True)
     ]
+    drawn, laws = drawn_at_start(network, ()), dict[Expr, Expr]()
+    for name, law in network.variates.items():
+        laws[parameter(name)] = substitute(law, laws)
     named = partial(mentioned, labels=network.labels)
     tables: dict[str, list[tuple[str, ...]]] = {
         "Species and initial counts": list(zip(map(named, network.species), starts, strict=True)),
@@ -56,7 +61,10 @@ def _tables(network: Network, binding: Binding, notes: Sequence[str]) -> dict[st
             (named(channel.id), step or "no change", formula(channel.rate))
             for channel, step in zip(network.channels, steps, strict=True)
         ],
-        "Parameters": [(named(name), f"{value:.10g}") for name, value in visible_parameters(network, binding).items()],
+        "Parameters": [
+            (named(name), formula(substitute(network.parameters[name], laws)) if name in drawn else f"{value:.10g}")
+            for name, value in visible_parameters(network, binding).items()
+        ],
         "Rate rules": [(f"{name}'", formula(rule)) for name, rule in network.rate_rules.items()],
         "Events": [
             (e.id, f"at {formula(e.trigger)}:", ", ".join(f"{to.name} = {formula(v)}" for to, v in e.assignments))

@@ -87,6 +87,10 @@ class Network:
     repairs: Mapping[str, Expr] = field(default_factory=dict)
     # The source's counted species that were left out, because none that was asked for depends on them.
     dropped: frozenset[str] = frozenset()
+    # Internal parameter -> the continuous draw that sets it in each cell. Its initial value is a typical outcome.
+    variates: Mapping[str, Expr] = field(default_factory=dict)
+    # The source's parameters whose draws became counts. To fix one, the source is read again.
+    counted_draws: frozenset[str] = frozenset()
 
     @cached_property
     def changing(self) -> frozenset[str]:

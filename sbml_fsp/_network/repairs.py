@@ -7,16 +7,14 @@ from .._kernels.jit import Floats
 from .formulas.expressions import ONE, TIME, ZERO, Expr, Op, apply, combine, fold, nodes, parameter
 from .formulas.signs import POSITIVE, UNKNOWN, sign_of
 from .network import Channel, Network
+from .variates import drawn_at_start
 
 
 def known_signs(network: Network, values: Floats) -> dict[Expr, float]:
     """The parameters that keep their sign, with that sign."""
     pairs = zip(network.parameters, values.tolist(), strict=True)
-    return {
-        parameter(name): float(value > 0)
-        for name, value in pairs
-        if 0 <= value < math.inf and name not in network.changing
-    }
+    unsure = network.changing | drawn_at_start(network, ())
+    return {parameter(name): float(value > 0) for name, value in pairs if 0 <= value < math.inf and name not in unsure}
 
 
 def repaired(network: Network, signs: dict[Expr, float]) -> Network:

@@ -19,6 +19,10 @@ FORMAT_VERSION = 1
 STEADY_START = (
     "It starts from a steady state, whose error is an estimate. error_bound includes that, and proves the rest."
 )
+OVER_CELLS = (
+    "It is integrated over continuous draws, and the error of that is an estimate. error_bound includes that, and "
+    "proves the rest."
+)
 _LIBRARIES = ("libsbml", "antimony", "numba", "numpy", "xarray")
 _MEANINGS = {
     "means": "mean number of molecules",
@@ -106,6 +110,9 @@ def label(
         meanings["error_estimate"] = "estimate of the error of the log-likelihood"
     if STEADY_START in notes:
         meanings["error_bound"] = "bound on the error, given the estimated error of the steady state at the start"
+    if OVER_CELLS in notes:
+        meanings["error_bound"] = "bound on the error, given the estimated error of the integral over the draws"
+        meanings["error_bound"] += " and of the steady state at the start" * (STEADY_START in notes)
     for name in map(str, ds.data_vars):
         variable = ds.variables[name]
         prefix, _, counted = name.partition("_")

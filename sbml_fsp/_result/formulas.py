@@ -14,6 +14,7 @@ from .._model import Model, load_quietly, reading_of
 from .._network.binding import bind, whole_numbers
 from .._network.formulas.expressions import Expr, Op, names
 from .._network.time.timeline import Timeline
+from .._network.variates import differing
 from .._sets.keys import add_up, unique_rows
 from .statistics import common_levels
 
@@ -33,6 +34,7 @@ def stored_model(ds: xr.Dataset) -> Model:
 def _load(sbml: str, settings_text: str) -> Model:
     settings = json.loads(settings_text)
     model, _ = load_quietly(sbml, **reading_of(settings))
+    model = model._with_fixed(settings["parameters"] | dict.fromkeys(settings.get("swept", ()), 1.0))
     return model._restricted(frozenset(settings.get("species", model.species)))._with_origin(settings["origin"])
 
 
@@ -71,6 +73,12 @@ def _evaluate(ds: xr.Dataset, texts: Sequence[str], condition: bool) -> tuple[xr
     model = stored_model(ds)
     network = model._network
     formulas = [resolve_formula(text, network, condition=condition) for text in texts]
+    settings = json.loads(ds.attrs["settings"])
+    if own := names(formulas, Op.PARAMETER) & differing(network, {*settings["parameters"], *settings.get("swept", ())}):
+        raise ValueError(
+            f"Each cell has its own {', '.join(sorted(own))}, which the result does not hold. Use counts only, or "
+            "fix the draw with `parameters`."
+        )
     used = sorted(names(formulas, Op.COUNT))
     if len(used) <= 1 and network.species:  # a marginal will do, and sweeps have nothing else
         name = used[0] if used else next(iter(network.species))

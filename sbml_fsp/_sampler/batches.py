@@ -33,6 +33,7 @@ class Incident(NamedTuple):
     culprit: int  # an event, a channel, or -1 - k for the stoichiometry of channel k
     state: Ints
     is_timed: bool = False  # whether the culprit counts among all events, or among those on counts
+    values: Floats | None = None  # the run's initial parameters, if it has its own
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,13 @@ class Batch:
     @property
     def has_failed(self) -> bool:
         return any(incident.kind <= FAILED_JUMP for incident in self.incidents)
+
+
+def joined(batches: list[Batch]) -> Batch:
+    reached = min(len(batch.samples) for batch in batches)
+    samples = np.concatenate([batch.samples[:reached] for batch in batches], axis=1)
+    first_of_each = {incident.kind: incident for batch in batches[::-1] for incident in batch.incidents[::-1]}
+    return Batch(samples, np.concatenate([batch.repaired for batch in batches]), list(first_of_each.values()))
 
 
 class _PreparedSegment(NamedTuple):
@@ -64,7 +72,8 @@ class Sampler:
     def __init__(self, timeline: Timeline, binding: Binding, t0: float, times: Floats, resumed: bool) -> None:
         self._timeline, self._binding, self._t0, self._times, self._resumed = timeline, binding, t0, times, resumed
         self._span = float(times[-1] - t0) or 1.0
-        self._segments = list(self._plan())
+        self._compiled: dict[Laws, tuple[Program, Program | None]] = {}
+        self._segments = list(self._plan(binding.values))
         self.n_segments = len(self._segments)
         changes = [timeline.changes_of(k) for k in timeline.drawn]
         roots, self._places = [step for change in changes for step in change], np.full(len(binding.changes), -1)
@@ -73,14 +82,14 @@ class Sampler:
         draws = [list(map(draws_in(roots).index, draws_in(change))) for change in changes]
         self._draws = np.cumsum([0, *map(len, draws)]), np.array([j for own in draws for j in own], np.int64)
 
-    def _plan(self) -> Iterator[_PreparedSegment]:
+    def _plan(self, values: Floats) -> Iterator[_PreparedSegment]:
         timeline, changes, times = self._timeline, self._binding.changes, self._times
         channels, species = np.nonzero(changes)
         first = np.searchsorted(channels, np.arange(len(changes) + 1))
         steps = changes[channels, species].astype(np.float64)
         conditions = [*(event.trigger for event in timeline.state_events), *timeline.repairs]
-        compiled: dict[Laws, tuple[Program, Program | None]] = {}
-        for segment in timeline.segments(self._binding.values, self._t0, float(times[-1])):
+        compiled = self._compiled
+        for segment in timeline.segments(values, self._t0, float(times[-1])):
             laws, t = timeline.laws(segment.start, segment.values), max(segment.start, self._t0)
             if laws not in compiled:
                 varying = (
@@ -97,14 +106,17 @@ class Sampler:
             instant = timeline.instant(segment, t, self._t0) if has_events else None
             yield _PreparedSegment(segment, t, instant, process, registers, compiled[laws][1], laws.varying)
 
-    def run(self, counts: Ints, random: Generator, should_stop: Callable[[], bool]) -> Batch:
-        """Follow at most `BATCH` runs from these counts. `should_stop` is asked after each bit of work."""
+    def run(self, counts: Ints, random: Generator, should_stop: Callable[[], bool], own: Floats | None = None) -> Batch:
+        """Follow at most `BATCH` runs from these counts, perhaps with initial parameters of their `own`.
+
+        `should_stop` is asked after each bit of work.
+        """
         (n, n_species), timeline, counts = counts.shape, self._timeline, counts.copy()
         samples = np.empty((len(self._times), n, n_species), np.int64)
         repaired = np.zeros((n, len(timeline.repairs)), np.int64)
         incidents: list[Incident] = []
         table, reached = np.full((5, 3 + n_species), np.nan), 0
-        for prepared in self._segments:
+        for prepared in self._segments if own is None else self._plan(own):
             incidents += fire_in_all(prepared.instant, counts, random) if prepared.instant else []
             n_active = -1 if Batch(samples, repaired, incidents).has_failed else n
             registers, values, t = np.repeat(prepared.registers, n, axis=1), prepared.segment.values, prepared.entered
@@ -123,7 +135,7 @@ class Sampler:
         for kind in np.flatnonzero(np.isfinite(table[:, 0])).tolist():
             t, report, culprit, *state = table[kind].tolist()
             incidents.append(Incident(kind, t, int(report), int(culprit), np.array(state, np.int64)))
-        return Batch(samples[:reached], repaired, incidents)
+        return Batch(samples[:reached], repaired, [incident._replace(values=own) for incident in incidents])
 
     def _envelope(self, prepared: _PreparedSegment) -> Envelope | None:
         if prepared.varying is None:

@@ -234,7 +234,7 @@ def test_a_runner_keeps_its_draws_until_it_is_edited_or_has_run():
     [
         ("J: => X; poisson(3); X = 0", r"law of J holds the draw poisson.*initial assignment"),
         ("J: => X; k; k := floor(normal(3, 1)); X = 0", "law of J holds the draw normal"),
-        ("=> X; k; k = gamma(2, 1); X = 0", r"initial value of k has a continuous outcome.*floor\(10\*gamma"),
+        ("=> X; k; k = gamma(2, 1 + bernoulli(0.5)); X = 0", r"value of k has a continuous outcome.*floor\(10\*gamma"),
         ("J: => n X; 1; n := exponential(1); X = 0", "stoichiometry of J has a continuous outcome"),
         ("J: => n X; 1; n := floor(exp(normal(1, 1))); X = 0", "continuous outcome"),
         ("=> X; 1; X = 0; E: at time > 1: X = normal(5, 1)", "Event E has a continuous outcome"),

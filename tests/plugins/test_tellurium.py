@@ -216,6 +216,22 @@ def test_a_draw_stays_one_until_its_value_is_set():
     assert_certified(r.fsp(0, 1, 2), "X", stats.poisson(5).pmf)
 
 
+@pytest.mark.parametrize(("draw", "mean"), [("2 + 10*bernoulli(0.25)", 4.5), ("uniform(10, 16)", 13)])
+def test_a_value_that_could_have_been_drawn_is_fixed_too_until_a_reset(draw, mean):
+    r = te.loada(f"=> X; k; X = 0; k = {draw}")
+    r.k = 12
+    r.reset()
+    assert_certified(r.fsp(0, 1, 2), "X", stats.poisson(12).pmf)
+    r.resetAll()
+    assert r.fsp_simulate(0, 1, 2, tol=1e-3)[1, 1] == pytest.approx(mean, rel=1e-3)
+
+
+def test_a_typed_value_is_no_outcome_of_a_continuous_draw():
+    r = te.loada("=> X; k; X = 0; k = lognormal(2.5, 0.3)")
+    r.model["k"] = 12
+    assert_certified(r.fsp(0, 1, 2), "X", stats.poisson(12).pmf)
+
+
 def test_the_means_of_a_part():
     r = te.loada("=> X; 1; => Y; X; X = 0; Y = 0")
     assert r.fsp_simulate(0, 1, 2, species=["X"]).colnames == ["time", "[X]"]

@@ -161,6 +161,7 @@ def make_design(
     own = {name: value for name, value in given.items() if name not in new}
     design = Design(model, replace(settings, parameters=own, species=quantities), quantities, conditions, capture, {})
     posed = design.posed({}, conditions[0].times)
+    posed.refuse_variates("A likelihood", "make the draw discrete")
     values = posed.parameters
     for name, old in new.items():
         values[name] = float(given.get(name, values.get(old or "", math.nan)))

@@ -11,7 +11,9 @@ from ..elements import list_items
 from .pending_events import Pending, find_pending, write_pending
 
 Values = dict[str, float]
+EDITS = "_fsp_edits"  # a runner's attribute, in which the plugin keeps the values that were set since the last reset
 _TRIAL_DRAWS, _OFTEN = 2000, 100
+_TYPED_DIGITS = 9  # a continuous draw has so few with a chance of about 1e-7
 
 
 def current_sbml(runner: Any, start: float) -> str:
@@ -30,7 +32,8 @@ def current_sbml(runner: Any, start: float) -> str:
     drawn = _drawn_values(model) & present.keys()
     fresh = type(runner)(text)
     if start == 0 and runner.model.getTime() == 0:  # what is only one outcome of its draw is left to that draw
-        present = {name: n for name, n in present.items() if name not in drawn or not _may_be_drawn(fresh, name, n)}
+        unsure = {name for name in drawn if vars(runner).get(EDITS, {}).get(name) != present[name]}
+        present = {name: n for name, n in present.items() if name not in unsure or not _may_be_drawn(fresh, name, n)}
     edited = _differences(present, _values(fresh, model)) | (drawn & present.keys())
     for name in drawn & present.keys():
         model.removeInitialAssignment(name)
@@ -67,12 +70,18 @@ def _drawn_values(model: Any) -> set[str]:
 
 
 def _may_be_drawn(fresh: Any, name: str, value: float) -> bool:
-    """RoadRunner keeps no record of an edit, so only a value far from all its own draws is known to be one."""
+    """RoadRunner keeps no record of an edit, so only a value unlike all its own draws is known to be one."""
     outcomes = [fresh[f"init({name})"] for _ in range(_TRIAL_DRAWS)]
     if min(Counter(outcomes).values()) >= _OFTEN:  # then these few are all that there are
         return value in outcomes
+    if _is_short(value) and sum(map(_is_short, outcomes)) == 0:
+        return False
     margin = (max(outcomes) - min(outcomes)) / 4
     return bool(min(outcomes) - margin <= value <= max(outcomes) + margin)
+
+
+def _is_short(value: float) -> bool:
+    return float(f"{value:.{_TYPED_DIGITS}g}") == value
 
 
 def _values(runner: Any, model: Any) -> Values:

@@ -9,7 +9,7 @@ from scipy import stats
 from test_linked_files import archive, manifest, rate, sbml, whole, write
 from truth import assert_certified
 
-from sbml_fsp import ModelError, ModelWarning, UnsupportedModelError, load, open_result, solve
+from sbml_fsp import ModelError, ModelWarning, load, open_result, solve
 from sbml_fsp._cli import main
 
 MODEL = "/sbml:sbml/sbml:model"
@@ -249,9 +249,9 @@ def test_several_draws_beside_other_changes(layout, pack):
     np.testing.assert_allclose(solve(loaded, [0, 0.1])["means"].sel(species="X"), [6, 6.5], rtol=1e-5)
 
 
-def test_a_continuous_draw_is_refused_as_in_a_model(pack):
-    with pytest.raises(UnsupportedModelError, match="initial value of k has a continuous outcome"):
-        load(pack(sedml(model("a", compute(K, draw("lognormal", 1, 1))))))
+def test_a_continuous_draw_is_read_as_in_a_model(pack):
+    loaded = load(pack(sedml(model("a", compute(K, draw("lognormal", 1, 1))))))
+    assert "Each cell has its own k, from its draw lognormal(...)." in loaded.notes
 
 
 NOT_HONOURED = {
