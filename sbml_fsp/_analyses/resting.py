@@ -10,6 +10,8 @@ from .._host.interrupts import interrupts_held
 from .._host.machine import usable_cores
 from .._host.progress import progress_bar
 from .._kernels.team import Team
+from .._network.formulas.draws import typical
+from .._network.formulas.program import evaluate
 from .._network.naming import mentioned
 from .._network.reductions import without_idle_inputs
 from .._network.time.timeline import Timeline
@@ -26,6 +28,7 @@ from .arguments import Settings
 END_OF_TIME = 1e30
 _MOST_SWITCHES = 1000
 _ROUNDING = 1e-14
+_JUST_BEFORE = 1e-12  # relatively
 _CLOSED_HORIZON = 1e60  # lifetimes, as stated for a limit that nothing can leave
 _SHARE_OF_A_START, _PRUNED_SHARE = 0.3, 1e-6  # of the tolerance
 
@@ -107,9 +110,37 @@ def at_rest(problem: Problem) -> Problem:
     return replace(problem, timeline=timeline.held, binding=binding, times=np.array([start.t]))
 
 
+def jump_at_start(problem: Problem) -> list[str]:
+    """A note if the rates at which the cells rest are not those of just before the start."""
+    timeline, t0 = problem.timeline, problem.start.t
+    if not timeline.guards:
+        return []
+    held, values = timeline.held, timeline.values_held_at(problem.binding.values, t0)
+    parts = [(c.id, typical(f)) for c in held.network.channels for f in (c.rate, *c.random_change.values())]
+    program, counts = (
+        held.compile([f for _, f in parts]),
+        np.outer([1, 2, 7, 100], np.ones(len(held.network.species), np.int64)),
+    )
+    padding, step = np.zeros(len(held.parameters) - len(values)), _JUST_BEFORE * (abs(t0) or 1.0)
+    now, before, earlier = (
+        evaluate(program, counts, t0, np.concatenate([values[:-1], [t0 - n * step], padding])) for n in range(3)
+    )
+    with np.errstate(invalid="ignore"):  # a steep law changes about as much in the step before
+        jumps = np.abs(now - before) > 1e3 * np.abs(before - earlier) + 1e-9 * np.abs(now)
+    found = dict.fromkeys(name for (name, _), own in zip(parts, jumps, strict=True) if own.any())
+    note = (
+        f"The law of {', '.join(mentioned(name, problem.network.labels) for name in found)} jumps exactly at t0 = "
+        f"{t0:g}, and the cells rest at its value after the jump. For them to rest at the value before it, let that "
+        f"hold at t0 too, as in piecewise(before, time <= {t0:g}, after), or set t0 earlier."
+    )
+    return [note] * bool(found)
+
+
 def with_resting_start(problem: Problem, settings: Settings) -> Problem:
     if not isinstance(settings.initial, str):
         return problem
+    for note in jump_at_start(problem):
+        settings.warn(note)
     _, start, _ = settle(replace(at_rest(problem), tol=_SHARE_OF_A_START * problem.tol), settings)
     is_held = ~bottom_quantile(start.p, _PRUNED_SHARE * problem.tol)  # most states only served to look for other modes
     p, ledger = start.p[is_held], start.ledger.after_pruning(float(start.p[~is_held].sum()))

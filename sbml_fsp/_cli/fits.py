@@ -17,7 +17,8 @@ def fit_command(arguments: Namespace) -> None:
     observe, capture = once_each(arguments.observe, "--observe") or None, once_each(arguments.capture, "--capture")
     cells = selected(as_frame(arguments.table, observe, model._network, arguments.layout), arguments.where)
     options |= {} if arguments.t0 is None else {"t0": arguments.t0}
-    likelihood = Likelihood(model, cells, observe, capture=capture, **options)
+    options |= {"reads": arguments.reads, "covariates": once_each(arguments.covariate, "--covariate")}
+    likelihood = Likelihood(model, cells, observe, capture=capture, weights=arguments.weights, **options)
     free = once_each(arguments.free, "--free")
     _announce(likelihood._experiment.notes[:1])
     with connect(arguments.scheduler) as client:
@@ -29,7 +30,8 @@ def fit_genes_command(arguments: Namespace) -> None:
     from .._analyses.fitting.genes import pose_genes  # here, so that no other command waits for SciPy's sparse arrays
 
     (model, options), free = prepare(arguments), once_each(arguments.free, "--free")
-    options |= {name: getattr(arguments, name) for name in ("layout", "time")}
+    options |= {name: getattr(arguments, name) for name in ("layout", "time", "reads")}
+    options["covariates"] = once_each(arguments.covariate, "--covariate")
     options["species"] = species = once_each(arguments.species, "--species")
     captures = once_each([own for own in arguments.capture if own[0]], "--capture")
     options["capture"] = dict.fromkeys(species, dict(arguments.capture).get("")) | captures

@@ -85,6 +85,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_pairs(fit, "--observe", _pair, "ID=COLUMN", "a species or formula and its column; default: those named alike")
     _add_pairs(fit, "--where", _pair, "COLUMN=VALUE", "use only these cells")
     _add_pairs(fit, "--capture", _capture, "ID=CHANCE", "that a molecule is seen: a number, a parameter or a column")
+    fit.add_argument("--weights", metavar="COLUMN", help="the number of cells that each row stands for")
     fit.add_argument("--t0", type=float, metavar="T", help="when the initial counts hold (default: 0)")
     fit.add_argument("--starts", type=int, default=1, metavar="N", help="searches, from scattered points (default: 1)")
     fit.add_argument("--seed", type=int, default=0, metavar="N", help="for those points and --sample (default: 0)")
@@ -100,10 +101,12 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="ID[=LAYER]",
         help="one that was counted, and its layer (default: the main matrix); repeatable",
     )
-    genes.add_argument("--time", type=float, metavar="T", help="when the cells were measured (default: at rest)")
+    genes.add_argument(
+        "--time", type=_number_or_name, metavar="T", help="when the cells were measured, or a column (default: at rest)"
+    )
     genes.add_argument(
         "--capture",
-        type=lambda text: _capture(text) if "=" in text else ("", _chance(text)),
+        type=lambda text: _capture(text) if "=" in text else ("", _number_or_name(text)),
         action="append",
         default=[],
         metavar="[ID=]CHANCE",
@@ -142,6 +145,13 @@ def _add_fit(parser: argparse.ArgumentParser, name: str, purpose: str, layouts: 
     _add_model(parser)
     parser.add_argument("table", type=_path, metavar=name, help=purpose)
     _add_pairs(parser, "--free", _bounds, "ID=LOW:HIGH", "a fitted parameter, or ID=LOW:START:HIGH", required=True)
+    _add_pairs(parser, "--covariate", _pair, "ID=COLUMN", "a parameter, and the column with each cell's own value")
+    parser.add_argument(
+        "--reads",
+        choices=["binomial", "poisson"],
+        default="binomial",
+        help="with poisson, --capture is the mean number of reads of a molecule (default: binomial)",
+    )
     parser.add_argument("--layout", choices=layouts, help="default: as the header shows")
     _add_run(parser, "the estimates", tol="the error allowed in the log-likelihood (default: 0.01)")
 
@@ -211,7 +221,7 @@ def _bounds(text: str) -> tuple[str, list[float]]:
     return _axis(text, ":")
 
 
-def _chance(text: str) -> float | str:
+def _number_or_name(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:
@@ -220,4 +230,4 @@ def _chance(text: str) -> float | str:
 
 def _capture(text: str) -> tuple[str, float | str]:
     name, chance = _pair(text)
-    return name, _chance(chance)
+    return name, _number_or_name(chance)

@@ -20,7 +20,7 @@ from .._relative_solver.fates.units import logs_and_scores
 from .._relative_solver.problem import DualProblem, Point
 from .interpolation import Rows, across_cells
 from .methods import Captures, Terms
-from .observation import Capture, Group, JointDistribution, lane_distance
+from .observation import Capture, Group, JointDistribution, Reads, lane_distance
 
 T = TypeVar("T")
 
@@ -34,12 +34,12 @@ _MOST_POINTS_OF_A_FIT = 4e6
 class ByFates:
     """Raises `UnsuitableError` unless the network and the quantities have the form."""
 
-    def __init__(self, problem: DualProblem, quantities: list[tuple[str, Expr]]) -> None:
+    def __init__(self, problem: DualProblem, quantities: list[tuple[str, Expr]], reads: Reads) -> None:
         self._histories, plain = Histories(problem), problem.plain
         self.form, formulas = self._histories.usual_form, [formula for _, formula in quantities]
         self._shares = lru_cache(4)(lambda form: read_shares(form, plain.timeline, formulas, plain.binding.values))
         self._shares(self.form)
-        self._sight = lru_cache(64)(self._make_sight)
+        self._sight, self._reads = lru_cache(64)(self._make_sight), reads
 
     def terms(self, point: Point, groups: list[Group], shared: Captures, effort: Effort) -> Terms:
         history, n_cells = self._histories.at(point), sum(group.n_cells for group in groups)
@@ -56,7 +56,7 @@ class ByFates:
                 measure = partial(_measured, lattice, group.weights if rows is None else group.weights[rows], own)
                 return _on_course(history, group.output, sight, roughness, own.most_states, measure)
 
-            parts.append(across_cells(solve, group.captures(shared), group.weights, own.tol))
+            parts.append(across_cells(solve, group.captures(shared), group, own.tol))
         logs, scores, errors = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
         errors = errors * np.concatenate([group.weights for group in groups]) if effort.verifies else errors
         corners = {(group.output, group.chosen): group.counts for group in groups}
@@ -80,7 +80,7 @@ class ByFates:
         self, form: Form, chosen: tuple[int, ...], captures: tuple[tuple[float, ...], ...], n_lanes: int
     ) -> Sight:
         duals = np.array([(own + (0.0,) * n_lanes)[:n_lanes] for own in captures])
-        return sight_of(self._shares(form), chosen, duals)
+        return sight_of(self._shares(form), chosen, duals, self._reads == "poisson")
 
 
 def _on_course(

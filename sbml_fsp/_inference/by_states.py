@@ -16,15 +16,15 @@ from .._relative_solver.run import Solution
 from .._relative_solver.solver import RelativeSolver
 from .._sets.keys import unique_rows
 from .methods import LEAST_PROBABILITY, Captures, Terms
-from .observation import Group, JointDistribution, as_seen, lane_distance
+from .observation import Group, JointDistribution, Reads, as_seen, lane_distance
 
 _TAIL = 1e-3  # of tol: what a whole distribution may lose. A derivative weighs the tails more than it does.
 
 
 class ByStates:
-    def __init__(self, problem: DualProblem, quantities: list[tuple[str, Expr]]) -> None:
+    def __init__(self, problem: DualProblem, quantities: list[tuple[str, Expr]], reads: Reads) -> None:
         timeline, (self._texts, formulas) = problem.plain.timeline, zip(*quantities, strict=True)
-        self._solver, self._program = RelativeSolver(problem), timeline.compile(formulas)
+        self._solver, self._program, self.reads = RelativeSolver(problem), timeline.compile(formulas), reads
         self._is_fixed = [not (f.uses_time or names([f], Op.PARAMETER)) for f in formulas]
 
     def terms(self, point: Point, groups: list[Group], shared: Captures, effort: Effort) -> Terms:
@@ -71,7 +71,7 @@ class ByStates:
         return JointDistribution(levels, p)
 
     def _read(self, groups: list[Group], shared: Captures, weights: Floats, solution: Solution) -> "_Measured":
-        p = [g.probabilities(self.joint(solution, g.output, g.chosen), g.captures(shared)) for g in groups]
+        p = [g.probabilities(self.joint(solution, g.output, g.chosen), g.captures(shared), self.reads) for g in groups]
         lost = np.repeat([solution.outputs[group.output].lost for group in groups], list(map(len, p)))
         return _Measured(weights, np.concatenate(p), lost)
 
@@ -124,7 +124,7 @@ class _Whole:
         self, output: int, chosen: tuple[int, ...], captures: Captures, corner: Ints | None = None
     ) -> JointDistribution:
         true = self.method.joint(self.solution, output, chosen)
-        return as_seen(true, captures) if corner is None else as_seen(true._replace(p=true.p[:, :1]), captures)
+        return as_seen(true if corner is None else true._replace(p=true.p[:, :1]), captures, self.method.reads)
 
     def weights(self) -> Floats:
         return np.ones(1)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -12,21 +12,23 @@ from .._kernels.jit import Floats
 from .._network.formulas.derivatives import derivative
 from .._network.formulas.expressions import ZERO, Expr, Op, apply, names, parameter
 from .._network.formulas.program import compile_program, evaluate_once
+from .._network.influence import followers, is_smooth_in
 from .._network.network import Network
 from .._relative_solver.accuracy import Effort
 from .._relative_solver.fates.form import UnsuitableError
 from .._relative_solver.problem import DualProblem, Point, shapes_of_bursts
 from .by_fates import ByFates
 from .by_states import ByStates
+from .covariates import across_covariates
 from .edges import Edges
 from .initial_values import InitialValues
 from .methods import Captures, Distributions, Method, Terms
-from .observation import Group
+from .observation import Group, Reads
 
 T = TypeVar("T")
 
-# What a model's parameter, or a chance of capture, is set to: a number, or the name of a parameter of the likelihood.
-Setting = float | str
+# What something is set to: a number, the name of a parameter of the likelihood, or a formula of those.
+Setting = float | str | Expr
 # Poses the problem for some values of the model's parameters, and for the parameters that may have derivatives.
 ProblemMaker = Callable[[Mapping[str, float], set[str]], DualProblem]
 
@@ -35,17 +37,26 @@ _NARROW_SWITCH = 16  # states
 
 
 class ConditionModel:
-    """`quantities` are texts with their formulas. With `signs_matter`, the problem follows each parameter's."""
+    """`quantities` are texts with their formulas. With `signs_matter`, the problem follows each parameter's.
+
+    `covariates` are the likelihood's parameters of which each cell has its own value.
+    """
 
     def __init__(
         self,
         network: Network,
-        settings: Mapping[str, Setting],
+        settings: Mapping[str, float | str],
         varied: Sequence[str],
         quantities: list[tuple[str, Expr]],
         make_problem: ProblemMaker,
         signs_matter: bool,
+        reads: Reads,
+        covariates: Sequence[str],
     ) -> None:
+        self._reads, self.covariates = reads, covariates
+        by_cell = [name for name, setting in settings.items() if setting in covariates]
+        is_counted = not names([f for _, f in quantities], Op.PARAMETER).isdisjoint(followers(network, by_cell))
+        self.is_smooth = not is_counted and is_smooth_in(network, by_cell)
         self._settings, self._make_problem, self._quantities = dict(settings), make_problem, quantities
         own = [name for name, setting in settings.items() if setting in varied]
         self._initial, parameters = InitialValues(network, list(settings), own), list(network.parameters)
@@ -73,6 +84,15 @@ class ConditionModel:
 
     def at(self, values: Mapping[str, float], scales: Floats) -> "ConditionAt":
         """Derivatives are by each varied parameter in the unit of its scale."""
+        if not self.covariates:
+            return self._at(values, scales)
+
+        def for_cells(own: Floats) -> ConditionAt:
+            return self._at({**values, **dict(zip(self.covariates, own.tolist(), strict=True))}, scales)
+
+        return replace(self._at(values, scales), _for_cells=for_cells, _is_smooth=self.is_smooth)
+
+    def _at(self, values: Mapping[str, float], scales: Floats) -> "ConditionAt":
         given = [values[setting] if isinstance(setting, str) else setting for setting in self._settings.values()]
         own, slopes = self._initial(given)
         point, key = Point(own, slopes @ self._links * scales), b""
@@ -82,7 +102,9 @@ class ConditionModel:
             key = found[len(self._steps) :].tobytes()
         if key not in self._posed:
             problem = self._make_problem(dict(zip(self._settings, given, strict=True)), self._initial.affected)
-            self._posed = dict(list(self._posed.items())[1 - _MOST_POSED :]) | {key: _Posed(problem, self._quantities)}
+            self._posed = dict(list(self._posed.items())[1 - _MOST_POSED :]) | {
+                key: _Posed(problem, self._quantities, self._reads)
+            }
         return ConditionAt(self._posed[key], point)
 
     def _refuse_steps(self, point: Point, slopes: Floats) -> None:
@@ -97,11 +119,11 @@ class ConditionModel:
 class _Posed:
     """A problem with its methods."""
 
-    def __init__(self, problem: DualProblem, quantities: list[tuple[str, Expr]]) -> None:
-        self.problem, self.by_states = problem, ByStates(problem, quantities)
+    def __init__(self, problem: DualProblem, quantities: list[tuple[str, Expr]], reads: Reads) -> None:
+        self.problem, self.by_states = problem, ByStates(problem, quantities, reads)
         self.by_fates: ByFates | None = None
         with suppress(UnsuitableError):
-            self.by_fates = ByFates(problem, quantities)
+            self.by_fates = ByFates(problem, quantities, reads)
 
     def methods(self) -> list[Method]:
         """The quicker first. For one species of molecules under a large switch, that is a narrow band of states."""
@@ -118,12 +140,18 @@ class ConditionAt:
 
     _posed: _Posed
     point: Point
+    _for_cells: Callable[[Floats], "ConditionAt"] | None = None  # for other values of the covariates
+    _is_smooth: bool = True
 
     @property
     def problem(self) -> DualProblem:
         return self._posed.problem
 
     def terms(self, groups: list[Group], shared: Captures, effort: Effort) -> Terms:
+        if at := self._for_cells:
+            return across_covariates(
+                lambda x, some, own: at(x).terms(some, shared, own), groups, effort, self._is_smooth
+            )
         return self._by_first_method(lambda method: method.terms(self.point, groups, shared, effort))
 
     def from_distributions(self, read: Callable[[Distributions], T], effort: Effort) -> tuple[T, float]:

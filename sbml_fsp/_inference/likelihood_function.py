@@ -1,21 +1,21 @@
 """The log-likelihood of all cells, over the conditions in which they were measured."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import ModelError
 from .._kernels.jit import Floats
 from .._relative_solver.accuracy import Effort
 from .._relative_solver.duals import STEP
 from .._relative_solver.fates.form import UnsuitableError
+from .capture import capture_of
 from .conditions import ConditionAt, ConditionModel, Setting
 from .methods import LEAST_PROBABILITY, Captures, Terms
-from .observation import Capture, Group, information
+from .observation import Group, information
 
 _NUDGE = 1e-9  # of a parameter's scale
 _NEAR = 0.01  # times its unit: an edge that is further off needs no more states
@@ -57,6 +57,7 @@ class LikelihoodFunction:
     groups: list[list[Group]]  # for each condition
     captures: list[list[Setting | None]]  # for each condition and quantity; None also where the table gives it
     varied: list[str]
+    most_capture: float = 1.0
 
     def evaluate(self, values: Mapping[str, float], effort: Effort, units: Floats | None = None) -> Evaluation:
         """Each derivative, times its parameter's entry of `units`, is about as accurate as the value."""
@@ -102,7 +103,9 @@ class LikelihoodFunction:
         self, values: Mapping[str, float], posed: list[ConditionAt], scales: Floats, effort: Effort
     ) -> Evaluation:
         effort = effort._replace(tol=effort.tol / len(posed)) if len(posed) > 1 else effort
-        captures: list[Captures] = [[capture_of(c, values, self.varied, scales) for c in own] for own in self.captures]
+        captures: list[Captures] = [
+            [capture_of(c, values, self.varied, scales, self.most_capture) for c in own] for own in self.captures
+        ]
         terms = [at.terms(groups, own, effort) for at, groups, own in zip(posed, self.groups, captures, strict=True)]
         logs, scores, errors = (
             terms[0][:3] if len(terms) == 1 else map(np.concatenate, zip(*(t[:3] for t in terms), strict=True))
@@ -113,7 +116,7 @@ class LikelihoodFunction:
     def information(self, found: Evaluation, from_scores: bool = False) -> Floats:
         """Fisher's, of all cells.
 
-        Their scores stand in for it if each has its own chance of capture, or the model spreads far beyond them.
+        Their scores stand in for it if each has its own capture or covariates, or the model spreads far beyond them.
         """
         total = np.zeros((len(self.varied),) * 2)
         for groups, terms, shared in zip(self.groups, found.terms, found.captures, strict=True):
@@ -121,21 +124,14 @@ class LikelihoodFunction:
             for group in groups:
                 scores, first = terms.scores[first : first + len(group.weights)], first + len(group.weights)
                 own, captures = (scores.T * group.weights) @ scores, group.captures(shared)
-                if not (from_scores or any(capture and np.ndim(capture.chance) for capture in captures)):
+                if not (
+                    from_scores
+                    or group.covariates.size
+                    or any(capture and np.ndim(capture.chance) for capture in captures)
+                ):
                     with suppress(UnsuitableError):
                         own = group.n_cells * information(
                             terms.distributions.joint(group.output, group.chosen, captures)
                         )
                 total += own
         return np.asarray(total / np.outer(found.scales, found.scales))
-
-
-def capture_of(
-    setting: Setting | None, values: Mapping[str, float], varied: Sequence[str], scales: Floats
-) -> Capture | None:
-    if setting is None:
-        return None
-    chance = values[setting] if isinstance(setting, str) else setting
-    if not 0 <= chance <= 1 or math.isnan(chance):
-        raise ModelError(f"A chance of capture must lie from 0 to 1, but {setting!r} is {chance:g}.")
-    return Capture(chance, scales * [name == setting for name in varied])

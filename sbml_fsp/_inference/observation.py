@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from .._kernels.jit import Floats, Ints
 from .._sets.keys import unique_rows
+
+Reads = Literal["binomial", "poisson"]
 
 _MOST_WEIGHTS = 4_000_000  # that are held at once
 _MARGIN = 12  # standard deviations, beyond which nothing is seen
@@ -22,7 +24,7 @@ class JointDistribution(NamedTuple):
 
 
 class Capture(NamedTuple):
-    """The chance that a molecule of one quantity is seen."""
+    """The chance that a molecule of one quantity is seen, or the mean of its Poisson reads."""
 
     chance: float | Floats  # one, or one for each row of a group
     slopes: Floats | None = None  # its derivatives
@@ -31,9 +33,18 @@ class Capture(NamedTuple):
 class Group:
     """The distinct measurements of one time that have values for the same quantities."""
 
-    def __init__(self, output: int, chosen: tuple[int, ...], counts: Ints, weights: Floats, columns: Floats) -> None:
+    def __init__(
+        self,
+        output: int,
+        chosen: tuple[int, ...],
+        counts: Ints,
+        weights: Floats,
+        columns: Floats,
+        covariates: Floats | None = None,
+    ) -> None:
         self.output, self.chosen, self.counts, self.weights = output, chosen, counts, weights
-        # `columns` is (rows, chosen): the chances of capture that the table gives, or NaN.
+        self.columns = columns  # (rows, chosen): the chances of capture that the table gives, or NaN
+        self.covariates = np.empty((0, 0)) if covariates is None else covariates  # (rows, parameters), if it has any
         self._own_captures = [
             None if np.isnan(own[0]) else Capture(own if np.ptp(own) else own[0]) for own in columns.T
         ]
@@ -49,10 +60,10 @@ class Group:
         """What a method makes of the counts."""
         return self._memory.get(key) or self._memory.setdefault(key, compute())
 
-    def probabilities(self, joint: JointDistribution, captures: Sequence[Capture | None]) -> Floats:
+    def probabilities(self, joint: JointDistribution, captures: Sequence[Capture | None], reads: Reads) -> Floats:
         """(rows, 1 + derivatives)."""
         if any(captures):
-            return _captured(joint, self.counts, captures)
+            return _captured(joint, self.counts, captures, reads)
         if self._levels is not joint.levels:
             self._levels, self._places = joint.levels, _find_rows(joint.levels, self.counts)
         return np.asarray(joint.p[self._places] * (self._places >= 0)[:, None])
@@ -69,8 +80,8 @@ def _find_rows(levels: Ints, counts: Ints) -> Ints:
     return index[places[len(levels) :]]
 
 
-def _captured(joint: JointDistribution, counts: Ints, captures: Sequence[Capture | None]) -> Floats:
-    """Each row's probability is a sum over the true counts, weighed by a binomial law for each quantity.
+def _captured(joint: JointDistribution, counts: Ints, captures: Sequence[Capture | None], reads: Reads) -> Floats:
+    """Each row's probability is a sum over the true counts, weighed by the law of each quantity's reads.
 
     The sum over the first quantity is a product of matrices.
     """
@@ -89,7 +100,7 @@ def _captured(joint: JointDistribution, counts: Ints, captures: Sequence[Capture
 
     for rows in (slice(start, start + step) for start in range(0, len(counts), step)):
         owns = [c and c._replace(chance=c.chance[rows, None]) if c and np.ndim(c.chance) else c for c in captures]  # type: ignore[index]
-        laws = [_laws(seen, true, own) for seen, (true, _), own in zip(counts[rows].T, axes, owns, strict=True)]
+        laws = [_laws(seen, true, own, reads) for seen, (true, _), own in zip(counts[rows].T, axes, owns, strict=True)]
         weights = [law[:, places] for (law, _), (_, places) in zip(laws, axes, strict=True)]
         result[rows] = summed(weights, dense)
         for q, ((_, by_chance), capture) in enumerate(zip(laws, captures, strict=True)):
@@ -112,15 +123,17 @@ def _slopes(capture: Capture | None) -> Floats | float:
     return 0.0 if capture is None or capture.slopes is None else capture.slopes
 
 
-def _laws(seen: Ints, true: Ints, capture: Capture | None) -> tuple[Floats, Floats | None]:
+def _laws(seen: Ints, true: Ints, capture: Capture | None, reads: Reads) -> tuple[Floats, Floats | None]:
     """(seen, true): the chance of seeing so many, and its derivative by the chance of capture if that is needed."""
     if capture is None:
         return 1.0 * (seen[:, None] == true), None
     chance, is_varied = capture.chance, np.any(_slopes(capture))
     seen, rows = (seen, slice(None)) if np.ndim(chance) else np.unique(seen, return_inverse=True)
-    law = _binomial(seen[:, None], true, chance)[rows]
+    law = (_poisson if reads == "poisson" else _binomial)(seen[:, None], true, chance)[rows]
     if not is_varied:
         return law, None
+    if reads == "poisson":
+        return law, true * (_poisson(seen[:, None] - 1, true, chance)[rows] - law)
     return law, (true * (_binomial(seen[:, None] - 1, true - 1, chance) - _binomial(seen[:, None], true - 1, chance)))[
         rows
     ]
@@ -135,17 +148,25 @@ def _binomial(k: Ints, n: Ints, chance: float | Floats) -> Floats:
     return np.exp(np.where(is_possible, ways + xlogy(seen, chance) + xlog1py(missed, -chance), -np.inf))
 
 
-def as_seen(joint: JointDistribution, captures: Sequence[Capture | None]) -> JointDistribution:
+def _poisson(k: Ints, n: Ints, each: float | Floats) -> Floats:
+    from scipy.special import gammaln, xlogy
+
+    seen, mean = np.maximum(k, 0), np.maximum(n, 0) * each
+    return np.exp(np.where((k >= 0) & (n >= 0), xlogy(seen, mean) - mean - gammaln(seen + 1.0), -np.inf))
+
+
+def as_seen(joint: JointDistribution, captures: Sequence[Capture | None], reads: Reads) -> JointDistribution:
     """The distribution of the counts that are seen, where all cells share their chances of capture."""
     for q, capture in enumerate(captures):
         if capture:
             true, others, dense = _by_one_quantity(joint, q)
             least, most = true[[0, -1]] * capture.chance
             margin = _MARGIN * (math.sqrt(most) + 3)
-            seen = np.arange(max(int(least - margin), 0), min(int(most + margin), true[-1]) + 1)
+            top = int(most + margin) if reads == "poisson" else min(int(most + margin), true[-1])
+            seen = np.arange(max(int(least - margin), 0), top + 1)
             p = np.empty((len(seen), *dense.shape[1:]))
             for start in range(0, len(seen), step := 1 + _MOST_WEIGHTS // len(true)):
-                law, by_chance = _laws(seen[start : start + step], true, capture)
+                law, by_chance = _laws(seen[start : start + step], true, capture, reads)
                 p[start : start + step] = own = np.tensordot(law, dense, 1)
                 if by_chance is not None and own.shape[2] > 1:
                     p[start : start + step, :, 1:] += (by_chance @ dense[:, :, 0])[:, :, None] * _slopes(capture)

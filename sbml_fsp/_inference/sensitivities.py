@@ -13,7 +13,8 @@ from .._relative_solver.accuracy import Effort
 from .._relative_solver.duals import STEP
 from .._relative_solver.segments import DualSegment
 from .._sets.keys import add_up
-from .likelihood_function import LikelihoodFunction, capture_of
+from .capture import capture_of
+from .likelihood_function import LikelihoodFunction
 from .methods import Distributions
 from .observation import JointDistribution, information
 

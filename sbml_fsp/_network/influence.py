@@ -6,7 +6,7 @@ from collections.abc import Collection
 import numpy as np
 
 from .._kernels.jit import Ints
-from .formulas.expressions import Expr, Op, fold, names
+from .formulas.expressions import Expr, Op, fold, names, nodes
 from .formulas.signs import is_never_negative
 from .network import Network
 
@@ -99,3 +99,22 @@ def is_finite(network: Network, changes: Ints) -> bool:
     if any(e.trigger.uses_counts for e in network.events) or any(c.random_change for c in network.channels):
         return False
     return linprog(np.zeros(changes.shape[1]), changes, np.zeros(len(changes)), bounds=(1, None)).status == 0
+
+
+def followers(network: Network, leaders: Collection[str]) -> set[str]:
+    """These parameters, and those whose values are computed from them at any time."""
+    formulas = [*network.parameters.items(), *network.rate_rules.items()]
+    formulas += [(a.name, b) for event in network.events for a, b in event.assignments if a.op is Op.PARAMETER]
+    uses, found = [(name, names([formula], Op.PARAMETER)) for name, formula in formulas], set(leaders)
+    while more := {name for name, used in uses if used & found} - found:
+        found |= more
+    return found
+
+
+def is_smooth_in(network: Network, parameters: Collection[str]) -> bool:
+    """False if they reach a threshold, a corner or a whole number, unless that is drawn."""
+    sharp = (Op.LT, Op.LE, Op.EQ, Op.FLOOR, Op.MIN, Op.MAX, Op.ABS)
+    parts = [part for part in nodes([*network.formulas(), *network.parameters.values()]) if part.op in sharp]
+    parts += [*network.species.values(), *(step for channel in network.channels for step in channel.change.values())]
+    parts += [value for event in network.events for target, value in event.assignments if target.op is Op.COUNT]
+    return followers(network, parameters).isdisjoint(names([f for f in parts if not f.uses_draws], Op.PARAMETER))

@@ -17,6 +17,12 @@ class Tally(NamedTuple):
     counts: Ints  # (measurements, chosen)
     weights: Floats  # the number of cells with each
     chances: Floats  # of capture, shaped as the counts; NaN where the table gives none
+    covariates: Floats = np.empty((0, 0))  # (measurements, parameters), if there are any
+
+
+def are_captures(values: Floats, most: float) -> Mask:
+    """`most` is 1 for chances, and infinite for the means of Poisson reads."""
+    return np.asarray((values >= 0) & (values <= most) & np.isfinite(values))
 
 
 def are_no_counts(values: NDArray[Any]) -> Mask:

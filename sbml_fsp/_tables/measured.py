@@ -1,7 +1,7 @@
 """A table of cells, checked and sorted into equal measurements."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +12,13 @@ from .._errors import warn
 from .._host.writing import printable
 from .._kernels.jit import Floats, Ints, Mask
 from .._network.network import Network
+from .._sets.keys import add_up
 from .cells import Layout, read_by_line
 from .columns import NOTES, TITLES, find_column, labels_in, numbers_in, place_in, require, time_column
 from .conditions import alike
-from .counts import Tally, check_counts
+from .counts import Tally, are_captures, check_counts
 from .titles import counted, is_perhaps_time, listed, summaries
+from .unused import like_parameters, like_weights
 
 _MOST_NAMED = 5
 
@@ -33,12 +35,15 @@ class Measured:
     condition_of: Ints  # the number of each cell's condition
     conditions: list[str]
     columns: str  # which is what, in words
+    weights: Floats  # the number of cells that each row stands for
+    covariates: Floats  # (cells, parameters)
+    doubts: list[str]  # about columns that are not used
 
     def understood(self) -> str:
-        is_counted = _has_a_count(self.counts)
+        n_empty, n_cells = round(self.weights[~_has_a_count(self.counts)].sum()), round(self.weights.sum())
         when = "in the steady state" if self.times is None else f"at {counted(len(np.unique(self.times)), 'time')}"
-        empty = f" ({np.count_nonzero(~is_counted):,} without a count)" * (not is_counted.all())
-        cells, conditions = counted(len(is_counted), "cell"), counted(len(self.conditions), "condition")
+        empty = f" ({n_empty:,} without a count)" * (n_empty > 0)
+        cells, conditions = counted(n_cells, "cell"), counted(len(self.conditions), "condition")
         names = f" ({listed(self.conditions)})" * (self.conditions != [""])
         return printable(f"{cells}{empty} {when}, in {conditions}{names}, observing {self.quantities}. {self.columns}")
 
@@ -56,10 +61,9 @@ class Measured:
                 cells = np.flatnonzero(kind_of.ravel() == kind)
                 output = int(np.searchsorted(np.unique(times[self.condition_of == condition]), t))
                 counts, chances = self.counts[cells][:, chosen], self.chances[cells][:, chosen]
-                first, own, weights = _distinct(counts, chances)
-                tally = Tally(
-                    output, chosen, counts[first].astype(np.int64), weights.astype(np.float64), chances[first]
-                )
+                first, own = _distinct(counts, np.hstack([chances, self.covariates[cells]]))
+                weights, covariates = add_up(own, self.weights[cells], len(first)), self.covariates[cells[first]]
+                tally = Tally(output, chosen, counts[first].astype(np.int64), weights, chances[first], covariates)
                 tallies[int(condition)].append(tally)
                 rows[cells], n_rows = n_rows + own, n_rows + len(weights)
         return tallies, rows
@@ -81,13 +85,13 @@ def _has_a_count(counts: Floats) -> Mask:
     return np.asarray(~np.isnan(counts).all(axis=1))
 
 
-def _distinct(counts: Floats, chances: Floats) -> tuple[Ints, Ints, Ints]:
-    """A cell with each measurement, the measurement of each cell, and the number of cells with each."""
-    if counts.shape[1] == 1 and np.isnan(chances[0, 0]):  # the usual case, which is ten times quicker so
-        _, first, rows, weights = np.unique(counts[:, 0], True, True, True)
+def _distinct(counts: Floats, others: Floats) -> tuple[Ints, Ints]:
+    """A cell with each measurement, and the measurement of each cell."""
+    if counts.shape[1] == 1 and np.isnan(others[0]).all():  # the usual case, which is ten times quicker so
+        _, first, rows = np.unique(counts[:, 0], True, True)
     else:
-        _, first, rows, weights = np.unique(np.hstack([counts, np.nan_to_num(chances)]), True, True, True, axis=0)
-    return first, rows.ravel(), weights
+        _, first, rows = np.unique(np.hstack([counts, np.nan_to_num(others)]), True, True, axis=0)
+    return first, rows.ravel()
 
 
 def as_frame(cells: Any, observe: Any, network: Network, layout: Layout = None) -> pd.DataFrame:
@@ -103,11 +107,26 @@ def as_frame(cells: Any, observe: Any, network: Network, layout: Layout = None) 
     return cells
 
 
-def measure(frame: pd.DataFrame, columns: Mapping[str, Any], capture_columns: Sequence[Any], t0: float) -> Measured:
-    """`columns` and `capture_columns` have one for each quantity; the second may have None."""
+def measure(
+    frame: pd.DataFrame,
+    columns: Mapping[str, Any],
+    capture_columns: Sequence[Any],
+    t0: float,
+    *,
+    most_capture: float,
+    weight_column: Any,
+    covariate_columns: Mapping[str, Any],
+    parameters: Collection[str],
+) -> Measured:
+    """`columns` and `capture_columns` have one for each quantity; the second may have None.
+
+    `parameters` are those that an unused column should not be named like.
+    """
     observed = list(columns.values())
     counts = np.column_stack([numbers_in(frame, column) for column in observed])
     check_counts(counts, lambda row, q: place_in(frame, row, observed[q]))
+    weights = np.ones(len(frame)) if weight_column is None else _weights(frame, weight_column, observed, counts)
+    counts[weights == 0] = np.nan
     is_counted, chances = _has_a_count(counts), np.full(counts.shape, np.nan)
     if not is_counted.any():
         raise ValueError(f"The table has no count in {', '.join(map(str, observed))}.")
@@ -115,14 +134,67 @@ def measure(frame: pd.DataFrame, columns: Mapping[str, Any], capture_columns: Se
     for q, (name, column) in enumerate(zip(columns, capture_columns, strict=True)):
         if column is not None:
             own = chances[:, q] = numbers_in(frame, column)
-            is_fine = ((own >= 0) & (own <= 1)) | np.isnan(counts[:, q])
-            require(frame, column, is_fine, "is no chance of capture, from 0 to 1")
-            roles.append((column, f"is the chance of capture of {name}"))
+            meaning, span = ("chance of capture", "to 1") if most_capture == 1 else ("mean number of reads", "up")
+            is_fine = are_captures(own, most_capture) | np.isnan(counts[:, q])
+            require(frame, column, is_fine, f"is no {meaning}, from 0 {span}")
+            roles.append((column, f"is the {meaning} of {name}"))
+    covariates = np.empty((len(frame), len(covariate_columns)))
+    for own, (name, column) in zip(covariates.T, covariate_columns.items(), strict=True):
+        own[:] = numbers_in(frame, column)
+        require(frame, column, np.isfinite(own) | ~is_counted, f"is no value of {name}. Each cell needs one")
+        roles.append((column, f"is each cell's {name}"))
     timed, conditioned = time_column(frame, observed), find_column(frame, "condition")
     times = _times(frame, timed, observed, is_counted, t0)
     condition_of, conditions = _conditions(frame, conditioned, is_counted)
     roles += [role for role in ((timed, "is the time"), (conditioned, "is the condition")) if role[0] is not None]
-    return Measured(frame.index, list(columns), counts, chances, times, condition_of, conditions, _said(frame, roles))
+    unused = [
+        column for column in frame.columns if column not in [used for used, _ in roles] and column != weight_column
+    ]
+    circumstances = np.column_stack([condition_of, np.zeros(len(frame)) if times is None else times])
+    doubts = [
+        f"The column {column!r} is named like a parameter, but is not used. To give each cell its own value, pass "
+        f"covariates={{{column!r}: {column!r}}} or --covariate {column}={column}. Otherwise drop the column."
+        for column in like_parameters(frame, unused, parameters)
+    ]
+    if weight_column is None:
+        doubts += [
+            f"Each row is taken as one cell, but the table looks like a histogram. If {column!r} is the number of "
+            f"cells in a row, pass weights={column!r} or --weights {column}. Otherwise drop that column."
+            for column in like_weights(frame, unused, counts, circumstances)[:1]
+        ]
+    else:
+        roles.append((weight_column, "is the number of cells in each row"))
+        doubts += _on_shares(weights * is_counted, circumstances, weight_column)
+    for doubt in doubts:
+        warn(doubt)
+    said = _said(frame, roles)
+    return Measured(
+        frame.index, list(columns), counts, chances, times, condition_of, conditions, said, weights, covariates, doubts
+    )
+
+
+def _weights(frame: pd.DataFrame, column: Any, observed: list[Any], counts: Floats) -> Floats:
+    if column in observed:
+        raise ValueError(f"The column {column!r} cannot hold both counts of molecules and `weights`. Check `observe`.")
+    weights = numbers_in(frame, column)
+    is_fine = np.isfinite(weights) & (weights >= 0)
+    require(frame, column, is_fine | ~_has_a_count(counts), "is no number of cells. Write 0 where there are none")
+    if not (weights := np.where(is_fine, weights, 0.0)).any():
+        raise ValueError(f"The table has no cells: its column {column!r} is 0 in every row.")
+    return weights
+
+
+def _on_shares(weights: Floats, circumstances: Floats, column: Any) -> list[str]:
+    """Shares in place of numbers would leave the estimates right, and all that says how sure they are wrong."""
+    if not (weights % 1).any():
+        return []
+    totals = np.bincount(np.unique(circumstances, axis=0, return_inverse=True)[1].ravel(), weights)
+    remedy = "Intervals and tests need the numbers of cells: multiply each share by the number that was measured."
+    if totals.max() < 1.05:
+        raise ValueError(f"The weights in {column!r} add up to {totals.max():.3g}, as shares do. {remedy}")
+    return [f"The weights in {column!r} add up to 100, as percentages do. {remedy}"] * bool(
+        abs(totals.max() - 100) < 0.5
+    )
 
 
 def _times(frame: pd.DataFrame, column: Any, observed: list[Any], is_counted: Mask, t0: float) -> Floats | None:

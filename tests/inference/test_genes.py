@@ -88,7 +88,7 @@ def test_silent_genes_are_no_failure_and_are_fitted_once(monkeypatch, lower):
         ({"table": {"a": TABLE, "b": TABLE}}, "layers 'a', 'b'. Name one"),
         ({"table": TABLE.to_numpy()}, "table must be"),
         ({"time": -1}, "time must be"),
-        ({"time": [1, 2]}, "time must be"),
+        ({"time": [1, 2]}, "time must have a number for each"),
         ({"capture": {"Y": 0.5}}, "not observed"),
         ({"capture": [0.5, 0.5]}, "each of the 80 cells"),
         ({"capture": np.full(80, 1.5)}, "1.5 for the cell '0'"),

@@ -105,13 +105,13 @@ def test_times_in_a_table_of_genes_are_pointed_out(saved):
 def test_repeated_genes_are_numbered(saved):
     table = read_genes(saved("gene,a\nMyc,1\nMyc,2\nMyc-1,3\nMyc,4\n"))
     assert contents(table) == {"Myc": [1], "Myc-2": [2], "Myc-1": [3], "Myc-3": [4]}
-    assert "made unique: 'Myc-2', 'Myc-3'" in table.understood("X", None)[1]
+    assert "made unique: 'Myc-2', 'Myc-3'" in table.understood({"X": table}, None)[1]
 
 
 @pytest.mark.parametrize("content", ["gene;a;b\ndepth;0,5;0,25\nActb;1;2\n", "cell;Actb;depth\na;1;0,5\nb;2;0,25\n"])
 def test_a_row_or_a_column_that_is_asked_for(saved, content):
-    table = read_genes(saved(content), column="depth")
-    assert (contents(table), table.column.tolist()) == ({"Actb": [1, 2]}, [0.5, 0.25])
+    table = read_genes(saved(content), columns=["depth"])
+    assert (contents(table), table.columns["depth"].tolist()) == ({"Actb": [1, 2]}, [0.5, 0.25])
 
 
 def test_lines_of_any_length(saved):

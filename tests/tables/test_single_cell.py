@@ -62,8 +62,8 @@ def test_anndata_in_memory_on_disk_and_backed(tmp_path, form):
     adata = annotated(form(COUNTS), other=form(missing))
     write_h5ad(adata, path := tmp_path / "counts.csv")  # the name does not matter
     for source in (adata, path, anndata.read_h5ad(path, backed="r"), {"X": adata}):
-        assert_holds(table := read_genes(source, column="depth"))
-        assert table.column.tolist() == [0.1, 0.2, 0.3, 0.4]
+        assert_holds(table := read_genes(source, columns=["depth"]))
+        assert table.columns["depth"].tolist() == [0.1, 0.2, 0.3, 0.4]
     assert_holds(read_genes(path, "other"), missing)
     assert read_genes(adata[1:, ["Myc"]]).counts.column(0).tolist() == [0, 70000, 2]
 
@@ -93,8 +93,8 @@ def test_loom(tmp_path):
     with h5py.File(tmp_path / "run.loom", "w") as root:
         root.update({"matrix": COUNTS.T / 2, "layers/spliced": COUNTS.T, "col_attrs/depth": [1, 2, 3, 4]})
         root.update({"row_attrs/Gene": np.bytes_(["Actb", "&#77;yc", "Sox2"]), "col_attrs/CellID": CELLS})
-    assert_holds(table := read_genes(tmp_path / "run.loom", "spliced", column="depth"))
-    assert table.column.tolist() == [1, 2, 3, 4]
+    assert_holds(table := read_genes(tmp_path / "run.loom", "spliced", columns=["depth"]))
+    assert table.columns["depth"].tolist() == [1, 2, 3, 4]
     with pytest.raises(ValueError, match="hold counts: 'spliced'"):
         read_genes(tmp_path / "run.loom")
 

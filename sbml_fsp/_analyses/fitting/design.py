@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from ..._errors import UnsupportedModelError, unknown_name
 from ..._host.interrupts import deliver_interrupt
@@ -15,25 +16,28 @@ from ..._host.machine import available_memory
 from ..._importer.formulas import resolve_formula
 from ..._inference.conditions import ConditionModel, Setting
 from ..._inference.likelihood_function import LikelihoodFunction
-from ..._inference.observation import Group
+from ..._inference.observation import Group, Reads
 from ..._kernels.jit import Floats, Ints
 from ..._model import Model
 from ..._network.binding import check_overrides
-from ..._network.formulas.expressions import Op, count
+from ..._network.formulas.expressions import Expr, Op, count, names
 from ..._network.naming import by_id, find_id
 from ..._relative_solver.problem import DualProblem, dual_problem
 from ..._solver.run import Problem
 from ..arguments import Settings
 from ..posing import Posed, pose
-from ..resting import END_OF_TIME, last_change
+from ..resting import END_OF_TIME, jump_at_start, last_change
+from .changes import (
+    Condition,
+    as_formula,
+    in_given_terms,
+    new_parameters,
+    read_condition,
+    refuse_varied_counts,
+    with_changes,
+)
 
 _BYTES_PER_STATE = 4000  # with a few derivatives. The factors of a wide set are checked when they are needed.
-
-
-@dataclass(frozen=True)
-class Condition:
-    changes: dict[str, Setting]
-    times: Floats | None  # None for cells in the steady state
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,8 @@ class Design:
     conditions: list[Condition]
     capture: list[Setting | None]  # for each quantity; None also where the table gives it
     values: dict[str, float]  # of the model's parameters and of the new ones; NaN for one that has none yet
+    reads: Reads
+    covariates: tuple[str, ...]  # the parameters of which each cell has its own value
 
     def posed(self, values: Mapping[str, float], times: Floats | None) -> Posed:
         """`values` may hold new parameters, which the model does not get."""
@@ -58,23 +64,60 @@ class Design:
 
         With `of_counts`, its quantities are all counted species.
         """
-        network = self.posed({}, self.conditions[0].times).problem.network
+        self._refuse_covariates([*changed, *varied])
+        network, given = self.model._network, {*(self.settings.parameters or {}), *changed, *varied, *self.covariates}
+        for name in (c for c in self.capture if isinstance(c, str) and c not in given):
+            is_kept = any(own.at_measurement(name) == name for own in self.conditions)
+            if is_kept and name in network.parameters and network.parameters[name].op is not Op.NUMBER:
+                raise ValueError(f"The chance of capture {name} is computed from other parameters. Give it a value.")
+        start = self.posed({}, self.conditions[0].times).problem
+        conditions = [self._condition_model(own, start, given, varied, of_counts) for own in self.conditions]
+        captures = [[self._capture_in(own, c, given) for c in self.capture] for own in self.conditions]
+        return LikelihoodFunction(conditions, groups, captures, list(varied), most_capture(self.reads))
+
+    def _condition_model(
+        self, condition: Condition, plain: Problem, given: set[str], varied: Sequence[str], of_counts: bool
+    ) -> ConditionModel:
+        refuse_varied_counts(condition, self.model._network, varied)
+        model, settings = with_changes(self.model, condition, self.values, given, plain.start.t)
+        own, network = self, plain.network
+        if model is not self.model:
+            kept = {name: value for name, value in (self.settings.parameters or {}).items() if name in settings}
+            initial = {name: n for name, n in self.settings.given.items() if name not in condition.changes}
+            start = initial if self.settings.given else self.settings.initial
+            own = replace(self, model=model, settings=replace(self.settings, parameters=kept, initial=start))
+            network = model._restricted(frozenset(network.species))._with_origin(network.origin)._network
         quantities = [(text, resolve_formula(text, network, condition=False)) for text in self.quantities]
         quantities = [(name, count(name)) for name in network.species if of_counts] or quantities
-        given = [name for name in network.parameters if name in {*(self.settings.parameters or {}), *changed, *varied}]
-        conditions = []
+        pose_at, is_repaired = partial(own._problem, condition.times), model._unrepaired is not None
+        return ConditionModel(network, settings, varied, quantities, pose_at, is_repaired, self.reads, self.covariates)
+
+    def _capture_in(self, condition: Condition, capture: Setting | None, given: set[str]) -> Setting | None:
+        if not isinstance(capture, str):
+            return 1.0 if capture is None and self.reads == "poisson" else capture
+        setting = condition.at_measurement(capture)
+        formula = in_given_terms(as_formula(setting), self.model._network, given)
+        for name in sorted(names([formula], Op.PARAMETER) & set(self.covariates)):
+            raise ValueError(f"The capture follows the covariate {name}. Give `capture` a column with each cell's own.")
+        return formula if isinstance(setting, Expr) else setting
+
+    def _refuse_covariates(self, changed: Collection[str]) -> None:
+        for name in (name for name in changed if name in self.covariates):
+            raise ValueError(
+                f"{name} is a covariate, so each cell has its own value and it cannot be set or fitted. Multiply it by "
+                "another parameter in the model, and use that."
+            )
+
+    def doubts(self) -> list[str]:
+        """Warns of an input that jumps at a steady start, in any condition."""
+        if not isinstance(self.settings.initial, str):
+            return []
         for own in self.conditions:
-            changes = {name: setting for name, setting in own.changes.items() if name in network.parameters}
-            settings = dict(zip(given, given, strict=True)) | changes
-            pose_at, is_repaired = partial(self._problem, own.times), self.model._unrepaired is not None
-            conditions.append(ConditionModel(network, settings, varied, quantities, pose_at, is_repaired))
-        captures = [
-            [own.changes.get(c, c) if isinstance(c, str) else c for c in self.capture] for own in self.conditions
-        ]
-        for name in (c for own in captures for c in own if isinstance(c, str) and c not in given):
-            if name in network.parameters and network.parameters[name].op is not Op.NUMBER:
-                raise ValueError(f"The chance of capture {name} is computed from other parameters. Give it a value.")
-        return LikelihoodFunction(conditions, groups, captures, list(varied))
+            numbers = {name: value for name, value in own.changes.items() if isinstance(value, float)}
+            if notes := jump_at_start(self.posed(numbers, own.times).problem):
+                self.settings.warn(notes[0])
+                return notes
+        return []
 
     def _problem(self, times: Floats | None, values: Mapping[str, float], affected: set[str]) -> DualProblem:
         posed = self.posed(values, times)
@@ -118,10 +161,9 @@ class Design:
 
     def require_values(self, given: Collection[str]) -> None:
         for name in (name for name, value in self.values.items() if math.isnan(value) and name not in given):
-            raise ValueError(
-                f"The chance of capture {name!r} is neither a column nor a parameter with a value. Check its spelling, "
-                "or give it a value in `parameters`, or bounds in `free`."
-            )
+            what = f"The chance of capture {name!r} is neither a column nor a parameter with a value"
+            what = what if name in self.capture else f"{name!r}, in `conditions` or `treatments`, has no value"
+            raise ValueError(f"{what}. Check its spelling, or give it a value in `parameters`, or bounds in `free`.")
 
     def most_states(self, max_states: int | None) -> float:
         return max_states or self.settings.max_states or available_memory() / _BYTES_PER_STATE
@@ -135,37 +177,58 @@ def _last_change(problem: Problem) -> float:
 
 
 def make_design(
-    model: Model, settings: Settings, quantities: list[str], conditions: list[Condition], capture: list[Setting | None]
+    model: Model,
+    settings: Settings,
+    quantities: list[str],
+    conditions: list[Condition],
+    capture: list[Setting | None],
+    reads: Reads = "binomial",
+    covariates: Mapping[str, float] | None = None,
 ) -> Design:
-    """`settings.parameters` may hold the values of new parameters. A condition's names become ids."""
+    """`settings.parameters` may hold the values of new parameters, and `covariates` has a typical one of each."""
     network = model._network
-    conditions = [replace(c, changes=by_id(c.changes, network.parameters, network.labels)) for c in conditions]
+    conditions = [read_condition(own, network) for own in conditions]
     capture = [find_id(c, network.parameters, network.labels) if isinstance(c, str) else c for c in capture]
     for name in (c for c in capture if c in network.definitions or c in network.changing):
         raise ValueError(
             f"The chance of capture {name} is set by a rule or by an event. Use a constant parameter, one for each "
             "condition, or a column with each cell's chance."
         )
-    new: dict[str, str | None] = {c: None for c in capture if isinstance(c, str)}  # -> the parameter that it starts as
-    for name, setting in (pair for condition in conditions for pair in condition.changes.items()):
-        if name not in new or name in network.parameters:
-            check_overrides(network, {name: 0.0 if isinstance(setting, str) else setting})
-        if isinstance(setting, str):
-            if setting in network.species or setting in network.definitions:
-                raise ValueError(
-                    f"{setting!r} cannot stand in for {name} in a condition: the model uses that id already."
-                )
-            new.setdefault(setting, name)
-    given = dict(settings.parameters or {})
-    new = {name: old for name, old in new.items() if name not in network.parameters}
+    for name in (name for own in conditions for name, _ in own.settings() if name in network.species):
+        if isinstance(settings.initial, xr.Dataset):
+            raise ValueError(f"The count of {name} comes from the result in `initial`, so no condition can set it.")
+    new = new_parameters(conditions, [c for c in capture if isinstance(c, str)], network)
+    by_cell, given = by_id(covariates or {}, network.parameters, network.labels), dict(settings.parameters or {})
+    check_overrides(network, {name: value for name, value in by_cell.items() if name not in new})
     own = {name: value for name, value in given.items() if name not in new}
-    design = Design(model, replace(settings, parameters=own, species=quantities), quantities, conditions, capture, {})
-    posed = design.posed({}, conditions[0].times)
+    settings = replace(settings, parameters=own, species=quantities)
+    design = Design(model, settings, quantities, conditions, capture, {}, reads, tuple(by_cell))
+    design._refuse_covariates(by_id(given, network.parameters, network.labels))
+    posed = design.posed(by_cell, conditions[0].times)
     posed.refuse_variates("A likelihood", "make the draw discrete")
-    values = posed.parameters
+    values, counts = posed.parameters, dict(zip(model.species, model.initial_state, strict=True)) if new else {}
     for name, old in new.items():
-        values[name] = float(given.get(name, values.get(old or "", math.nan)))
-    return replace(design, settings=posed.settings, values=values)
+        values[name] = float((given | by_cell).get(name, (counts | values).get(old or "", math.nan)))
+    shared = {name: value for name, value in (posed.settings.parameters or {}).items() if name not in by_cell}
+    return replace(design, settings=replace(posed.settings, parameters=shared), values=values)
+
+
+def most_capture(reads: Any) -> float:
+    if not (isinstance(reads, str) and reads in ("binomial", "poisson")):
+        raise ValueError(f"reads must be 'binomial' or 'poisson', not {reads!r}.")
+    return 1.0 if reads == "binomial" else math.inf
+
+
+def covariate_settings(covariates: Any) -> dict[str, Any]:
+    if not isinstance(covariates, Mapping | None):
+        raise TypeError(f"covariates must map parameters to columns, as in {{'size': 'volume'}}, not {covariates!r}.")
+    return dict(covariates or {})
+
+
+def typical_values(covariates: Collection[str], values: Floats) -> dict[str, float]:
+    """One that a cell has, from the (cells, covariates) values. An average may be no whole number."""
+    known = (np.sort(own[np.isfinite(own)]) for own in values.T)
+    return {name: float(own[len(own) // 2]) for name, own in zip(covariates, known, strict=True)}
 
 
 def capture_settings(capture: Any, quantities: list[str], model: Model) -> list[Any]:
@@ -178,11 +241,12 @@ def capture_settings(capture: Any, quantities: list[str], model: Model) -> list[
     return [given.get(name) for name in quantities]
 
 
-def checked_chance(setting: Any) -> Setting | None:
+def checked_chance(setting: Any, most: float = 1.0) -> Setting | None:
     if isinstance(setting, str | None):
         return setting
-    if not (isinstance(setting, Real) and 0 <= float(setting) <= 1):
-        raise ValueError(f"A chance of capture must be a number from 0 to 1, a parameter or a column, not {setting!r}.")
+    if not (isinstance(setting, Real) and 0 <= float(setting) <= most and math.isfinite(setting)):
+        rule = "A chance of capture must be a number from 0 to 1" if most == 1 else "A mean of reads must be from 0 up"
+        raise ValueError(f"{rule}, a parameter or a column, not {setting!r}.")
     return float(setting)
 
 

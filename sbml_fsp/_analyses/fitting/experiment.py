@@ -44,6 +44,7 @@ class Experiment:
     def judge(self, found: Evaluation) -> tuple[dict[str, Any], list[str]]:
         """A result's variables and notes. Warns of cells that are impossible or inaccurate."""
         logs, errors = (np.append(own, 0.0)[self.rows] for own in (found.logs, found.errors / found.weights))
+        errors = errors * self.measured.weights
         notes, named = [found.note], self.measured.named
         if len(impossible := np.flatnonzero(np.isneginf(logs))):
             cause = "the model cannot produce {}, or only with a probability under 1e-300"
@@ -92,7 +93,7 @@ def label_inference(
     new = {
         name: value
         for name, value in (design.values | dict(changed)).items()
-        if name not in posed.parameters and not math.isnan(value)
+        if name not in posed.parameters and name not in design.covariates and not math.isnan(value)
     }
     return posed.label(ds, kind, notes, new_parameters=new, **more)
 
@@ -115,14 +116,18 @@ def read_free(design: Design, free: Free) -> tuple[list[str], Box]:
             raise ValueError(
                 f"free[{name!r}] must be (lower, upper) or (lower, start, upper), with lower < upper, not {given!r}."
             )
+        is_chance = name in design.capture and design.reads == "binomial"
         lower, upper, own = float(numbers[0]), float(numbers[-1]), design.values[name]
-        default = (lower + upper) / 2 if math.isnan(own) else min(max(own, lower), upper)
+        middle = math.sqrt(lower * upper) if lower > 0 and not is_chance else (lower + upper) / 2
+        default = middle if math.isnan(own) else min(max(own, lower), upper)
         start = float(numbers[1]) if len(numbers) == 3 else default
         if not (lower <= start <= upper and math.isfinite(start)):
             raise ValueError(
                 f"The start of {name}, {start:g}, must be finite and within its bounds {lower:g} and {upper:g}."
             )
-        if name in design.capture and not (lower >= 0 and upper <= 1):
+        if name in design.capture and not is_chance and lower < 0:
+            raise ValueError(f"{name} is a mean of reads, so its lower bound must not be negative, as {lower:g} is.")
+        if is_chance and not (lower >= 0 and upper <= 1):
             raise ValueError(
                 f"{name} is a chance of capture, so its bounds must lie from 0 to 1, not {lower:g} to {upper:g}."
             )

@@ -15,14 +15,24 @@ from numpy.typing import ArrayLike
 from ..._errors import AccuracyWarning, FspError, warn
 from ..._host.interrupts import deliver_interrupt, interrupts_held
 from ..._inference.likelihood_function import LikelihoodFunction
+from ..._inference.observation import Reads
 from ..._kernels.jit import Floats
 from ..._model import Model, Source
 from ..._relative_solver.accuracy import Effort
-from ..._tables.columns import find_column, observed_columns
+from ..._tables.columns import find_column, named_column, observed_columns
 from ..._tables.conditions import name_among
 from ..._tables.measured import as_frame, measure
 from ..arguments import Initial, Settings
-from .design import Condition, capture_settings, checked_chance, make_design
+from .changes import Condition
+from .design import (
+    Design,
+    capture_settings,
+    checked_chance,
+    covariate_settings,
+    make_design,
+    most_capture,
+    typical_values,
+)
 from .experiment import Experiment, Free
 from .fit import fit
 from .posterior import sample
@@ -39,9 +49,14 @@ class Likelihood:
         observe: The column for each species, or for each formula whose values are whole numbers. By default, the
             columns that are named like species. Other species are hidden.
         initial, t0, parameters, max_states: As for `solve`.
-        conditions: For a value of the column `condition`, the parameters that differ there. Each gets a number, or
-            the name of a new parameter, which starts at the old one's value.
+        conditions: For a value of the column `condition`, the parameters and initial counts that differ there at
+            all times. Each gets a number; a formula of parameters, such as "k/2"; or the name of a new parameter,
+            which starts at the old one's value.
+        treatments: The same, for what holds from `t0` on. The cells rest without it.
+        covariates: For a parameter, the column with each cell's own value of it.
         capture: For an observed name, the chance that a molecule is seen: a number, a parameter or a column.
+        reads: With "poisson", a molecule gives a Poisson number of reads, and `capture` is their mean.
+        weights: The column with the number of cells that each row stands for, as in a histogram.
         tol: The error allowed in the log-likelihood.
     """
 
@@ -55,7 +70,11 @@ class Likelihood:
         t0: float = 0.0,
         parameters: Mapping[str, float] | None = None,
         conditions: Mapping[Any, Mapping[str, float | str]] | None = None,
+        treatments: Mapping[Any, Mapping[str, float | str]] | None = None,
+        covariates: Mapping[str, str] | None = None,
         capture: Mapping[str, float | str] | None = None,
+        reads: Reads = "binomial",
+        weights: str | None = None,
         tol: float = 0.01,
         max_states: int | None = None,
     ) -> None:
@@ -67,19 +86,41 @@ class Likelihood:
         own = [find_column(frame, chance) if isinstance(chance, str) else None for chance in chances]
         for name in {c for c, column in zip(chances, own, strict=True) if column is not None} & set(model.parameters):
             raise ValueError(f"The chance of capture {name!r} is both a column and a parameter. Rename the column.")
-        measured = measure(frame, columns, own, -math.inf if isinstance(initial, xr.Dataset) else t0)
-        changes, notes = _changes(conditions, measured.conditions)
-        listed = [Condition(own_changes, measured.times_of(i)) for i, own_changes in enumerate(changes)]
+        most, start = most_capture(reads), -math.inf if isinstance(initial, xr.Dataset) else t0
+        by_cell = {name: named_column(frame, column) for name, column in covariate_settings(covariates).items()}
+        weighing = None if weights is None else named_column(frame, weights)
+        unset = _unset(model, conditions, treatments, by_cell)
+        measured = measure(
+            frame,
+            columns,
+            own,
+            start,
+            most_capture=most,
+            weight_column=weighing,
+            covariate_columns=by_cell,
+            parameters=unset,
+        )
+        present = measured.conditions
+        changes, treated = _changes("conditions", conditions, present), _changes("treatments", treatments, present)
+        listed = [Condition(changes[i], measured.times_of(i), treated[i]) for i in range(len(present))]
         shared = [
-            checked_chance(chance) if column is None else None for chance, column in zip(chances, own, strict=True)
+            checked_chance(chance, most) if column is None else None
+            for chance, column in zip(chances, own, strict=True)
         ]
         record = {
             "observe": {name: str(column) for name, column in columns.items()},
             "capture": dict(zip(columns, chances, strict=True)),
-            "conditions": dict(zip(measured.conditions, changes, strict=True)),
+            "reads": reads,
+            "conditions": dict(zip(present, changes, strict=True)),
+            "treatments": dict(zip(present, treated, strict=True)),
+            "covariates": {name: str(column) for name, column in by_cell.items()},
+            "weights": None if weighing is None else str(weighing),
         }
-        design = make_design(model, settings, list(columns), listed, shared)
-        self._experiment = Experiment(design, measured, tol, record, [f"Read {measured.understood()}", *notes])
+        typical = typical_values(by_cell, measured.covariates)
+        design = make_design(model, settings, list(columns), listed, shared, reads, typical)
+        notes = [f"Read {measured.understood()}", *measured.doubts, *design.doubts()]
+        notes += _on_conditions(design, present, conditions is not None or treatments is not None)
+        self._experiment = Experiment(design, measured, tol, record, notes)
         self._functions: dict[tuple[frozenset[str], tuple[str, ...]], LikelihoodFunction] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -249,20 +290,48 @@ class Objective:
         return -found.log_likelihood, -found.gradient
 
 
-def _changes(conditions: Any, present: list[str]) -> tuple[list[dict[str, Any]], list[str]]:
-    """For each condition of the table, and a note on those that have none."""
-    if conditions is None and len(present) == 1:
-        return [{}], []
-    if conditions is None:
-        note = f"The conditions {', '.join(present)} are all given the same parameters. `conditions` tells them apart."
-        warn(note)
-        return [{} for _ in present], [note]
-    if not (isinstance(conditions, Mapping) and all(isinstance(changes, Mapping) for changes in conditions.values())):
-        raise TypeError(f"conditions must be like {{'drug': {{'k': 'k_drug'}}}}, not {conditions!r}.")
-    given = {name_among(name, present): dict(changes) for name, changes in conditions.items()}
-    for name in given.keys() - set(present):
+def _unset(model: Model, conditions: Any, treatments: Any, covariates: Mapping[str, Any]) -> set[str]:
+    """The ids and names of the parameters that none of these arguments sets."""
+    each = [own for given in (conditions, treatments) if isinstance(given, Mapping) for own in given.values()]
+    taken, labels = (
+        {name for own in (*each, covariates) if isinstance(own, Mapping) for name in own},
+        model._network.labels,
+    )
+    pairs = ({name, labels.get(name, name)} for name in model.parameters)
+    return {name for pair in pairs if taken.isdisjoint(pair) for name in pair}
+
+
+def _changes(argument: str, given: Any, present: list[str]) -> list[dict[str, Any]]:
+    """For each condition of the table."""
+    if not isinstance(given, Mapping | None) or not all(isinstance(own, Mapping) for own in (given or {}).values()):
+        raise TypeError(
+            f"{argument} must be like {{'drug': {{'k': 'k_drug'}}}}, by the values of the column `condition`; "
+            f"not {given!r}."
+        )
+    named = {name_among(name, present): dict(changes) for name, changes in (given or {}).items()}
+    for name in named.keys() - set(present):
         found = f"has only {', '.join(present)}" if present != [""] else "is missing"
         raise ValueError(f"No cell has the condition {name!r}: the table's column `condition` {found}.")
-    plain = [name for name in present if name not in given]
-    notes = [f"The model's own parameters hold in {', '.join(plain)}."] if plain else []
-    return [given.get(name, {}) for name in present], notes
+    return [named.get(name, {}) for name in present]
+
+
+def _on_conditions(design: Design, present: list[str], is_described: bool) -> list[str]:
+    """Notes on what `conditions` and `treatments` do that may not be meant."""
+    if not is_described and len(present) > 1:
+        note = f"The conditions {', '.join(present)} are all given the same parameters. `conditions` tells them apart."
+        warn(note)
+        return [note]
+    pairs, network = list(zip(present, design.conditions, strict=True)), design.model._network
+    plain = [name for name, own in pairs if is_described and not own.settings()]
+    notes = [f"The model's own parameters hold in {', '.join(plain)}."] * bool(plain)
+    resting = [name for name, own in pairs if own.times is not None and not set(own.changes) <= set(design.capture)]
+    if resting and isinstance(design.settings.initial, str):
+        notes.append(
+            f"`conditions` also act on the cells of {', '.join(resting)} while they rest before t0, as a genotype "
+            "does. For what begins at t0, as a drug does, use `treatments`."
+        )
+    if moving := sorted({name for _, own in pairs for name in own.treatments} & network.changing):
+        notes.append(
+            f"`treatments` set {', '.join(moving)} at t0, and the model's events and rate rules go on from there."
+        )
+    return notes

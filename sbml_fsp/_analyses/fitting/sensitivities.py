@@ -19,7 +19,8 @@ from ..._relative_solver.accuracy import Effort
 from ..._workers.pool import Stop
 from ..arguments import Initial, Settings, Species, check_times
 from ..time_course import time_course
-from .design import Condition, Design, capture_settings, checked_chance, checkpoint_for, make_design
+from .changes import Condition
+from .design import Design, capture_settings, checked_chance, checkpoint_for, make_design
 from .experiment import label_inference
 
 T = TypeVar("T")
@@ -108,11 +109,12 @@ def fisher_information(
     quantities = [find_id(name, network.amounts, network.labels) for name in asked]
     chances = list(map(checked_chance, capture_settings(capture, quantities, model)))
     design = make_design(model, settings, quantities, [Condition({}, grid)], chances)
+    notes = design.doubts()
     names, information = _solve(design, wrt, Stop(timeout), Sensitivities.information, of_counts=False)
     coordinates = {"time": [0.0] if grid is None else grid, "parameter": names, "parameter_2": names}
     ds = xr.Dataset({"information": (tuple(coordinates), information)}, coordinates)
     ds = ds.isel(time=0, drop=True) if grid is None else ds
-    return label_inference(design, ds, "fisher_information", {}, [], observe=quantities, capture=design.capture)
+    return label_inference(design, ds, "fisher_information", {}, notes, observe=quantities, capture=design.capture)
 
 
 @interrupts_held()

@@ -16,6 +16,7 @@ from .form import UnsuitableError
 from .history import History
 from .lattice import Lattice
 from .pilot import Pilot
+from .reads import with_reads
 from .sights import Sight
 from .steps import AFTER_LOOKS, AGE, BORN, LENGTH, Fates, take_steps
 from .survivors import with_survivors
@@ -48,7 +49,7 @@ class ContinuedFraction:
         checkpoint()
         n, capture = len(lattice.totals), self.sight.fates[:n_lanes, 0, 0].copy()
         p, logs = stationary_law(self._links, self._rates[:n_lanes], capture, n - 1, self._most_counts)
-        return Scaled(p[:n], logs[:n])
+        return _as_read(Scaled(p[:n], logs[:n]), lattice, self.sight)
 
 
 class BackwardSolver:
@@ -111,13 +112,13 @@ class BackwardSolver:
             raise UnsuitableError
         survivors = [(species, n) for species, n in enumerate(self._past.molecules.tolist()) if n]
         if self._is_compound and made.size:
-            wanted = lattice.with_all_wanted() if survivors else lattice
+            wanted = lattice.with_all_wanted() if survivors or self.sight.reads is not None else lattice
             found = compound(_products_of(self._form), wanted, self.sight.looks, amounts, made, checkpoint)
         else:
             found = switched(links, lattice, self.sight, amounts, made, self._past.switch, checkpoint)
         for species, n in survivors:
             found = with_survivors(found, lattice, n, Scaled(fates.chances[:, :, species].T, fates.logs), checkpoint)
-        return found
+        return _as_read(found, lattice, self.sight)
 
     def _has_fast_exchange(self, amounts: Floats) -> bool:
         """Probability goes to and fro fast only if two states, or two species, are left fast."""
@@ -127,6 +128,10 @@ class BackwardSolver:
         of_states = jumps[is_fast[: len(jumps)] & (jumps[:, 0] != jumps[:, 1]), 0]
         of_species = moves[is_fast[len(jumps) :][: len(moves)] & (moves[:, 1] >= 0), 0]
         return max(len(set(of_states)), len(set(of_species))) > 1
+
+
+def _as_read(found: Scaled, lattice: Lattice, sight: Sight) -> Scaled:
+    return found if sight.reads is None else with_reads(found, lattice, sight.reads)
 
 
 def _divided(steps: Floats, per_birth: float, level: int) -> Floats:

@@ -16,6 +16,7 @@ from ..duals import product
 from .form import Form, UnsuitableError, at_counts
 
 _MOST_PER_MOLECULE, _MOST_PER_STATE = 4, 100  # that one adds to a quantity
+_HIGHEST_MEAN = 100  # of a molecule's reads. Its chance of none must not underflow.
 
 
 class Shares(NamedTuple):
@@ -31,6 +32,7 @@ class Sight(NamedTuple):
     of_states: list[dict[tuple[int, ...], Floats]]  # the dual chance that each switch state adds so much
     shows_switch: bool  # whether any adds something
     is_one_count: bool  # whether it is nothing but the number of molecules of the only species
+    reads: Floats | None  # (quantities, lanes): the means of Poisson reads. Then a look says only if there are any.
 
 
 def read_shares(form: Form, timeline: Timeline, quantities: Sequence[Expr], values: Floats) -> Shares:
@@ -50,12 +52,18 @@ def read_shares(form: Form, timeline: Timeline, quantities: Sequence[Expr], valu
     return Shares(*(part.round().astype(np.int64) for part in parts))
 
 
-def sight_of(shares: Shares, chosen: Sequence[int], captures: Floats) -> Sight:
-    """`captures` are the (chosen, lanes) dual chances."""
-    outcomes = [_thinned(own, captures) for own in shares.of_molecules[:, chosen].tolist()]
+def sight_of(shares: Shares, chosen: Sequence[int], captures: Floats, is_poisson: bool) -> Sight:
+    """`captures` are the (chosen, lanes) dual chances, or the means of the reads."""
+    reads, misses = captures if is_poisson else None, 1 - captures[:, 0]
+    if is_poisson:
+        if captures[:, 0].max() > _HIGHEST_MEAN:
+            raise UnsuitableError
+        misses = np.exp(-captures[:, 0])
+        captures = np.column_stack([-np.expm1(-captures[:, 0]), misses[:, None] * captures[:, 1:]])
+    outcomes = [_thinned(own, captures, misses) for own in shares.of_molecules[:, chosen].tolist()]
     looks, zero = sorted({look for own in outcomes for look in own if any(look)}), np.zeros(captures.shape[1])
     fates = [[own.get(look, zero) for own in outcomes] for look in [*looks, (0,) * len(chosen)]]
-    of_states = [_thinned(own, captures) for own in shares.of_states[:, chosen].tolist()]
+    of_states = [_thinned(own, captures, misses) for own in shares.of_states[:, chosen].tolist()]
     shows_switch = bool(shares.of_states[:, chosen].any())
     return Sight(
         np.array(looks, np.int64).reshape(len(looks), len(chosen)),
@@ -63,12 +71,15 @@ def sight_of(shares: Shares, chosen: Sequence[int], captures: Floats) -> Sight:
         of_states,
         shows_switch,
         looks == [(1,)] and shares.of_molecules[:, chosen].tolist() == [[1]] and not shows_switch,
+        reads,
     )
 
 
-def _thinned(counts: list[int], captures: Floats) -> dict[tuple[int, ...], Floats]:
+def _thinned(counts: list[int], captures: Floats, misses: Floats) -> dict[tuple[int, ...], Floats]:
     """The dual chance of each way in which these counts can be seen."""
-    laws = [[(k, _binomial(k, n, own)) for k in range(n + 1)] for n, own in zip(counts, captures, strict=True)]
+    laws = [
+        [(k, _binomial(k, n, *own)) for k in range(n + 1)] for n, *own in zip(counts, captures, misses, strict=True)
+    ]
     found = {}
     for parts in itertools.product(*([(k, p) for k, p in law if p.any()] for law in laws)):
         chance = parts[0][1]
@@ -78,9 +89,9 @@ def _thinned(counts: list[int], captures: Floats) -> dict[tuple[int, ...], Float
     return found
 
 
-def _binomial(k: int, n: int, chance: Floats) -> Floats:
+def _binomial(k: int, n: int, chance: Floats, miss: float) -> Floats:
     def law(k: int, n: int) -> float:
-        return math.comb(n, k) * float(chance[0]) ** k * (1 - float(chance[0])) ** (n - k) if 0 <= k <= n else 0.0
+        return math.comb(n, k) * float(chance[0]) ** k * float(miss) ** (n - k) if 0 <= k <= n else 0.0
 
     dual = n * (law(k - 1, n - 1) - law(k, n - 1)) * chance
     dual[0] = law(k, n)

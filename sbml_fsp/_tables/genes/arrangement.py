@@ -1,6 +1,6 @@
 """Which rows and columns of a labelled table are genes, which are cells, and which are neither."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Literal, NamedTuple
 
 from ..._errors import warn
@@ -28,7 +28,7 @@ class Arrangement(NamedTuple):
     notes: list[str]
 
 
-def label_columns(outline: Outline, uncounted: str | None) -> list[int]:
+def label_columns(outline: Outline, uncounted: Collection[str]) -> list[int]:
     """The best for naming the rows comes first."""
     titles = outline.titles
     forms = {evidence.form_of(title) for title, is_text in zip(titles, outline.are_text, strict=True) if not is_text}
@@ -43,10 +43,12 @@ def label_columns(outline: Outline, uncounted: str | None) -> list[int]:
         is_named = is_key(titles[i])
         return not is_named and is_numbering(outline.texts(i)), not (is_named or is_unnamed(titles[i]))
 
-    return sorted((i for i, title in enumerate(titles) if title != uncounted and holds_labels(i)), key=rank)
+    return sorted((i for i, title in enumerate(titles) if title not in uncounted and holds_labels(i)), key=rank)
 
 
-def arrange(outline: Outline, layout: GeneLayout, uncounted: str | None, text_rows: Sequence[int] = ()) -> Arrangement:
+def arrange(
+    outline: Outline, layout: GeneLayout, uncounted: Collection[str], text_rows: Sequence[int] = ()
+) -> Arrangement:
     """A row or a column may be `uncounted`, whatever its name."""
     titles, labelled = outline.titles, label_columns(outline, uncounted)
     columns = sorted(set(range(len(titles))) - set(labelled))
@@ -73,20 +75,20 @@ def arrange(outline: Outline, layout: GeneLayout, uncounted: str | None, text_ro
     return Arrangement(in_rows, rows, columns, labels, notes)
 
 
-def _others(labels: list[str], used: list[int], uncounted: str | None) -> list[str]:
-    return [labels[i] for i in sorted(set(range(len(labels))) - set(used)) if labels[i] != uncounted]
+def _others(labels: list[str], used: list[int], uncounted: Collection[str]) -> list[str]:
+    return [labels[i] for i in sorted(set(range(len(labels))) - set(used)) if labels[i] not in uncounted]
 
 
-def _counted(labels: list[str], places: list[int], are_genes: bool, uncounted: str | None) -> list[int]:
+def _counted(labels: list[str], places: list[int], are_genes: bool, uncounted: Collection[str]) -> list[int]:
     """Among the genes there may be what describes the cells, and the other way round."""
     is_annotation = evidence.describes_cells if are_genes else evidence.ABOUT_GENES.fullmatch
-    places = [i for i in places if not (is_annotation(labels[i]) or (are_genes and labels[i] == uncounted))]
+    places = [i for i in places if not (is_annotation(labels[i]) or (are_genes and labels[i] in uncounted))]
     sums = set(summaries([labels[i] for i in places]))
     return [i for n, i in enumerate(places) if n not in sums] or places
 
 
 def _has_genes_in_rows(outline: Outline, labelled: list[int], labels: list[str], columns: list[int]) -> bool:
-    across = [outline.titles[i] for i in _counted(outline.titles, columns, False, None)]
+    across = [outline.titles[i] for i in _counted(outline.titles, columns, False, ())]
     across = [title for title in across if not evidence.describes_cells(title)]
     by_titles = evidence.of_titles([outline.corner, *(outline.titles[i] for i in labelled)])
     by_names = evidence.of_labels(labels) - evidence.of_labels(across)

@@ -1,6 +1,6 @@
 """Genes from a text table, a workbook or a DataFrame, whose layout has to be read from their labels."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +20,7 @@ from .arrangement import Arrangement, GeneLayout, Outline, arrange, label_column
 from .matrix import PIECE, Layer, in_pieces, shrunk
 
 
-def sheet_layer(file: File, layout: GeneLayout, uncounted: str | None) -> Layer:
+def sheet_layer(file: File, layout: GeneLayout, uncounted: Collection[str]) -> Layer:
     sheet = read_sheet(file, may_have_numbers_as_names=True).compact()
     sheet.require_titles(sheet.used)
     are_words = sheet.kinds == Kind.TEXT
@@ -65,7 +65,7 @@ def _require_a_header(sheet: Sheet, labelled: list[int], layout: GeneLayout) -> 
     raise ValueError(f"{sheet.name} seems to have no header. Add a line with the names of the genes or of the cells.")
 
 
-def frame_layer(frame: pd.DataFrame, name: str, layout: GeneLayout, uncounted: str | None) -> Layer:
+def frame_layer(frame: pd.DataFrame, name: str, layout: GeneLayout, uncounted: Collection[str]) -> Layer:
     if frame.empty:
         raise ValueError(f"{name} is empty. It needs a row for each cell, and a column for each gene.")
     are_text = [dtype.kind not in "iufb" and _is_text(frame.iloc[:, i]) for i, dtype in enumerate(frame.dtypes)]

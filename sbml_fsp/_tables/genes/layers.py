@@ -19,6 +19,8 @@ class MatchedLayers(NamedTuple):
 
     matrices: list[Matrix]
     cells: list[Ints | None]  # where each has the cells of the first, unless they are in the same order
+    outputs: Ints | None = None  # the number of each cell's time, if they have several
+    covariates: Floats | None = None  # (cells, parameters)
 
     def of(self, genes: Ints) -> "MatchedLayers":
         return self._replace(matrices=[matrix.of(genes) for matrix in self.matrices])
@@ -28,26 +30,36 @@ class MatchedLayers(NamedTuple):
         return np.asarray(np.fmax.reduce([matrix.largest() for matrix in self.matrices]))
 
     def tallies(self, gene: int, chances: Floats | None) -> list[Tally]:
-        """One for each choice of layers in which some cells have counts.
+        """One for each time, and each choice of layers in which some cells have counts.
 
         `chances` are the (cells, quantities) ones of capture, with NaN for a quantity whose cells share theirs.
         """
-        if len(self.matrices) == 1:
+        if len(self.matrices) == 1 and self.outputs is None and self.covariates is None:
             tally = self.matrices[0].tally(gene, None if chances is None else chances[:, 0])
             return [tally] * (len(tally.weights) > 0)
         columns = (matrix.column(gene) for matrix in self.matrices)
         counts = np.column_stack([c if own is None else c[own] for c, own in zip(columns, self.cells, strict=True)])
         is_seen, tallies = ~np.isnan(counts), []
         for pattern in is_seen[:1] if is_seen.all() else np.unique(is_seen[is_seen.any(axis=1)], axis=0):
-            cells = np.ix_((is_seen == pattern).all(axis=1), pattern)
-            own = counts[cells].astype(np.int64)
-            known = np.full(own.shape, np.nan) if chances is None else chances[cells]
-            distinct, places = unique_rows(own if chances is None else np.hstack([own, _ranks(known)]))
-            first = np.empty(len(distinct), np.int64)
-            first[places] = np.arange(len(places))
-            chosen = tuple(np.flatnonzero(pattern).tolist())
-            tallies.append(Tally(0, chosen, own[first], np.bincount(places).astype(np.float64), known[first]))
+            cells, chosen = np.flatnonzero((is_seen == pattern).all(axis=1)), tuple(np.flatnonzero(pattern).tolist())
+            outputs = np.zeros(len(cells), np.int64) if self.outputs is None else self.outputs[cells]
+            for output in np.flatnonzero(np.bincount(outputs)).tolist():
+                tallies.append(self._tally(output, chosen, cells[outputs == output], counts, chances))
         return tallies
+
+    def _tally(
+        self, output: int, chosen: tuple[int, ...], cells: Ints, counts: Floats, chances: Floats | None
+    ) -> Tally:
+        own = counts[cells[:, None], chosen].astype(np.int64)
+        known = np.full(own.shape, np.nan) if chances is None else chances[cells[:, None], chosen]
+        covariates = np.empty((len(cells), 0)) if self.covariates is None else self.covariates[cells]
+        is_plain = chances is None and self.covariates is None
+        distinct, places = unique_rows(own if is_plain else np.hstack([own, _ranks(np.hstack([known, covariates]))]))
+        first = np.empty(len(distinct), np.int64)
+        first[places] = np.arange(len(places))
+        return Tally(
+            output, chosen, own[first], np.bincount(places).astype(np.float64), known[first], covariates[first]
+        )
 
 
 def _ranks(values: Floats) -> Ints:

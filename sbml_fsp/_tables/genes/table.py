@@ -30,7 +30,7 @@ class GeneTable:
     cells: pd.Index
     written: Sequence[str]  # the names of the genes, which may repeat
     counts: Matrix
-    column: Floats | None  # with a value for each cell, if one was asked for and found
+    columns: dict[str, Floats]  # with a value for each cell: those that were asked for and found
     notes: Sequence[str]
 
     @cached_property
@@ -50,9 +50,11 @@ class GeneTable:
     def largest(self) -> Floats:
         return self.counts.largest()
 
-    def understood(self, layers: Mapping[str, "GeneTable"], time: float | None) -> list[str]:
+    def understood(self, layers: Mapping[str, "GeneTable"], times: Floats | None) -> list[str]:
         """`layers` has the table of each species, of which this is the first."""
-        when = "in the steady state" if time is None else f"at 1 time ({time:g})"
+        when = "in the steady state"
+        if times is not None:
+            when = f"at {counted(len(times), 'time')} ({times[0]:g}{f' to {times[-1]:g}' * (len(times) > 1)})"
         size = f"{counted(len(self.cells), 'cell')} and {counted(len(self.genes), 'gene')} ({listed(self.genes[:3])}"
         size += ", ...)" if len(self.genes) > 3 else ")"
         parts = [f"The counts of {species} are {table.name}." for species, table in layers.items()]
@@ -95,12 +97,12 @@ def _matched(values: pd.Series, namings: list[list[str]], argument: str, noun: s
     return found
 
 
-def read_genes(table: Any, key: str | None = None, layout: GeneLayout = None, column: str | None = None) -> GeneTable:
-    """Of the layer `key`, or of the main one. `column` names what may be a column that is no gene."""
+def read_genes(table: Any, key: str | None = None, layout: GeneLayout = None, columns: Sequence[str] = ()) -> GeneTable:
+    """Of the layer `key`, or of the main one. `columns` name what may be columns that are no genes."""
     if layout not in (None, "genes_in_rows", "genes_in_columns"):
         raise ValueError(f"layout must be 'genes_in_rows' or 'genes_in_columns', not {layout!r}.")
     with ExitStack() as open_files:
-        layers = _layers(table, None, layout, column, open_files)
+        layers = _layers(table, None, layout, columns, open_files)
         key = _chosen(layers, key)
         layer = layers[key]()
         if not (len(layer.cells) and len(layer.genes)):
@@ -109,19 +111,19 @@ def read_genes(table: Any, key: str | None = None, layout: GeneLayout = None, co
             counts = read_matrix(layer)
         except NoCountsError as error:
             raise ValueError(f"{error}{_where_counts_are(layers, key)}") from None
-        own = None if column is None else layer.about_cells(column)
-    return GeneTable(layer.name, layer.cells, layer.genes, counts, None if own is None else parsed(own)[0], layer.notes)
+        found = {name: parsed(own)[0] for name in columns if (own := layer.about_cells(name)) is not None}
+    return GeneTable(layer.name, layer.cells, layer.genes, counts, found, layer.notes)
 
 
-def _layers(table: Any, name: str | None, layout: GeneLayout, column: str | None, open_files: ExitStack) -> Layers:
+def _layers(table: Any, name: str | None, layout: GeneLayout, columns: Sequence[str], open_files: ExitStack) -> Layers:
     if isinstance(table, pd.DataFrame):
-        return {MAIN: partial(frame_layer, table, name or "the table", layout, column)}
+        return {MAIN: partial(frame_layer, table, name or "the table", layout, columns)}
     if is_anndata(table):
         return anndata_layers(table, name or "the AnnData", layout)
     if isinstance(table, Mapping) and name is None:
 
         def main_layer(key: Any) -> Layer:
-            layers = _layers(table[key], f"the table {key!r}", layout, column, open_files)
+            layers = _layers(table[key], f"the table {key!r}", layout, columns, open_files)
             return layers[_chosen(layers, None)]()
 
         return {str(key): partial(main_layer, key) for key in table}
@@ -138,7 +140,7 @@ def _layers(table: Any, name: str | None, layout: GeneLayout, column: str | None
         case Format.MATRIX_MARKET:
             return {MAIN: partial(market_layer, file, layout)}
         case _:
-            return {MAIN: partial(sheet_layer, file, layout, column)}
+            return {MAIN: partial(sheet_layer, file, layout, columns)}
 
 
 def _chosen(layers: Layers, key: str | None) -> str:
