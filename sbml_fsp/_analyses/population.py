@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._errors import FspError, LimitError, ModelError
+from .._errors import FspError, LimitError
 from .._host.progress import progress_bar
 from .._network.draws.quantiles import CellLaws
 from .._network.variates import owners
@@ -73,9 +73,7 @@ class _Cells:
         try:
             ds = self._analyse(replace(self._settings, parameters=parameters, tol=max(tol, SMALLEST_TOL)))
         except FspError as error:
-            where = " and ".join(f"the draw of {owners([name])} is {x:.4g}" for name, x in outcomes.items())
-            advice = " If no cell should have that value, truncate the draw with two more arguments."
-            raise type(error)(f"In cells where {where}: {error}{advice * isinstance(error, ModelError)}") from None
+            raise self._laws.placed(error, outcomes.values()) from None
         self._n_solved += 1
         self._report(self._n_solved)
         for note in json.loads(ds.attrs["notes"]):

@@ -9,14 +9,17 @@ from typing import TypeVar
 import numpy as np
 
 from .._kernels.jit import Floats
+from .._network.draws.quantiles import CellLaws
 from .._network.formulas.derivatives import derivative
 from .._network.formulas.expressions import ZERO, Expr, Op, apply, names, parameter
 from .._network.formulas.program import compile_program, evaluate_once
 from .._network.influence import followers, is_smooth_in
 from .._network.network import Network
+from .._network.variates import following, open_variates, owners
 from .._relative_solver.accuracy import Effort
 from .._relative_solver.fates.form import UnsuitableError
 from .._relative_solver.problem import DualProblem, Point, shapes_of_bursts
+from .._sets.mixtures import require_few
 from .by_fates import ByFates
 from .by_states import ByStates
 from .covariates import across_covariates
@@ -24,6 +27,7 @@ from .edges import Edges
 from .initial_values import InitialValues
 from .methods import Captures, Distributions, Method, Terms
 from .observation import Group, Reads
+from .population import Population
 
 T = TypeVar("T")
 
@@ -59,7 +63,12 @@ class ConditionModel:
         self.is_smooth = not is_counted and is_smooth_in(network, by_cell)
         self._settings, self._make_problem, self._quantities = dict(settings), make_problem, quantities
         own = [name for name, setting in settings.items() if setting in varied]
-        self._initial, parameters = InitialValues(network, list(settings), own), list(network.parameters)
+        variates = open_variates(network, settings, (formula for _, formula in quantities))
+        self._laws = CellLaws(network, variates, settings) if variates else None
+        self._moving = [i for i, name in enumerate(variates) if name in following(network, own, settings)]
+        self._initial = InitialValues(network, [*settings, *variates], [*own, *(variates[i] for i in self._moving)])
+        require_few(len(variates), owners(variates))
+        parameters = list(network.parameters)
         links = [[float(settings[name] == other) for other in varied] for name in own]
         self._links, affected = np.array(links).reshape(len(own), len(varied)), self._initial.affected
         self.edges = Edges(network, affected)
@@ -94,14 +103,31 @@ class ConditionModel:
 
     def _at(self, values: Mapping[str, float], scales: Floats) -> "ConditionAt":
         given = [values[setting] if isinstance(setting, str) else setting for setting in self._settings.values()]
-        own, slopes = self._initial(given)
-        point, key = Point(own, slopes @ self._links * scales), b""
+        if not self._laws:
+            own, slopes = self._initial(given)
+            return self._posed_at(
+                Point(own, slopes @ self._links * scales), dict(zip(self._settings, given, strict=True))
+            )
+        set_ones = [*self._settings, *self._laws.variates]
+
+        def point_at(outcomes: Floats) -> Point:
+            own, slopes = self._initial([*given, *outcomes[:, 0]])
+            return Point(own, slopes @ np.vstack([self._links * scales, outcomes[self._moving, 1:]]))
+
+        def cell_at(outcomes: Floats) -> ConditionAt:
+            return self._posed_at(point_at(outcomes), dict(zip(set_ones, [*given, *outcomes[:, 0]], strict=True)))
+
+        cells = Population(self._laws, point_at, cell_at, 1 + len(scales))
+        return replace(cell_at(cells.outcomes((0.0,) * cells.n_draws)), _population=cells)
+
+    def _posed_at(self, point: Point, given: Mapping[str, float]) -> "ConditionAt":
+        key = b""
         if self._deciding:
-            found = evaluate_once(self._deciding, self._origin, own)
+            found = evaluate_once(self._deciding, self._origin, point.values)
             self._refuse_steps(point, found)
             key = found[len(self._steps) :].tobytes()
         if key not in self._posed:
-            problem = self._make_problem(dict(zip(self._settings, given, strict=True)), self._initial.affected)
+            problem = self._make_problem(given, self._initial.affected)
             self._posed = dict(list(self._posed.items())[1 - _MOST_POSED :]) | {
                 key: _Posed(problem, self._quantities, self._reads)
             }
@@ -142,6 +168,7 @@ class ConditionAt:
     point: Point
     _for_cells: Callable[[Floats], "ConditionAt"] | None = None  # for other values of the covariates
     _is_smooth: bool = True
+    _population: Population | None = None  # if cells draw parameters; the point is then that of a median cell
 
     @property
     def problem(self) -> DualProblem:
@@ -152,10 +179,14 @@ class ConditionAt:
             return across_covariates(
                 lambda x, some, own: at(x).terms(some, shared, own), groups, effort, self._is_smooth
             )
+        if self._population:
+            return self._population.terms(groups, shared, effort)
         return self._by_first_method(lambda method: method.terms(self.point, groups, shared, effort))
 
     def from_distributions(self, read: Callable[[Distributions], T], effort: Effort) -> tuple[T, float]:
         """What is read from them, and the estimate of their error."""
+        if self._population:
+            return read(mixed := self._population.distributions(effort)), mixed.error
 
         def attempt(method: Method) -> tuple[T, float]:
             whole = method.distributions(self.point, effort)

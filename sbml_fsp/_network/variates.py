@@ -10,20 +10,28 @@ def open_variates(network: Network, fixed: Collection[str], asked: Iterable[Expr
     """Those that a run, or the formulas that are `asked`, still depend on once some parameters are fixed."""
     if not network.variates:
         return []
-    needed = names([*network.formulas(), *asked], Op.PARAMETER)
-    for name, initial in reversed(list(network.parameters.items())):
-        if name in needed and name not in fixed:
-            needed |= names([network.variates.get(name, initial)], Op.PARAMETER)
+    needed, sources = names([*network.formulas(), *asked], Op.PARAMETER), _sources(network, fixed)
+    while more := {source for name in needed for source in sources.get(name, ())} - needed:
+        needed |= more
     return [name for name in network.variates if name in needed and name not in fixed]
+
+
+def _sources(network: Network, fixed: Collection[str]) -> dict[str, set[str]]:
+    initial = {**network.parameters, **network.variates}
+    return {name: names([value], Op.PARAMETER) for name, value in initial.items() if name not in fixed}
+
+
+def following(network: Network, leaders: Iterable[str], fixed: Collection[str]) -> set[str]:
+    """The `leaders`, and the parameters whose initial values or laws depend on them."""
+    found, sources = set(leaders), _sources(network, fixed) if network.variates else {}
+    while more := {name for name, own in sources.items() if own & found} - found:
+        found |= more
+    return found
 
 
 def drawn_at_start(network: Network, fixed: Collection[str]) -> set[str]:
     """The parameters whose initial values differ between cells."""
-    found: set[str] = set()
-    for name, initial in network.parameters.items() if network.variates else ():
-        if name not in fixed and (name in network.variates or names([initial], Op.PARAMETER) & found):
-            found.add(name)
-    return found
+    return following(network, (name for name in network.variates if name not in fixed), fixed)
 
 
 def differing(network: Network, fixed: Collection[str]) -> set[str]:

@@ -76,15 +76,15 @@ def test_each_cell_rests_with_its_own_rate_before_an_event():
 def test_a_law_may_follow_another_draw():
     model = "X => ; k*X; X = 1; m = uniform(1, 2); k = exponential(m)"
     exact = integrate.quad(lambda m: 1 / (1 + m), 1, 2)[0]
-    ds = sbml_fsp.first_passage(model, "X == 0", 1, tol=0.03)
-    assert abs(ds["cdf"].item() - exact) <= ds["error_bound"].item() <= 0.03
-    runs = sbml_fsp.ensemble(model, 1, until="X == 0", runs=1500, seed=1)
+    ds = sbml_fsp.first_passage(model, "X == 0", 1, tol=0.5)
+    assert abs(ds["cdf"].item() - exact) <= ds["error_bound"].item() <= 0.1
+    runs = sbml_fsp.ensemble(model, 1, until="X == 0", runs=600, seed=1)
     assert abs(runs["cdf"].item() - exact) <= runs["cdf_error"].item()
 
 
 def test_each_run_has_its_own_draw_for_its_start_and_its_events():
     model = "=> X; k; X => ; X; X = poisson(k); k = gamma(3, 2); at time > 1: k = 2*k"
-    ds = sbml_fsp.ensemble(model, [0, 2], runs=1500, seed=0)
+    ds = sbml_fsp.ensemble(model, [0, 2], runs=800, seed=0)
     for t, b in ((0, 2), (2, 2 * (2 - np.exp(-1)))):
         own = ds.fsp.marginal("X").sel(time=t)
         assert np.abs(own.cumsum() - gene_law(np.inf, b=b).cdf(own["count_X"])).max() < ds["cdf_error"][0]

@@ -1,12 +1,13 @@
 """What the campaign can ask. Each kind draws a case from a seed, and checks it."""
 
-from . import cases, likelihoods, mean_passage, rare
+from . import cases, likelihoods, mean_passage, populations, rare
 
 KINDS = {
     "solve": (cases.draw_case, cases.check),
     "rare": (rare.draw_rare_case, rare.check_rare),
     "mean": (mean_passage.draw_mean_case, mean_passage.check_mean),
     "likelihood": (likelihoods.draw_case, likelihoods.check),
+    "population": (populations.draw_population_case, populations.check_population),
 }
 
 

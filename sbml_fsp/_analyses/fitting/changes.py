@@ -1,7 +1,7 @@
 """What `conditions` and `treatments` change, and the network that has those changes written in."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from numbers import Real
@@ -18,7 +18,7 @@ from ..._network.influence import followers
 from ..._network.naming import by_id
 from ..._network.network import Event, Network
 from ..._network.repairs import known_signs, repaired
-from ..._network.variates import drawn_at_start, owners
+from ..._network.variates import following, open_variates, owners
 
 _PLAIN_NAME = re.compile(r"[^\W\d][\w. ]*")
 _FIRST = number(1e300)  # as a priority
@@ -101,18 +101,8 @@ def new_parameters(conditions: list[Condition], captured: Collection[str], netwo
 
 def in_given_terms(formula: Expr, network: Network, given: Collection[str]) -> Expr:
     """With each parameter that is computed from others written out, so that it follows them."""
-    _refuse_draws([formula], network, given)
-    return substitute(
-        formula, dict(zip(map(parameter, network.parameters), written_out(network, given)[1], strict=True))
-    )
-
-
-def _refuse_draws(formulas: Iterable[Expr], network: Network, given: Collection[str]) -> None:
-    for name in sorted(names(formulas, Op.PARAMETER) & drawn_at_start(network, given)):
-        raise ValueError(
-            f"A formula in `conditions` or `treatments` cannot use {name}, which each cell draws. Multiply {name} by "
-            "another parameter in the model, and change that."
-        )
+    written = written_out(network, {*given, *network.variates})[1]
+    return substitute(formula, dict(zip(map(parameter, network.parameters), written, strict=True)))
 
 
 def with_changes(
@@ -144,7 +134,6 @@ def with_changes(
         elif name in parameters and not isinstance(setting, Expr):
             settings[name] = setting
     treated = {name: as_formula(own) for name, own in condition.treatments.items() if name in {*parameters, *species}}
-    _refuse_draws(treated.values(), network, given)
     new = sorted(names(treated.values(), Op.PARAMETER) - set(network.parameters))
     meanings = {parameter(name): outside(condition.changes.get(name, name)) for name in new}
     treated = {name: substitute(formula, meanings) for name, formula in treated.items()}
@@ -163,14 +152,14 @@ def with_changes(
 
 def _treatment(network: Network, treated: Mapping[str, Expr], fixed: Collection[str], t0: float) -> Event:
     """It also sets the constants that are computed from those that it treats."""
+    if laws := sorted(following(network, treated, fixed) & set(open_variates(network, fixed))):
+        raise ValueError(
+            f"A treatment cannot change the law of {owners(laws)}, which each cell has drawn before it. Treat the "
+            "parameter itself, with a formula such as 'k/2'."
+        )
     assigned = {parameter(name): value for name, value in treated.items() if name in network.parameters}
     for name, initial in network.parameters.items():
         is_free = name not in fixed and name not in treated and name not in network.changing
-        if is_free and name in network.variates and substitute(draw := network.variates[name], assigned) is not draw:
-            raise ValueError(
-                f"A treatment cannot change the law from which each cell has drawn its {owners([name])}. Multiply that "
-                "by another parameter in the model, and treat this."
-            )
         if is_free and (value := substitute(initial, assigned)) is not initial:
             assigned[parameter(name)] = value
     constant = [s for c in network.channels for name, s in c.change.items() if name not in c.random_change]

@@ -22,6 +22,7 @@ from ..._model import Model
 from ..._network.binding import check_overrides
 from ..._network.formulas.expressions import Expr, Op, count, names
 from ..._network.naming import by_id, find_id
+from ..._network.variates import drawn_at_start
 from ..._relative_solver.problem import DualProblem, dual_problem
 from ..._solver.run import Problem
 from ..arguments import Settings
@@ -70,6 +71,11 @@ class Design:
             is_kept = any(own.at_measurement(name) == name for own in self.conditions)
             if is_kept and name in network.parameters and network.parameters[name].op is not Op.NUMBER:
                 raise ValueError(f"The chance of capture {name} is computed from other parameters. Give it a value.")
+        for name in sorted(drawn_at_start(network, {*(self.settings.parameters or {}), *changed}) & set(varied)):
+            raise ValueError(
+                f"Each cell has its own {name}, so there is no derivative by it. Take those by the parameters of its "
+                "law, or fix it with `parameters`."
+            )
         start = self.posed({}, self.conditions[0].times).problem
         conditions = [self._condition_model(own, start, given, varied, of_counts) for own in self.conditions]
         captures = [[self._capture_in(own, c, given) for c in self.capture] for own in self.conditions]
@@ -99,6 +105,8 @@ class Design:
         formula = in_given_terms(as_formula(setting), self.model._network, given)
         for name in sorted(names([formula], Op.PARAMETER) & set(self.covariates)):
             raise ValueError(f"The capture follows the covariate {name}. Give `capture` a column with each cell's own.")
+        if names([formula], Op.PARAMETER) & self.model._network.variates.keys():
+            raise ValueError("The capture follows a parameter that each cell draws. Give it a number, or a column.")
         return formula if isinstance(setting, Expr) else setting
 
     def _refuse_covariates(self, changed: Collection[str]) -> None:
@@ -205,7 +213,6 @@ def make_design(
     design = Design(model, settings, quantities, conditions, capture, {}, reads, tuple(by_cell))
     design._refuse_covariates(by_id(given, network.parameters, network.labels))
     posed = design.posed(by_cell, conditions[0].times)
-    posed.refuse_variates("A likelihood", "make the draw discrete")
     values, counts = posed.parameters, dict(zip(model.species, model.initial_state, strict=True)) if new else {}
     for name, old in new.items():
         values[name] = float((given | by_cell).get(name, (counts | values).get(old or "", math.nan)))

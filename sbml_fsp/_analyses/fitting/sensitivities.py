@@ -9,15 +9,19 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..._errors import LimitError
+from ..._errors import LimitError, UnsupportedModelError
 from ..._host.interrupts import interrupts_held
 from ..._inference.estimates import StoppedError
 from ..._inference.sensitivities import Sensitivities
 from ..._model import Model, Source
+from ..._network.formulas.expressions import Op
+from ..._network.formulas.expressions import names as formula_names
 from ..._network.naming import find_id
+from ..._network.variates import differing
 from ..._relative_solver.accuracy import Effort
 from ..._workers.pool import Stop
 from ..arguments import Initial, Settings, Species, check_times
+from ..posing import with_ids
 from ..time_course import time_course
 from .changes import Condition
 from .design import Design, capture_settings, checked_chance, checkpoint_for, make_design
@@ -64,6 +68,11 @@ def sensitivities(
         progress=progress,
     )
     model, stop = settings.model_from(model), Stop(timeout)
+    network, own = model._network, differing(model._network, with_ids(model, settings).parameters or ())
+    for name in (name for name, amount in network.amounts.items() if formula_names([amount], Op.PARAMETER) & own):
+        raise UnsupportedModelError(
+            f"The amount of {name} follows a continuous draw, so its mean has no derivative here. Make it a parameter."
+        )
     ds = time_course(model, times, settings)
     design = make_design(
         model, settings, ds["counted"].values.tolist() or ["0"], [Condition({}, ds["time"].values)], []

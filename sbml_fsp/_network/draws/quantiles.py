@@ -1,12 +1,12 @@
 """A continuous draw as an increasing function of a standard normal score."""
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from ..._errors import ModelError
+from ..._errors import FspError, ModelError
 from ..._kernels.jit import Floats
 from ..binding import written_out
 from ..formulas.draws import Kind, Request, request_of
@@ -23,7 +23,6 @@ class CellLaws:
 
     def __init__(self, network: Network, variates: list[str], fixed: Collection[str]) -> None:
         self.variates, self._origin, self._parameters = variates, network.origin, list(network.parameters)
-        self.places = [self._parameters.index(name) for name in variates]
         self._values = compile_program(written_out(network, {*fixed, *variates})[1], (), self._parameters)
         self._requests = [compile_program(request_of(network.variates[v]), (), self._parameters) for v in variates]
 
@@ -51,6 +50,13 @@ class CellLaws:
                 "over. Choose a law that has its mass within the limits, or use ensemble."
             )
         return np.where(np.isfinite(found), found, found[0])
+
+    def placed(self, error: FspError, outcomes: Iterable[float]) -> FspError:
+        """The error, with the outcomes at which it arose."""
+        pairs = zip(self.variates, outcomes, strict=True)
+        where = " and ".join(f"the draw of {owners([name])} is {x:.4g}" for name, x in pairs)
+        advice = " If no cell should have that value, truncate the draw with two more arguments."
+        return type(error)(f"In cells where {where}: {error}{advice * isinstance(error, ModelError)}")
 
     def invalid(self, which: int) -> ModelError:
         return ModelError(f"The draw of {owners([self.variates[which]])} has invalid arguments. Check their values.")
