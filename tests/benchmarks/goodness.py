@@ -17,6 +17,7 @@ from sbml_fsp._inference.goodness import Goodness
 ALONE = {"threads": 1, "progress": False}
 POISSON = "-> mRNA; k; mRNA -> ; mRNA; mRNA = 0; k = 5"
 FEEDBACK = "-> X; k/(1 + X/K); X -> ; X; X = 0; k = 30; K = 20"
+RATE = {"k": (1, 1000)}
 BURSTS = {"k_burst": (0.001, 1000), "b": (0.001, 1000)}
 SWITCH = {"k_on": (0.01, 100), "k_off": (0.01, 100), "k_tx": (1, 1000)}
 SPLICING = BURSTS | {"k_splice": (0.01, 100)}
@@ -71,8 +72,21 @@ def calibration(n_genes=1000):
         tables = {species: pd.DataFrame(own).add_prefix("g") for species, own in counts.items()}
         ds = sbml_fsp.fit_genes(model, tables, {own: own for own in tables}, free, capture=capture, **ALONE)
         _row(name, ds)
+    for name, model, counts, options in _experiments(np.random.default_rng(2), n_genes):
+        _row(name, sbml_fsp.fit_genes(model, pd.DataFrame(counts).add_prefix("g"), "X", RATE, **options, **ALONE))
     for n_cells in (8, 100):
         _row(f"5 times and 2 conditions, {n_cells} cells in each", _courses(np.random.default_rng(1), n_cells, n_genes))
+
+
+def _experiments(random, n_genes):
+    model, shape, sizes = "-> X; k*s; X -> ; X; X = 0; k = 15; s = {}", (200, n_genes), random.lognormal(0, 0.4, 200)
+    reads = random.poisson(2.5 * random.poisson(20, shape))
+    yield "Poisson reads", model.format(1), reads, {"capture": 2.5, "reads": "poisson"}
+    yield "a covariate", model.format(1), random.poisson(20 * sizes[:, None], shape), {"covariates": {"s": sizes}}
+    seen = (0.3 * sizes * random.uniform(0.7, 1.3, 200)).clip(max=1)
+    options = {"covariates": {"s": sizes}, "capture": seen}
+    yield "a covariate and a capture", model.format(1), random.poisson(20 * (sizes * seen)[:, None], shape), options
+    yield "a drawn rate", model.format("lognormal(0, 0.3)"), random.poisson(random.lognormal(3, 0.3, shape)), {}
 
 
 def _courses(random, n_cells, n_fits):
@@ -96,7 +110,7 @@ def monod():
     model, theirs = public("two_counts/splicing.ant"), theirs.set_index("gene").loc[u.columns]
     free = {"b": (0.1, 10**4.2), "beta": (10**-1.8, 10**2.5), "gamma_": (10**-1.8, 10**3.5)}
     means = {"seen_u": 10 ** theirs["log10_lambda_u"], "seen_s": 10 ** theirs["log10_lambda_s"]}
-    options = {"capture": {"U": "seen_u", "S": "seen_s"}, "parameters": means}
+    options = {"capture": {"U": "seen_u", "S": "seen_s"}, "parameters": means, "reads": "poisson"}
 
     def both():
         return sbml_fsp.fit_genes(model, {"u": u, "s": s}, {"U": "u", "S": "s"}, free, **options, **ALONE)

@@ -104,6 +104,36 @@ def test_both_methods_agree_and_repeat(monkeypatch):
     assert "No misfit shows" in first.fsp.summary()
 
 
+def test_a_histogram_has_the_p_value_of_its_cells():
+    cells = pd.DataFrame({"X": np.random.default_rng(10).poisson(6, 300)})
+    histogram = Likelihood(POISSON, cells.value_counts().reset_index(name="n"), weights="n")
+    assert histogram.fit(RATE)["p_value"] == pytest.approx(Likelihood(POISSON, cells).fit(RATE)["p_value"].item())
+
+
+def test_a_size_that_scales_a_rate_is_tested_as_a_capture_is():
+    """Both give each cell the same Poisson law."""
+    random = np.random.default_rng(11)
+    sizes = random.uniform(0.1, 1, 200)
+    counts, model = {"X": random.poisson(30 * sizes[:, None])}, POISSON.replace("; k;", "; k*s;") + "; s = 1"
+    by_size = p_values(model, counts, RATE, covariates={"s": sizes})
+    assert by_size == pytest.approx(p_values(POISSON, counts, RATE, capture=sizes), abs=1e-3)
+
+
+def test_it_tells_poisson_reads_from_binomial_ones():
+    random = np.random.default_rng(12)
+    counts = {"X": random.poisson(0.9 * random.poisson(20, (400, 1)))}
+    assert p_values(POISSON, counts, RATE, capture=0.9) < 1e-4
+    assert p_values(POISSON, counts, RATE, capture=0.9, reads="poisson") > 0.01
+
+
+def test_it_tells_a_treatment_from_a_genotype():
+    cells = pd.DataFrame({"time": np.tile([0, 0.5, 2], 100), "condition": "drug"})
+    cells["X"] = np.random.default_rng(13).poisson(20 - 15 * np.exp(-cells["time"]))
+    changes, free = {"drug": {"k": "k_drug"}}, {"k_drug": (1, 100)}
+    assert Likelihood(POISSON, cells, treatments=changes, initial="steady").fit(free)["p_value"] > 0.01
+    assert Likelihood(POISSON, cells, conditions=changes, initial="steady").fit(free)["p_value"] < 1e-6
+
+
 def test_too_few_cells_give_nan_and_the_reason():
     fit = Likelihood(POISSON, pd.DataFrame({"X": [3, 5, 9, 4]})).fit(RATE)
     assert np.isnan(fit["p_value"])
