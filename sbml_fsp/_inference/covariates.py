@@ -46,6 +46,12 @@ def _pooled(groups: list[Group], rows: Ints) -> _Pooled:
     return _Pooled(pooled, np.concatenate(places), np.concatenate([group.weights for group in pooled]))
 
 
+def _with_one_capture(group: Group) -> _Pooled:
+    """Whole distributions serve any capture, so that one solve is enough to get them."""
+    columns = np.broadcast_to(group.columns.max(axis=0), group.columns.shape)
+    return _pooled([Group(group.output, group.chosen, group.counts, group.weights, columns)], np.arange(len(columns)))
+
+
 def _spread(groups: list[Group], is_smooth: bool) -> Spread:
     values, weights = zip(*((group.covariates, group.weights) for group in groups), strict=True)
     return Spread(np.concatenate(values), np.concatenate(weights), is_smooth)
@@ -85,7 +91,7 @@ class Averaged:
     def of_cell(self, group: Group, row: int) -> Distributions:
         """If all cells had the covariates of this one."""
         if (key := (id(group), group.covariates[row].tobytes())) not in self._solved:
-            pooled = group.remembered(_Pooled, lambda: _pooled([group], np.arange(len(group.weights))))
+            pooled = group.remembered(_Pooled, lambda: _with_one_capture(group))
             self._solved = dict(list(self._solved.items())[-_MOST_KEPT:])
             self._solved[key] = self.terms_at(group.covariates[row], pooled.groups, self.effort).distributions
         return self._solved[key]

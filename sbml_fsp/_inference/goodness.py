@@ -18,7 +18,7 @@ from .stand_ins import stand_ins
 
 _LEAST = (3.0, 0.5, 0.01)  # cells that a bin must expect. Each is tried if the one before leaves nothing to test.
 _MANY = 30  # cells. With fewer, all bins would be sparse, and not only those of the tails.
-_DEGREES = (4, 8, 16, 32, 64)
+_DEGREES = (6, 10, 16, 26, 42, 64)
 _SETTLED = 0.3  # in chi-squared, between the predictions of two degrees. The finer is then far closer to the truth.
 _RIGID = 0.05  # of a Poisson variance: a combination of bins that varies less is not tested
 _PARALLEL = 1e-6
