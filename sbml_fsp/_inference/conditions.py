@@ -3,7 +3,9 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -27,7 +29,7 @@ from .edges import Edges
 from .initial_values import InitialValues
 from .methods import Captures, Distributions, Method, Terms
 from .observation import Group, Reads
-from .population import Population
+from .population import Population, Scores
 
 T = TypeVar("T")
 
@@ -37,6 +39,7 @@ Setting = float | str | Expr
 ProblemMaker = Callable[[Mapping[str, float], set[str]], DualProblem]
 
 _MOST_POSED = 4
+_BAND = 0.7  # of a draw's standard normal score
 _NARROW_SWITCH = 16  # states
 
 
@@ -114,8 +117,9 @@ class ConditionModel:
             own, slopes = self._initial([*given, *outcomes[:, 0]])
             return Point(own, slopes @ np.vstack([self._links * scales, outcomes[self._moving, 1:]]))
 
-        def cell_at(outcomes: Floats) -> ConditionAt:
-            return self._posed_at(point_at(outcomes), dict(zip(set_ones, [*given, *outcomes[:, 0]], strict=True)))
+        def cell_at(outcomes: Floats, scores: Scores = ()) -> ConditionAt:
+            at = self._posed_at(point_at(outcomes), dict(zip(set_ones, [*given, *outcomes[:, 0]], strict=True)))
+            return replace(at, _posed=at._posed.for_band(round(sum(scores) / _BAND)))
 
         cells = Population(self._laws, point_at, cell_at, 1 + len(scales))
         return replace(cell_at(cells.outcomes((0.0,) * cells.n_draws)), _population=cells)
@@ -146,10 +150,18 @@ class _Posed:
     """A problem with its methods."""
 
     def __init__(self, problem: DualProblem, quantities: list[tuple[str, Expr]], reads: Reads) -> None:
-        self.problem, self.by_states = problem, ByStates(problem, quantities, reads)
+        self._new_by_states, self._bands = partial(ByStates, problem, quantities, reads), dict[int, _Posed]()
+        self.problem, self.by_states = problem, self._new_by_states()
         self.by_fates: ByFates | None = None
         with suppress(UnsuitableError):
             self.by_fates = ByFates(problem, quantities, reads)
+
+    def for_band(self, band: int) -> "_Posed":
+        """Cells with much the same draws share their state sets, which would otherwise grow and shrink in turn."""
+        if band not in self._bands:
+            self._bands[band] = other = copy(self)
+            other.by_states = self._new_by_states()
+        return self._bands[band]
 
     def methods(self) -> list[Method]:
         """The quicker first. For one species of molecules under a large switch, that is a narrow band of states."""

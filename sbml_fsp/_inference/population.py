@@ -39,13 +39,17 @@ class Cell(Protocol):
 
 
 class Population:
-    """Both functions take the outcomes as plain dual numbers.
+    """Both functions take the outcomes as plain dual numbers, and `cell_at` their scores too.
 
     An outcome keeps its score while the parameters change, so it carries the derivatives by those of its law.
     """
 
     def __init__(
-        self, laws: CellLaws, point_at: Callable[[Floats], Point], cell_at: Callable[[Floats], Cell], n_lanes: int
+        self,
+        laws: CellLaws,
+        point_at: Callable[[Floats], Point],
+        cell_at: Callable[[Floats, Scores], Cell],
+        n_lanes: int,
     ) -> None:
         self._laws, self._point_at, self._cell_at, self.n_draws = laws, point_at, cell_at, len(laws.variates)
         self._unset, self._requests = np.zeros((self.n_draws, n_lanes)), dict[Scores, Floats]()
@@ -62,7 +66,7 @@ class Population:
     def in_cell(self, scores: Scores, compute: Callable[[Cell], T]) -> T:
         outcomes = self.outcomes(scores)
         try:
-            return compute(self._cell_at(outcomes))
+            return compute(self._cell_at(outcomes, scores))
         except FspError as error:
             raise self._laws.placed(error, outcomes[:, 0].tolist()) from None
 
