@@ -44,7 +44,7 @@ def averaged(solve: Callable[[float], Rows], weights: Floats, tol: float, most_n
     """`solve` takes a score. `tol` is for the sum over the rows, with their weights."""
     step, half = _FIRST_STEP, _STENCIL // 2
     nodes = {j * step: solve(j * step) for j in sorted(range(-half, half + 1), key=abs)}
-    may_grow, earlier = [True, True], math.inf
+    may_grow, earlier, guessed = [True, True], math.inf, list[float]()
     while True:
         scores = sorted(nodes)
         found = _integral(Rows(*map(np.array, zip(*map(nodes.get, scores), strict=True))), scores[0], step)
@@ -62,12 +62,19 @@ def averaged(solve: Callable[[float], Rows], weights: Floats, tol: float, most_n
             continue
         errors = found.rows.errors + found.missed + found.tails.sum(axis=0)
         is_in_vain = 0.7 * earlier < missed < 100 * tol or 4 * missed < weights @ errors
+        if is_in_vain and guessed and weights @ errors > tol:  # they matter to a peak that was not resolved then
+            nodes |= {score: solve(score) for score in guessed}
+            earlier, guessed = math.inf, []
+            continue
         if weights @ errors <= tol or is_in_vain or 2 * len(nodes) > most_nodes:
             return found.rows._replace(errors=errors)
         step, earlier, parts = step / 2, missed, found.by_step @ weights
         for i, so_far in zip(order := parts.argsort(), parts[order].cumsum(), strict=True):
-            guess = Rows(*(own[i] for own in found.middles))
-            nodes[scores[i] + step] = guess if so_far <= _GUESSED * tol else solve(scores[i] + step)
+            if so_far <= _GUESSED * tol:
+                nodes[scores[i] + step] = Rows(*(own[i] for own in found.middles))
+                guessed.append(scores[i] + step)
+            else:
+                nodes[scores[i] + step] = solve(scores[i] + step)
 
 
 @lru_cache(maxsize=32)

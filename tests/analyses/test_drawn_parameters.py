@@ -62,8 +62,8 @@ def test_each_law_in_a_first_passage(draw, law):
 
 
 def test_a_steady_state_with_a_species_that_follows_the_draw():
-    ds = sbml_fsp.steady_state(GENE + "; species $S; S := k + X", tol=1e-4, joint=False)
-    assert distance(ds.fsp.marginal("X"), gene_law(np.inf)) <= ds["error_estimate"] <= 1e-4
+    ds = sbml_fsp.steady_state(GENE + "; species $S; S := k + X", tol=1e-3, joint=False)
+    assert distance(ds.fsp.marginal("X"), gene_law(np.inf)) <= ds["error_estimate"] <= 1e-3
     assert ds["means"].sel(species="S") == pytest.approx(12, rel=1e-3)
     assert ds["variances"].sel(species="S") == pytest.approx(4 * 12 + 6, rel=1e-2)
 

@@ -22,7 +22,7 @@ def assert_right(ds, truth):
     assert abs(ds["log_likelihood"] - truth) <= ds["error_estimate"] + 1e-9 <= 0.01
 
 
-@pytest.mark.parametrize("seed", range(1, 4))
+@pytest.mark.parametrize("seed", [1, 2, 2046, 2076])
 def test_a_random_population(seed):
     check_population(draw_population_case(seed))
 
@@ -46,6 +46,8 @@ def test_a_fit_of_the_law_with_its_errors_and_its_prediction():
     np.testing.assert_allclose(fit["covariance"], np.linalg.inv(len(COUNTS) * information), rtol=0.02)
     np.testing.assert_allclose(fit["predicted_X"], law(best).pmf(fit["count_X"]), atol=1e-4)
     assert fit["p_value"] > 0.01
+    with pytest.raises(ValueError, match="must be a formula of the fit's free"):
+        Likelihood(GENE, CELLS).profile(fit, "k/b", threads=1)
     found = sbml_fsp.fisher_information(GENE, None, ["a", "b"], parameters={"a": best[0], "b": best[1]}, tol=1e-4)
     np.testing.assert_allclose(found["information"], information, rtol=1e-3)
 

@@ -17,6 +17,7 @@ from ..._inference.profiles import ProfiledQuantity, ProfilePoint, walk_profile
 from ..._kernels.jit import Floats
 from ..._network.formulas.expressions import Op, names, number
 from ..._network.network import Network
+from ..._network.variates import drawn_at_start
 from ..._workers.pool import Stop, run_all
 from ..arguments import Settings
 from .experiment import Experiment, read_free
@@ -29,7 +30,11 @@ def _quantity(search: Search, text: str) -> ProfiledQuantity:
     design = search.experiment.design
     values = {name: number(value) for name, value in design.values.items()}
     formula = resolve_formula(text, Network("", {}, values, (), labels=design.model._network.labels), condition=False)
-    if names([formula], Op.PARAMETER).isdisjoint(search.names) or formula.uses_time:
+    used, drawn = (
+        names([formula], Op.PARAMETER),
+        drawn_at_start(design.model._network, {*search.names, *(design.settings.parameters or {})}),
+    )
+    if used.isdisjoint(search.names) or used & drawn or formula.uses_time:
         raise ValueError(f"{text!r} must be a formula of the fit's free parameters: {', '.join(search.names)}.")
     return ProfiledQuantity(formula, design.values, search.names, search.box)
 
