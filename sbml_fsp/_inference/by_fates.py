@@ -56,7 +56,7 @@ class ByFates:
                 measure = partial(_measured, lattice, group.weights if rows is None else group.weights[rows], own)
                 return _on_course(history, group.output, sight, roughness, own.most_states, measure)
 
-            parts.append(across_cells(solve, group.captures(shared), group, own.tol))
+            parts.append(across_cells(solve, group.captures(shared), group, own))
         logs, scores, errors = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
         errors = errors * np.concatenate([group.weights for group in groups]) if effort.verifies else errors
         corners = {(group.output, group.chosen): group.counts for group in groups}

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from .._kernels.jit import Floats, Ints
+from .._relative_solver.accuracy import Effort
 from .methods import Captures
 from .observation import Capture, Group
 
@@ -28,7 +29,9 @@ class Rows(NamedTuple):
 Solve = Callable[[Floats, Ints | None], Rows]
 
 
-def across_cells(solve: Callable[[Captures, Ints | None], Rows], captures: Captures, group: Group, tol: float) -> Rows:
+def across_cells(
+    solve: Callable[[Captures, Ints | None], Rows], captures: Captures, group: Group, effort: Effort
+) -> Rows:
     """`solve` takes one chance of capture for each quantity."""
     varying = {q: capture.chance for q, capture in enumerate(captures) if capture and np.ndim(capture.chance)}
     if not varying:
@@ -39,7 +42,7 @@ def across_cells(solve: Callable[[Captures, Ints | None], Rows], captures: Captu
         return solve([given.get(q, capture) for q, capture in enumerate(captures)], rows)
 
     spread: Spread = group.remembered(Spread, lambda: Spread(np.column_stack(list(varying.values())), group.weights))
-    return spread.solved(at, tol)
+    return spread.solved(at, effort.tol, is_rough=not effort.verifies)
 
 
 class Spread:
