@@ -16,7 +16,7 @@ from .._relative_solver.accuracy import Effort
 from .methods import Captures
 from .observation import Capture, Group
 
-_DEGREES = (3, 6, 12, 24, 48, 96)  # each has the nodes of the one before
+_DEGREES = (3, 9, 18, 36, 72)  # each has the nodes of the one before
 
 
 class Rows(NamedTuple):
@@ -101,10 +101,11 @@ class Spread:
             values = np.array([own.logs for own in found])
             is_smooth, is_impossible = np.isfinite(values).all(axis=0), np.isneginf(values).all(axis=0)
             values[:, ~is_smooth] = 0.0
-            # The last two terms of the series along each axis stand for those that are missing.
+            # The last two terms of the series along each axis stand for those that are missing. Where they
+            # fall slowly, the true error can be a third larger.
             ends = ([*bases[:i], last[:, None], *bases[i + 1 :]] for i in range(len(bases)) for last in last_terms)
-            missing = sum(np.abs(_weighed(_outer(own), values)) for own in ends) * self._is_inside
-            if self._weights @ missing <= tol / 4 or (is_rough and degree == _DEGREES[-1]):
+            missing = 2 * sum(np.abs(_weighed(_outer(own), values)) for own in ends) * self._is_inside
+            if self._weights @ missing <= tol / 2 or (is_rough and degree == _DEGREES[-1]):
                 shares = _outer(bases)
                 logs = np.where(is_smooth, _weighed(shares, values), np.where(is_impossible, -np.inf, np.nan))
                 with np.errstate(invalid="ignore"):

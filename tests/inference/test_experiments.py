@@ -110,6 +110,18 @@ def test_species_as_keys():
         given.evaluate(wrt=["n"])
 
 
+def test_a_formula_may_use_a_parameter_that_each_cell_draws():
+    model = "=> X; a*k; X => ; X; X = 0; a = 1; k = uniform(4, m); m = 9"
+    nodes, shares = np.polynomial.legendre.leggauss(40)
+
+    def logs(m):
+        k = 4 + (m - 4) * (nodes[:, None] + 1) / 2
+        return np.log(shares / 2 @ stats.poisson.pmf(TIMED["X"], k * np.where(IS_DRUG, k / 5, 1)))
+
+    for argument in ("conditions", "treatments"):
+        assert_exact(Likelihood(model, TIMED.drop(columns="time"), **{argument: {"drug": {"a": "k/5"}}}), logs, m=8)
+
+
 def test_a_treatment_leaves_the_past_of_a_rate_rule_alone():
     model = "=> X; y; X => ; X; X = 0; y = 0; y' = v; v = 2"
     likelihood = Likelihood(model, TIMED.assign(time=TIMES + 3), initial="steady", t0=3, treatments={"drug": {"v": 0}})
@@ -187,6 +199,12 @@ def test_poisson_reads(mean):
     assert_exact(births, lambda k, m: with_reads(reads, stats.poisson.logpmf(n, k), m), k=4, m=mean)
 
 
+def test_poisson_reads_far_in_the_tails():
+    reads, n = np.array([0, 3, 300, 700]), np.arange(1500)
+    likelihood = Likelihood(BIRTHS, pd.DataFrame({"X": reads}), capture={"X": "m"}, reads="poisson")
+    assert_exact(likelihood, lambda k, m: with_reads(reads, stats.poisson.logpmf(n, k), m), k=2, m=0.3)
+
+
 @by_each_method
 def test_poisson_reads_of_two_counts_with_a_mean_for_each_cell():
     random, n = np.random.default_rng(0), np.arange(150)
@@ -215,7 +233,7 @@ def test_each_cell_has_its_size_in_a_few_solves():
         assert_exact(
             likelihood, lambda k, b: stats.nbinom.logpmf(cells["X"], k * cells["volume"], 1 / (1 + b)), k=2.2, b=3
         )
-    assert at.call_count <= 26
+    assert at.call_count <= 20
 
 
 @by_each_method
