@@ -6,6 +6,8 @@ import pytest
 
 from sbml_fsp import Likelihood, fit_genes, load
 
+FREE = {"b": (0.1, 10**4.2), "beta": (10**-1.8, 10**2.5), "gamma_": (10**-1.8, 10**3.5)}
+
 
 @pytest.fixture(scope="module")
 def folder(corpus):
@@ -30,6 +32,21 @@ def test_the_references(folder, model, cells, reference, slack):
     assert abs(ds["log_likelihood"] - reference) - slack <= ds["error_estimate"] <= 0.01
 
 
+def test_the_genes_with_poisson_reads(folder):
+    u, s = (pd.read_csv(folder / f"allen_{name}.csv") for name in ("unspliced", "spliced"))
+    model, published = load(folder / "splicing.ant"), pd.read_csv(folder / "allen_published.csv", index_col="gene")
+    columns = {"b": "b", "beta": "beta", "gamma_": "gamma", "of_u": "lambda_u", "of_s": "lambda_s"}
+    values = pd.DataFrame({name: 10 ** published[f"log10_{column}"] for name, column in columns.items()})
+    seen, total = {"capture": {"U": "of_u", "S": "of_s"}, "reads": "poisson"}, 0.0
+    for gene, own in values.iterrows():
+        likelihood = Likelihood(model, pd.DataFrame({"U": u[gene], "S": s[gene]}), tol=1e-4, **seen)
+        total += likelihood.evaluate(dict(own))["log_likelihood"].item()
+    assert total == pytest.approx(-536836.652, abs=0.025)
+    means = dict(values[["of_u", "of_s"]].items())
+    ds = fit_genes(model, {"u": u, "s": s}, {"U": "u", "S": "s"}, FREE, parameters=means, **seen)
+    assert ds["log_likelihood"].sum(skipna=False) == pytest.approx(-536693.877, abs=0.1)
+
+
 def test_the_genes(folder):
     u, s, reference = (pd.read_csv(folder / f"allen_{name}.csv") for name in ("unspliced", "spliced", "reference"))
     model, published = load(folder / "splicing.ant"), pd.read_csv(folder / "allen_published.csv", index_col="gene")
@@ -39,6 +56,5 @@ def test_the_genes(folder):
         captured = Likelihood(model, cells, capture={"U": own["log10_lambda_u"], "S": own["log10_lambda_s"]})
         ds = captured.evaluate({"b": own["log10_b"], "beta": own["log10_beta"], "gamma_": own["log10_gamma"]})
         assert ds["log_likelihood"] == pytest.approx(at_published, abs=0.01)
-    free = {"b": (0.1, 10**4.2), "beta": (10**-1.8, 10**2.5), "gamma_": (10**-1.8, 10**3.5)}
-    ds = fit_genes(model, {"u": u, "s": s}, {"U": "u", "S": "s"}, free)
+    ds = fit_genes(model, {"u": u, "s": s}, {"U": "u", "S": "s"}, FREE)
     assert np.all(ds["log_likelihood"] >= reference["best_ll"].to_numpy() - 0.01)
