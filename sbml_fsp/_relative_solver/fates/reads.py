@@ -50,7 +50,7 @@ def _chances(size: int, mean: float) -> Floats:
     """(molecules, reads): ways * mean^reads / (e^mean - 1)^molecules, or 0 if that is under `_TINY`."""
     counts = np.arange(size)
     logs = _ways(size).T + counts * math.log(mean) - counts[:, None] * math.log(math.expm1(mean))
-    return np.exp(logs, where=logs > math.log(_TINY), out=np.zeros((size, size)))
+    return np.asarray(np.exp(logs, where=logs > math.log(_TINY), out=np.zeros((size, size))))
 
 
 @kernel
