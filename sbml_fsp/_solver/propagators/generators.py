@@ -23,7 +23,9 @@ class Generators:
     def over(self, t: float, length: float, error: float, error_rate: float) -> RatePolynomials:
         """As `VaryingRates.fit`, for constant rates too."""
         if self.varying:
-            return self.varying.fit(t, length, error, error_rate)
+            fit = self.varying.fit(t, length, error, error_rate)
+            self.fastest = max(self.fastest, fit.fastest)  # or a rate that rises from 0 would never seem stiff
+            return fit
         return RatePolynomials(length, self.terms, np.ones((1, 1)), self.fastest, np.zeros(1))
 
     @cached_property

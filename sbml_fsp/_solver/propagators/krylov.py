@@ -68,8 +68,9 @@ class Krylov:
 
         work = _CALL_WORK + goal * iteration_work(matrix) + _STRIDE_WORK * strides
         limit = ERROR if length == horizon < request.horizon else limit
-        rounding = min(error, _USUAL_WEIGHT * rounding_rate * length) + m * EPSILON + STEP_ROUNDING
-        return Step(length, at, error + m * EPSILON + STEP_ROUNDING, rounding, limit, probe, work)
+        of_sums = (m + more) * EPSILON + STEP_ROUNDING
+        rounding = min(error, _USUAL_WEIGHT * rounding_rate * length) + of_sums
+        return Step(length, at, error + of_sums, rounding, limit, probe, work)
 
 
 def _follow(
@@ -126,7 +127,9 @@ def _march(
             for j in range(m):
                 scratch[_Y, j] = scratch[_TRIAL, j]
         else:
-            limit, probe, stride = verdict, reached, (reached - length) / 2
+            limit, probe = verdict, reached
+        if limit != HORIZON:  # bisect, and never pass a refusal: many tiny strides would each round their change away
+            stride = (probe - length) / 2
             refinements += length > 0
     return length, error, HORIZON if length == horizon else limit, max(probe, length), strides
 

@@ -22,6 +22,7 @@ from .series import Series, Sums
 # The variation of the rates over a step. Terms cancel by up to e to twice this power, and so it is held lower where
 # their rounding matters.
 _LEAST_VARIATION, _LARGEST_VARIATION = 0.5, 3.0
+_FIRST_NOISE = 0.01  # of what is unspent
 _CALL_WORK, _FIT_WORK = 200_000, 400_000
 _RISK = 1.2  # the work that is expected, over that of a step that does not have to be repeated
 _CAUTION = 0.95  # of the time that the set is expected to hold
@@ -90,14 +91,19 @@ class Uniformization:
         wanted, allowed = length, request.allowance.error + length * request.allowance.error_rate
         rounding = jump_rounding(len(generators.states.rates) + DEGREE) * (length * fastest + 10)
         most_variation = min(max(math.log(allowed / rounding) / 2, _LEAST_VARIATION), _LARGEST_VARIATION)
+        # Noise grows with the length. A first step keeps it small, since implicit steps with less may follow.
+        most_noise = _FIRST_NOISE * request.allowance.unspent if request.hint == math.inf else math.inf
         while True:
             fit = generators.over(request.t, length, request.allowance.error, request.allowance.error_rate)
             exponent = fit.length * fit.fastest
             variation = fit.length * float(fit.sizes @ (1 / np.arange(1, len(fit.sizes) + 1)))
             excess = max(exponent / MOST_JUMPS / 2, math.sqrt(variation / most_variation))
-            if excess <= 1:
+            if excess > 1:
+                length = fit.length * max(0.9 / excess, 0.1)
+            elif fit.noise > most_noise:
+                length, most_noise = fit.length * max(most_noise / fit.noise, 1e-3), math.inf
+            else:
                 break
-            length = fit.length * max(0.9 / excess, 0.1)
         is_separable = fit.terms is generators.terms
         matrix = generators.matrix if is_separable else assemble(fit.terms, generators.states.targets, self._tools.team)
         # A step that was cut short for other reasons than its rates says nothing against the last hint.
