@@ -36,14 +36,16 @@ def _of_pieces(text, pieces):
         return mp.exp(z * s - decay * (end - s)) * powers
 
     def response(decay, start, end):
-        spans = ((max(mp.mpf(low), start), min(mp.mpf(high), end), *term) for low, high, *term in pieces(end))
-        return mp.re(
-            sum(
-                c * (primitive(z, k, decay, high, end) - primitive(z, k, decay, low, end))
-                for low, high, c, z, k in spans
-                if low < high
+        spans = [(max(mp.mpf(low), start), min(mp.mpf(high), end), *term) for low, high, *term in pieces(end)]
+        # Under a slow decay, each power of the time cancels more digits.
+        with mp.extradps(80 * max((k for *_, k in spans), default=0)):
+            return mp.re(
+                sum(
+                    c * (primitive(z, k, decay, high, end) - primitive(z, k, decay, low, end))
+                    for low, high, c, z, k in spans
+                    if low < high
+                )
             )
-        )
 
     return Input(text, response)
 

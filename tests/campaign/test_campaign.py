@@ -12,7 +12,7 @@ from campaign.rare import check_rare, draw_rare_case
 from sbml_fsp import load
 
 
-@pytest.mark.parametrize("seed", [*range(120), 104670, 105688])
+@pytest.mark.parametrize("seed", [*range(120), 104670, 105688, 302363, 303159, 303925])
 def test_a_random_case(seed):
     check(draw_case(seed))
 

@@ -166,3 +166,12 @@ def test_a_repaired_root_is_resumed_where_it_ends(law, zero, mean, roundings):
     with pytest.warns(ModelWarning, match="repaired"):
         ds = solve(model, zero + 1, initial=solve(model, zero + roundings * math.ulp(zero), tol=1e-7))
     assert_certified(ds, "X", stats.poisson(mean).pmf)
+
+
+@pytest.mark.filterwarnings("ignore::sbml_fsp.AccuracyWarning")
+@pytest.mark.parametrize(("fast", "slow", "tol"), [(1e12, 1e-3, 1e-11), (1e13, 1e-2, 1e-9)])
+def test_the_noise_of_a_fast_input_does_not_hide_a_slow_one(fast, slow, tol):
+    exchange = f"F => X; {fast}*(2 + sin(time/1000))*F; X => F; {fast}*X; F = 1; X = 0"
+    ds = solve(f"{exchange}; => Y; {slow}*(1 + cos(3*time)); Y = 0", 5, tol=tol)
+    error = 2 * abs(ds["marginal_Y"].values[0, 0] - np.exp(-slow * (5 + np.sin(15) / 3)))
+    assert error <= ds["error_bound"].item() < 2 * tol

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
-from ..._kernels.jit import Floats, kernel
+from ..._kernels.jit import Floats, Mask, kernel
 from .rounding import EPSILON
 
 # The interpolant has a high degree, since the bound on its error is pessimistic. It is then cut short, at the latest
@@ -34,10 +34,24 @@ class Interpolants(NamedTuple):
 
     series: Floats  # (coefficients, functions, cases)
     noises: Floats  # (functions, cases): how far rounding may have moved the samples
-    norms: Floats  # (coefficients,): the total of each
+    misfits: Floats  # (functions, cases): the bounds on the errors
+    is_used: Mask  # (functions, cases)
+    norms: Floats  # (2, coefficients): the total of each, and that of its part above its own function's noise
     error: float  # the total of the bounds
     noise: float  # and of the noises
-    noise_share: float  # the largest noise, as a share of its function's mean
+
+    def doubts(self, degree: int, uncharged: float) -> Floats:
+        """How far each may be off by its noise, and by a share of all that its series up to this degree lacks."""
+        if not uncharged:
+            return 2 * self.noises
+        return 2 * self.noises + uncharged * self.is_used * (
+            self.misfits + np.abs(self.series[degree + 1 :]).sum(axis=0)
+        )  # type: ignore[no-any-return]
+
+    def largest_share(self, doubts: Floats) -> float:
+        """Of a function's mean."""
+        with np.errstate(over="ignore"):
+            return float((doubts / (np.abs(self.series[0]) + 1e-290)).max(initial=0.0))
 
     def powers(self, degree: int) -> Floats:
         """The (powers, functions, cases) coefficients of the series up to this degree."""
@@ -53,10 +67,9 @@ def interpolate(
     With `is_final` no shorter step will be tried, and so the error counts as noise.
     """
     series = (_TO_CHEBYSHEV @ samples.reshape(len(NODES), -1)).reshape(samples.shape)
-    noises, norms = np.empty(weights.shape), np.zeros(len(NODES))
-    return Interpolants(
-        series, noises, norms, *_assess(series, variations, reaches, weights, jitter, is_final, noises, norms)
-    )
+    noises, misfits, norms = np.empty(weights.shape), np.empty(weights.shape), np.zeros((2, len(NODES)))
+    totals = _assess(series, variations, reaches, weights, jitter, is_final, noises, misfits, norms)
+    return Interpolants(series, noises, misfits, weights > 0, norms, *totals)
 
 
 @kernel
@@ -68,9 +81,10 @@ def _assess(
     jitter: float,
     is_final: bool,
     noises: Floats,
+    misfits: Floats,
     norms: Floats,
-) -> tuple[float, float, float]:
-    error = noise = share = 0.0
+) -> tuple[float, float]:
+    error = noise = 0.0
     for f in range(len(weights)):
         worst_error = worst_noise = 0.0
         for case in range(weights.shape[1]):
@@ -88,15 +102,17 @@ def _assess(
             own = (
                 max(top - top_bound, EPSILON * mean) + jitter * abs(series[1, f, case]) + (misfit if is_final else 0.0)
             )
-            noises[f, case], share = own, max(share, own / (mean + 1e-290))
+            noises[f, case], misfits[f, case] = own, misfit
             worst_error, worst_noise = (
                 max(worst_error, misfit * weights[f, case]),
                 max(worst_noise, own * weights[f, case]),
             )
         error, noise = error + worst_error, noise + worst_noise
         for k in range(len(series)):
-            largest = 0.0
+            largest = clearest = 0.0
             for case in range(weights.shape[1]):
                 largest = max(largest, abs(series[k, f, case]) * weights[f, case])
-            norms[k] += largest
-    return error, noise, share
+                clearest = max(clearest, (abs(series[k, f, case]) - 2 * noises[f, case]) * weights[f, case])
+            norms[0, k] += largest
+            norms[1, k] += clearest
+    return error, noise

@@ -128,7 +128,8 @@ class VaryingRates:
         """The polynomials, or a length to try next. `tolerance` is for the sum of the rates' errors in any state."""
         fits, invalid = self._interpolate(t, length, is_shortest)
         error, noise = sum(fit.error for fit in fits), sum(fit.noise for fit in fits)
-        dropped = [*sum(fit.norms for fit in fits)[:0:-1].cumsum()[::-1].tolist(), 0.0]  # type: ignore[index]
+        # What a series of each degree lacks, and the part of that which is clearly no noise.
+        dropped, signal = sum(fit.norms for fit in fits)[:, :0:-1].cumsum(axis=1)[:, ::-1].tolist()  # type: ignore[index]
         # No shorter step would have less noise.
         allowed = float(tolerance) + _NOISE_GAIN * noise + is_shortest * dropped[DEGREE]
         # Both errors fall as a high power of the length, if the rates are analytic.
@@ -138,18 +139,24 @@ class VaryingRates:
         if not error + dropped[DEGREE] <= allowed < _LARGEST_RATE:
             return longest if longest > 0 else 0.0
         enough = min(allowed, tolerance + 2 * (noise + error + dropped[DEGREE]))
-        degree = next(d for d, rest in enumerate(dropped) if error + rest <= (enough if d else allowed))
+        # The noise of a fast rate is no reason to flatten a slow one.
+        degree = next(
+            d
+            for d, rest in enumerate(dropped)
+            if error + rest <= (enough if d else allowed) and signal[d] <= tolerance + signal[DEGREE]
+        )
         terms, factors, fastest, sizes = self._as_terms([fit.powers(degree) for fit in fits])
         # Noise may have let more be dropped than the tolerance allows. Writing the rest in powers adds its own.
-        gain = 2 + max(error + dropped[degree] - tolerance, 0.0) / (noise + 1e-300)
+        beyond = max(error + dropped[degree] - tolerance, 0.0)
+        doubts = [fit.doubts(degree, beyond / (error + dropped[degree] + 1e-300)) for fit in fits]
         by_group = EPSILON * np.abs(factors).sum(axis=1)
         by_group[0] = 0.0
-        by_group[1 : 1 + len(fits[0].noises)] += gain * fits[0].noises[:, 0]
+        by_group[1 : 1 + len(fits[0].noises)] += doubts[0][:, 0]
         if len(fits) > 1:  # each power of the other rates is a group, which has their size in it
-            by_group[-degree - 1 :] += gain * fits[1].noise_share
-        noise = 2 * length * (gain * noise + EPSILON * sizes.sum())
+            by_group[-degree - 1 :] += fits[1].largest_share(doubts[1])
+        noise = 2 * length * (2 * noise + beyond + EPSILON * sizes.sum())
         if degree == 0:  # constant rates that are off by a share move the distribution by at most this much
-            noise = min(noise, 2 * len(self._states) * gain * max(fit.noise_share for fit in fits))
+            noise = min(noise, 2 * len(self._states) * max(map(Interpolants.largest_share, fits, doubts)))
         error, longest = 2 * length * min(error + dropped[degree], tolerance), max(longest, 1.1 * length)
         return RatePolynomials(length, terms, factors, fastest, sizes, error, by_group, noise, longest, invalid)
 
