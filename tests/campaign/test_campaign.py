@@ -9,12 +9,18 @@ from campaign import exact
 from campaign.cases import check, draw_case
 from campaign.inputs import random_input
 from campaign.rare import check_rare, draw_rare_case
+from campaign.two_inputs import draw_case_with_two_inputs
 from sbml_fsp import load
 
 
 @pytest.mark.parametrize("seed", [*range(120), 104670, 105688, 302363, 303159, 303925])
 def test_a_random_case(seed):
     check(draw_case(seed))
+
+
+@pytest.mark.parametrize("seed", [*range(10), 41, 224, 236])
+def test_a_random_case_with_two_inputs(seed):
+    check(draw_case_with_two_inputs(seed))
 
 
 @pytest.mark.parametrize("seed", range(30))

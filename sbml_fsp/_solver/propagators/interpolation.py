@@ -25,6 +25,7 @@ for _j in range(DEGREE + 1):
 RADII = np.array([1.4, 1.7, 2.1, 2.7, 4.0, 8.0])  # of discs around such ellipses, in half steps
 _RHO = RADII + np.sqrt(RADII**2 - 1)
 _FIT_ERROR = 4 / (_RHO**INTERPOLATED * (_RHO - 1))
+NOISE_GAIN = 16  # by so much the noise of the samples adds up in the coefficients that are dropped
 _TOP = 20  # what the coefficients from here on have beyond their bound is the rounding of the samples
 _TOP_BOUND = 4 / _RHO**_TOP
 
@@ -39,6 +40,7 @@ class Interpolants(NamedTuple):
     norms: Floats  # (2, coefficients): the total of each, and that of its part above its own function's noise
     error: float  # the total of the bounds
     noise: float  # and of the noises
+    shortfall: float  # and of what the series up to DEGREE lack, beyond what each function's own noise explains
 
     def doubts(self, degree: int, uncharged: float) -> Floats:
         """How far each may be off by its noise, and by a share of all that its series up to this degree lacks."""
@@ -83,10 +85,10 @@ def _assess(
     noises: Floats,
     misfits: Floats,
     norms: Floats,
-) -> tuple[float, float]:
-    error = noise = 0.0
+) -> tuple[float, float, float]:
+    error = noise = shortfall = 0.0
     for f in range(len(weights)):
-        worst_error = worst_noise = 0.0
+        worst_error = worst_noise = worst_lack = 0.0
         for case in range(weights.shape[1]):
             misfit, top_bound, top = np.inf, np.inf, 0.0
             for disc in range(len(RADII)):
@@ -103,11 +105,15 @@ def _assess(
                 max(top - top_bound, EPSILON * mean) + jitter * abs(series[1, f, case]) + (misfit if is_final else 0.0)
             )
             noises[f, case], misfits[f, case] = own, misfit
+            lack = misfit - NOISE_GAIN * own
+            for k in range(DEGREE + 1, len(series)):
+                lack += abs(series[k, f, case])
+            worst_lack = max(worst_lack, lack * weights[f, case])
             worst_error, worst_noise = (
                 max(worst_error, misfit * weights[f, case]),
                 max(worst_noise, own * weights[f, case]),
             )
-        error, noise = error + worst_error, noise + worst_noise
+        error, noise, shortfall = error + worst_error, noise + worst_noise, shortfall + worst_lack
         for k in range(len(series)):
             largest = clearest = 0.0
             for case in range(weights.shape[1]):
@@ -115,4 +121,4 @@ def _assess(
                 clearest = max(clearest, (abs(series[k, f, case]) - 2 * noises[f, case]) * weights[f, case])
             norms[0, k] += largest
             norms[1, k] += clearest
-    return error, noise
+    return error, noise, shortfall

@@ -17,10 +17,9 @@ from ..._sets.faults import Faults
 from ..._sets.jumps import Jumps
 from ..._sets.keys import unique_rows
 from ..._sets.states import StateSet
-from .interpolation import DEGREE, INTERPOLATED, NODES, RADII, Interpolants, interpolate
+from .interpolation import DEGREE, INTERPOLATED, NODES, NOISE_GAIN, RADII, Interpolants, interpolate
 from .rounding import EPSILON
 
-_NOISE_GAIN = 16  # by so much the noise of the samples adds up in the coefficients that are dropped
 _SHORTEST, _LARGEST_RATE = 1e-290, 1e290
 
 
@@ -131,13 +130,15 @@ class VaryingRates:
         # What a series of each degree lacks, and the part of that which is clearly no noise.
         dropped, signal = sum(fit.norms for fit in fits)[:, :0:-1].cumsum(axis=1)[:, ::-1].tolist()  # type: ignore[index]
         # No shorter step would have less noise.
-        allowed = float(tolerance) + _NOISE_GAIN * noise + is_shortest * dropped[DEGREE]
+        allowed = float(tolerance) + NOISE_GAIN * noise + is_shortest * dropped[DEGREE]
         # Both errors fall as a high power of the length, if the rates are analytic.
         by_interpolation = (allowed / (error + 1e-300)) ** (1 / (INTERPOLATED + 6))
         room = allowed / (dropped[DEGREE] + 1e-300)
         longest = 0.9 * length * min(by_interpolation, max(room ** (1 / DEGREE), 2.0 * (room > 3)))
         if not error + dropped[DEGREE] <= allowed < _LARGEST_RATE:
             return longest if longest > 0 else 0.0
+        if not is_shortest and sum(fit.shortfall for fit in fits) > tolerance:  # hidden by another rate's noise
+            return length / 2
         enough = min(allowed, tolerance + 2 * (noise + error + dropped[DEGREE]))
         # The noise of a fast rate is no reason to flatten a slow one.
         degree = next(
