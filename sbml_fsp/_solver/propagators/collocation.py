@@ -137,15 +137,15 @@ class Collocation:
             max(10 * allowance.relative, _MOST_RELATIVE_ROUNDING) if allowance.relative else _MOST_ROUNDING
         ) and math.isfinite(error)
         excess = error / (target + floor) if is_sound else math.inf
-        hint = self._next_length(fit.length, excess)
+        hint, limit = self._next_length(fit.length, excess), PRECISION if radau.is_near_precision else ERROR
         if excess > 1.07:
-            return Step.failed(p, fit.length, work, hint)
+            return replace(Step.failed(p, fit.length, work, hint), limit=limit)
         self._held_back += fit.length * (plan.slow_rate * fit.length > 1)
 
         def at(offset: float) -> Floats:
             return np.einsum("nc,c->n", series[0], _chebyshev_values(offset / fit.length))  # type: ignore[no-any-return]
 
-        hidden, limit = rounding + noise + STEP_ROUNDING, PRECISION if radau.is_near_precision else ERROR
+        hidden = rounding + noise + STEP_ROUNDING
         whole = Step(
             fit.length, at, error + hidden, min(error, floor) + hidden, limit, fit.length, work, min(hint, fit.longest)
         )
