@@ -111,7 +111,8 @@ class VaryingRates:
                 return fit
             length = min(max(fit, length / 3), length / 1.4)
         # At the resolution of floating-point time, rates can only be taken as they are found.
-        if isinstance(fit := self._try(t, length, error_rate / 4, is_shortest=True), RatePolynomials):
+        tolerance = min(error_rate, _LARGEST_RATE) / 4  # a last sliver of time may be allowed any rate
+        if isinstance(fit := self._try(t, length, tolerance, is_shortest=True), RatePolynomials):
             return fit
         variation, _ = enclose(self._jumps.rates, self._states.counts, self._jumps.values, t, t + length, RADII)
         raise self._faults.unbounded(int(variation.max(axis=1).argmax()), t)
