@@ -13,7 +13,7 @@ from campaign.two_inputs import draw_case_with_two_inputs
 from sbml_fsp import load
 
 
-@pytest.mark.parametrize("seed", [*range(120), 104670, 105688, 302363, 303159, 303925, 500278, 603804])
+@pytest.mark.parametrize("seed", [*range(120), 104670, 105688, 302363, 303159, 303925, 500278, 603804, 608335])
 def test_a_random_case(seed):
     check(draw_case(seed))
 

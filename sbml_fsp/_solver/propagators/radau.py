@@ -130,7 +130,7 @@ class RadauStep:
         self.refinements = 0
         # What a solve makes of the rounding of A - A0's flows stays. Near 1, the iterations cease to converge.
         self.is_near_precision = EPSILON * most_unfrozen > 1e-3
-        self._is_delicate = EPSILON * most_unfrozen > 1e-8 or not self._forms_all_flows
+        self._is_delicate = EPSILON * most_unfrozen > min(1e-8, 100 * target) or not self._forms_all_flows
 
     def collocate(self, p: Floats) -> tuple[Floats, int]:
         """The coefficients of q, and the number of iterations taken."""
