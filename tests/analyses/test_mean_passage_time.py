@@ -196,8 +196,9 @@ def test_steady_and_resumed_starts():
     assert_within_estimate(mean_passage_time(GENE, "X >= 60", initial=earlier), from_poisson(-10 * mp.expm1(-1)))
     with pytest.warns(AccuracyWarning, match="the start brought"):
         mean_passage_time(GENE, "X >= 60", initial=solve(GENE, 1, tol=1e-2), rtol=1e-8)
+    swift = "=> X; 1000; X = 0"  # the chance that X is still 0 underflows
     with pytest.warns(AccuracyWarning, match="they may set the mean"):
-        ds = mean_passage_time("=> X; 100; X = 0", "X >= 1", initial=solve("=> X; 100; X = 0", 1))
+        ds = mean_passage_time(swift, "X >= 1", initial=solve(swift, 1))
     assert ds["error_estimate"] == math.inf
 
 

@@ -1,5 +1,7 @@
 """A slice of the campaign, and checks of the truth that it rests on."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -53,5 +55,8 @@ def test_the_laws_against_scipy():
 def test_an_input_has_the_integral_of_its_formula(seed):
     drive = random_input(np.random.default_rng(seed), 1.0, needs_decay=True)
     model = load(f"=> X; {drive.text}; X = 0")
-    weighted = quad(lambda s: model.propensities([[0]], s).item() * np.exp(2 * (s - 0.1)), 0.05, 0.1)[0]
+    numbers = [float(text) for text in re.findall(r"\d[\d.]*(?:e[-+]\d+)?", drive.text)]
+    edges = {a + k * b for a in numbers for b in numbers for k in (-8, 0, 8)}  # or a narrow pulse would be missed
+    points = [edge for edge in edges if 0.05 < edge < 0.1] or None
+    weighted, _ = quad(lambda s: model.propensities([[0]], s).item() * np.exp(2 * (s - 0.1)), 0.05, 0.1, points=points)
     assert drive.response(*map(exact.mp.mpf, (2, 0.05, 0.1))) == pytest.approx(weighted, rel=1e-6, abs=1e-9)

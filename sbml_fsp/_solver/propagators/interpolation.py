@@ -46,9 +46,8 @@ class Interpolants(NamedTuple):
         """How far each may be off by its noise, and by a share of all that its series up to this degree lacks."""
         if not uncharged:
             return 2 * self.noises
-        return 2 * self.noises + uncharged * self.is_used * (
-            self.misfits + np.abs(self.series[degree + 1 :]).sum(axis=0)
-        )  # type: ignore[no-any-return]
+        lacking: Floats = self.misfits + np.abs(self.series[degree + 1 :]).sum(axis=0)
+        return 2 * self.noises + uncharged * np.where(self.is_used, lacking, 0.0)
 
     def largest_share(self, doubts: Floats) -> float:
         """Of a function's mean."""
