@@ -11,6 +11,11 @@ os.environ["MPLBACKEND"] = "Agg"
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it, and tests of Ctrl-C would hang
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Packed bytes hold the time of day, and parallel workers must agree on each test's name."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture(autouse=True)
 def _no_downloads(monkeypatch, tmp_path):
     """No test may reach BioModels or the user's cache."""
