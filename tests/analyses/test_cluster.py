@@ -62,7 +62,7 @@ def test_behind_other_work_only_a_timeout_for_the_whole_fires():
         assert other.result()
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture  # a new worker for each test, since compiling fills its memory
 def small():
     solve(IMMIGRATION_DEATH, 1)  # so that the worker finds the kernels compiled
     ensemble(IMMIGRATION_DEATH, 1, runs=1)
