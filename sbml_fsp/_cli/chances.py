@@ -8,13 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from .._host.writing import printable
+from .._result.files import CHANCE_KINDS, estimated_parts
 
-_KINDS = ("first_passage", "probability", "mean_passage_time")
 _MOST_DIGITS = 12
 
 
 def is_chance(ds: xr.Dataset) -> bool:
-    return ds.attrs["kind"] in _KINDS
+    return ds.attrs["kind"] in CHANCE_KINDS
 
 
 def knows_anything(ds: xr.Dataset) -> bool:
@@ -57,14 +57,13 @@ def chance_summary(ds: xr.Dataset, seconds: float) -> str:
     else:
         accuracy = f"Error bound {float(ds['error_bound'].max()):.2g} (tol {ds.attrs['tol']:g})"
     lines.append(f"{accuracy}, peak {ds.attrs['peak_states']:,} states, {seconds:.2g} s.")
-    return printable("\n".join([*lines, *(note for note in json.loads(ds.attrs["notes"]) if _qualifies(note))]))
+    lines += filter(_qualifies, json.loads(ds.attrs["notes"]))
+    return printable("\n".join(lines + estimated_parts(ds)))
 
 
 def _qualifies(note: str) -> bool:
     """Whether it is on the answer, and not on the reading of the model, and has not come as a warning."""
-    return note.startswith(
-        ("It starts from a steady", "Where `upper`", "The condition cannot", "Paths that drift")
-    ) or (" is infinite: " in note)
+    return note.startswith(("Where `upper`", "The condition cannot", "Paths that drift")) or " is infinite: " in note
 
 
 def _digits(relative_error: float) -> int:

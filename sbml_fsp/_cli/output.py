@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from .._host.writing import atomically, printable
-from .._result.files import OVER_CELLS, STEADY_START
+from .._result.files import estimated_parts
 from .._result.observables import title_of
 from .._result.posterior import table_of_draws
 from .chances import chance_summary, chance_table, is_chance, knows_anything
@@ -128,9 +128,7 @@ def summary(ds: xr.Dataset, seconds: float) -> str:
     peak = max(peak, ds.attrs.get("peak_states", 0))
     title = error.replace("_", " ").capitalize()
     closing = f"{title} {worst:.2g} (tol {ds.attrs['tol']:g}), peak {peak:,.0f} states, {seconds:.2g} s."
-    return "\n".join(
-        [heading, *rows, closing, *(n for n in json.loads(ds.attrs["notes"]) if n in (STEADY_START, OVER_CELLS))]
-    )
+    return "\n".join([heading, *rows, closing, *estimated_parts(ds)])
 
 
 def _sweep_rows(last: xr.Dataset) -> list[str]:

@@ -23,6 +23,7 @@ OVER_CELLS = (
     "It is integrated over continuous draws, and the error of that is an estimate. error_bound includes that, and "
     "proves the rest."
 )
+CHANCE_KINDS = ("first_passage", "probability", "mean_passage_time")
 _LIBRARIES = ("libsbml", "antimony", "numba", "numpy", "xarray")
 _MEANINGS = {
     "means": "mean number of molecules",
@@ -105,7 +106,7 @@ def label(
         "sbml": sbml,
     }
     meanings = _MEANINGS | ({"error_bound": "proven bound on the error of cdf"} if kind == "first_passage" else {})
-    meanings |= _OF_A_CHANCE if kind in ("first_passage", "probability", "mean_passage_time") else {}
+    meanings |= _OF_A_CHANCE if kind in CHANCE_KINDS else {}
     if "log_likelihood" in ds.data_vars:
         meanings["error_estimate"] = "estimate of the error of the log-likelihood"
     if STEADY_START in notes:
@@ -126,6 +127,11 @@ def label(
         ):
             variable.encoding = dict(COMPRESSION)
     return ds
+
+
+def estimated_parts(ds: xr.Dataset) -> list[str]:
+    """The notes which say that a part of the bound is an estimate. Whatever shows the bound has to show that too."""
+    return [note for note in json.loads(ds.attrs.get("notes", "[]")) if note in (STEADY_START, OVER_CELLS)]
 
 
 def check_result(ds: xr.Dataset, name: str) -> None:

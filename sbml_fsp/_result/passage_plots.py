@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 
 from .._kernels.jit import Floats
 from .drawing import axes_or_new, plain_text
+from .files import estimated_parts
 
 _SMALL = 0.01  # a probability that stays under it is drawn on a log scale
 _MOST_DECADES = 40  # below the largest value, unless rtol holds at each time
@@ -23,7 +24,7 @@ def plot_passage(ds: xr.Dataset, ax: Axes | None) -> Axes:
     else:
         error = np.atleast_1d(ds["cdf_error" if is_sampled else "error_bound"])
         lower, upper = (cdf - error).clip(0), (cdf + error).clip(max=1)
-    band = f"95% band of {ds.attrs['runs']:,} runs" if is_sampled else "proven interval"
+    band = f"95% band of {ds.attrs['runs']:,} runs" if is_sampled else _interval(ds)
     ax = _plot_over_time(ds, cdf, lower, upper, band, axes_or_new(ax))
     ax.set_ylabel("probability that it has held")
     return ax
@@ -32,7 +33,7 @@ def plot_passage(ds: xr.Dataset, ax: Axes | None) -> Axes:
 def plot_probability(ds: xr.Dataset, ax: Axes | None) -> Axes:
     ax, estimate = axes_or_new(ax), np.atleast_1d(ds["estimate"])
     if "time" in ds.coords:
-        _plot_over_time(ds, estimate, *np.atleast_1d(ds["lower"], ds["upper"]), "proven interval", ax)
+        _plot_over_time(ds, estimate, *np.atleast_1d(ds["lower"], ds["upper"]), _interval(ds), ax)
         ax.set_ylabel("probability that it holds")
         return ax
     value, error = float(ds["estimate"]), float(ds["error_estimate"])
@@ -89,6 +90,10 @@ def _plot_one_value(ds: xr.Dataset, value: float, spread: float, text: str, ax: 
         ax.errorbar([value], [0], xerr=reach, marker="o", capsize=5)
     ax.text(0.5, 0.65, text, transform=ax.transAxes, ha="center", va="center")
     ax.set(title=_title(ds), yticks=[], ylim=(-1, 2))
+
+
+def _interval(ds: xr.Dataset) -> str:
+    return "interval, in part an estimate" if estimated_parts(ds) else "proven interval"
 
 
 def _title(ds: xr.Dataset) -> str:

@@ -190,6 +190,17 @@ def test_a_tiny_probability_is_printed_with_true_ends(run, tmp_path, command):
     assert run("plot run.nc")[0] == 0
 
 
+@pytest.mark.parametrize("command", ["solve {}", "first-passage {} X>=1"])
+@pytest.mark.parametrize(
+    ("model", "note"),
+    [("drawn.ant", "integrated over continuous draws"), ("model.ant --from-steady-state", "starts from a steady")],
+)
+def test_a_bound_that_includes_an_estimate_is_printed_as_such(run, tmp_path, command, model, note):
+    (tmp_path / "drawn.ant").write_text("=> X; k; X = 0; k = uniform(1, 2)")
+    status, text = run(f"{command.format(model)} --t-end 1 --points 2 --tol 1e-3")
+    assert (status, text.count(note)) == (0, 1)
+
+
 def test_a_probability_in_the_steady_state(run):
     status, text = run("probability model.ant X==0 --rtol 1e-6 --csv run.csv")
     assert (status, "At steady state:\n  P(X==0) = 4.5399" in text) == (0, True)

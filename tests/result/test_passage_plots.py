@@ -47,6 +47,14 @@ def test_a_single_answer_is_written_out(compute, text):
         ds.fsp.plot_diagnostics()
 
 
+@pytest.mark.parametrize(
+    ("rate", "band"), [("1", "proven interval"), ("uniform(1, 2)", "interval, in part an estimate")]
+)
+def test_an_interval_is_called_proven_only_if_it_is(rate, band):
+    ds = first_passage(f"=> X; k; X = 0; k = {rate}", "X >= 1", [1, 2], tol=1e-3)
+    assert overview(ds).axes[0].get_legend_handles_labels()[1] == ["estimate", band]
+
+
 def test_stopped_runs_show_their_cdf_unless_a_species_is_named():
     ds = ensemble(GENE, TIMES, until="X >= 12", runs=200, seed=1).assign_attrs(condition="$\\wrong$")
     assert ds.fsp.plot().lines[0].get_ydata() == pytest.approx(ds["cdf"].values)
