@@ -76,6 +76,8 @@ def plot_diagnostics(ds: xr.Dataset, ax: Axes | None) -> Axes:
         raise ValueError("An ensemble has no error bound to diagnose. See its standard_errors and cdf_error.")
     if "rtol" in ds.attrs:
         raise ValueError("This result comes from several runs, and has no one error bound to diagnose. Use plot.")
+    if "n_states" not in ds.data_vars:
+        raise ValueError("This result has no one error bound to diagnose, as a time course has. Use plot.")
     if "time" not in _single(ds).coords:
         raise ValueError("A steady state has no course in time to diagnose. See its error_estimate and n_states.")
     ax, times = axes_or_new(ax), np.atleast_1d(ds["time"])

@@ -60,7 +60,7 @@ def _named_like_species(frame: pd.DataFrame, network: Network) -> dict[str, Any]
         columns = [str(column) for column in frame.columns]
         raise ValueError(
             f"The table's columns ({', '.join(columns[:12])}) do not tell which species they count. Say which "
-            f"is which, as in observe={{{[*network.species, 'mRNA'][-2]!r}: {columns[-1]!r}}}.{_if_wide(frame)}"
+            f"is which, as in observe={{{['mRNA', *network.species][-1]!r}: {columns[-1]!r}}}.{_if_wide(frame)}"
         )
     return found
 

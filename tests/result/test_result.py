@@ -12,7 +12,7 @@ from matplotlib import pyplot
 from scipy import stats
 from truth import IMMIGRATION_DEATH, ROOT, assert_certified
 
-from sbml_fsp import open_result, solve
+from sbml_fsp import fisher_information, open_result, solve
 
 # U and V are independent and Poisson, with the means 4 t and 2 t.
 PAIR = "=> U; a*S; => V; b; species $S = 2, Total; Total := U + V; U = 0; V = 0; a = 2; b = 2; twice := 2*U"
@@ -150,6 +150,15 @@ def test_questions(pair, pick):
 def test_a_wrong_question(pair, question, message):
     with pytest.raises(ValueError, match=message):
         question(pair.fsp)
+
+
+def test_questions_to_a_result_without_distributions():
+    fsp = fisher_information(IMMIGRATION_DEATH, [1, 2], ["k"]).fsp
+    for question in (fsp.marginal, fsp.expectation, fsp.probability):
+        with pytest.raises(ValueError, match="no distributions of counts"):
+            question("X > 1")
+    with pytest.raises(ValueError, match="no one error bound"):
+        fsp.plot_diagnostics()
 
 
 def test_without_the_joint_distribution():

@@ -294,3 +294,9 @@ def test_a_pipe():
         stream.write(gzip.compress(PLAIN.encode()))
     with open(reader):
         assert_read_as(read_cells(f"/dev/fd/{reader}"), EXPECTED)
+
+
+@pytest.mark.parametrize(("model", "example"), [("=> X; 1; X = 0", "X"), ("=> $X; 1; X = 0", "mRNA")])
+def test_columns_that_name_no_species(model, example):
+    with pytest.raises(ValueError, match=f"observe={{'{example}': 'spots'}}"):
+        Likelihood(model, pd.DataFrame({"spots": [1]}))
