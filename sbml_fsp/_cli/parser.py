@@ -45,7 +45,7 @@ def build_parser() -> argparse.ArgumentParser:
     ensemble.add_argument("--runs", type=int, default=10_000, metavar="N", help="default: 10,000")
     ensemble.add_argument("--seed", type=int, metavar="N", help="default: a new one, which the result records")
     ensemble.add_argument("--until", metavar="CONDITION", help="stop each run when this first holds")
-    _add_run(ensemble, "the means and deviations", joint=True, tol="", has_set=False)
+    _add_run(ensemble, "the means and deviations", joint=True, tol="", has_state_set=False)
 
     plot = command("plot", "draw an overview of a saved result")
     plot.add_argument("result", type=_path, metavar="RESULT", help="a NetCDF file from this command")
@@ -167,7 +167,7 @@ def _add_run(
     table: str,
     joint: bool = False,
     tol: str = "the largest L1 error allowed (default: 1e-6)",
-    has_set: bool = True,
+    has_state_set: bool = True,
 ) -> None:
     if tol:
         parser.add_argument("--tol", type=float, help=tol)
@@ -177,7 +177,7 @@ def _add_run(
     if joint:
         parser.add_argument("--no-joint", action="store_true", help="leave out the joint distribution")
     limits = parser.add_argument_group("limits")
-    if has_set:
+    if has_state_set:
         limits.add_argument("--max-states", type=float, metavar="N", help="default: what fits in memory")
     limits.add_argument("--timeout", type=float, metavar="SECONDS")
     limits.add_argument("--threads", type=int, metavar="N", help="default: one for each core")

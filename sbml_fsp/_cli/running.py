@@ -67,21 +67,20 @@ def run(arguments: Namespace, compute: Callable[[], xr.Dataset], earlier: xr.Dat
 
     @interrupts_held(to_the_end=True)
     def deliver(ds: xr.Dataset) -> None:
-        lines, paths = ([summary(ds, time.monotonic() - began)], [p for p in (arguments.output, arguments.csv) if p])
+        text = summary(ds, time.monotonic() - began)
         ds = ds if earlier is None else join_in_time(earlier, ds)
         if arguments.output:
             write(arguments.output, lambda path: ds.to_netcdf(path, engine="netcdf4"))
         if arguments.csv:
             write(arguments.csv, lambda path: write_table(ds, path))
-        print(
-            *lines, f"Wrote {' and '.join(map(str, paths))}." if paths else "Add -o FILE to save the result.", sep="\n"
-        )
+        written = " and ".join(str(path) for path in (arguments.output, arguments.csv) if path)
+        print(text, f"Wrote {written}." if written else "Add -o FILE to save the result.", sep="\n")
 
     try:
         result = compute()
     except (LimitError, KeyboardInterrupt) as stop:
         partial = getattr(stop, "partial", None)
-        if partial is not None and has_content(partial):  # nothing must not replace a file
+        if partial is not None and has_content(partial):  # an empty result must not replace a file
             deliver(partial)
         raise
     deliver(result)

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from .._host.writing import printable
+from .observables import title_of
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -25,6 +27,10 @@ def count_ticks() -> MaxNLocator:
 def plain_text(text: str) -> str:
     """matplotlib would read what stands between two dollar signs as mathematics."""
     return printable(text).replace("$", r"\$")
+
+
+def plain_title(ds: xr.Dataset, name: str) -> str:
+    return plain_text(title_of(ds, name))
 
 
 def add_legend(ax: Axes, handles: Sequence[Artist], **style: Any) -> None:

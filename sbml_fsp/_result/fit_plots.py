@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from .drawing import add_legend, axes_or_new, count_ticks, plain_text
+from .drawing import add_legend, axes_or_new, count_ticks, plain_text, plain_title
 from .observables import title_of
 
 _MOST_BARS = 40
@@ -32,7 +32,7 @@ def plot_fit(ds: xr.Dataset, ax: Axes | None) -> Axes:
 
         return _fill(pyplot.figure(layout="constrained"), ds)
     panels = [panel for panel in _panels(ds) if panel[0].ndim == 1]
-    lines = [_draw_panel(ds, *panel, ax, f"C{i}") for i, panel in enumerate(panels)]
+    lines = [_draw_panel(*panel, ax, f"C{i}") for i, panel in enumerate(panels)]
     ax.set(xlabel=_quantity(ds, panels[0][0]), ylabel="share of cells")
     if len(lines) > 1:
         add_legend(ax, lines, fontsize="small")
@@ -72,7 +72,7 @@ def _fill(figure: Figure, ds: xr.Dataset) -> Axes:
         if observed.ndim == 2:
             _draw_pair(ds, observed, predicted, ax)
         else:
-            _draw_panel(ds, observed, predicted, ax, "C0")
+            _draw_panel(observed, predicted, ax, "C0")
             ax.set(xlabel=_quantity(ds, observed), ylabel="share of cells" * (has_pairs or i % columns == 0))
         ax.set_title(_circumstances(observed), fontsize="medium")
     first = next(ax for ax in axes if ax.patches)
@@ -107,7 +107,7 @@ def _circumstances(observed: xr.DataArray) -> str:
     return plain_text(", ".join(label))
 
 
-def _draw_panel(ds: xr.Dataset, observed: xr.DataArray, predicted: xr.DataArray, ax: Axes, colour: str) -> Artist:
+def _draw_panel(observed: xr.DataArray, predicted: xr.DataArray, ax: Axes, colour: str) -> Artist:
     below = observed.values.cumsum()
     first, last = int(np.argmax(below > 0)), int(np.argmax(below >= _SHOWN))
     first, last = max(first - 1 - (last - first) // 10, 0), min(last + 2 + (last - first) // 10, len(below))
@@ -121,7 +121,7 @@ def _draw_panel(ds: xr.Dataset, observed: xr.DataArray, predicted: xr.DataArray,
 
 
 def _quantity(ds: xr.Dataset, observed: xr.DataArray, which: str = "quantity") -> str:
-    return plain_text(title_of(ds, observed.attrs[which]))
+    return plain_title(ds, observed.attrs[which])
 
 
 def plot_cells(ds: xr.Dataset, ax: Axes | None) -> Axes:
@@ -142,7 +142,7 @@ def plot_profile(ds: xr.Dataset, ax: Axes | None) -> Axes:
     ax.axhline(ds["threshold"].item(), color="black", linestyle=":", linewidth=1)
     for end in filter(math.isfinite, ends):
         ax.axvline(end, color="grey", linewidth=1)
-    ax.set(xlabel=plain_text(title_of(ds, ds.attrs["quantity"])), ylabel="profile log-likelihood")
+    ax.set(xlabel=plain_title(ds, ds.attrs["quantity"]), ylabel="profile log-likelihood")
     ax.set_title(f"{ds.attrs['level']:.0%} interval: {ends[0]:.4g} to {ends[1]:.4g}")
     ax.ticklabel_format(axis="y", useOffset=False)
     if len(values) and 0 < 20 * values.min() < values.max():
@@ -159,9 +159,7 @@ def plot_genes(ds: xr.Dataset, ax: Axes | None) -> Axes:
     edges = np.histogram_bin_edges(shown[np.isfinite(shown)], 40)
     for name, column in zip(ds["parameter"].values.tolist(), shown.T, strict=True):
         heights = np.histogram(column[np.isfinite(column)], edges)[0]
-        steps.append(
-            ax.stairs(heights, 10**edges if is_log else edges, linewidth=1.6, label=plain_text(title_of(ds, name)))
-        )
+        steps.append(ax.stairs(heights, 10**edges if is_log else edges, linewidth=1.6, label=plain_title(ds, name)))
     ax.set(xlabel="estimate", ylabel="genes", xscale="log" if is_log else "linear")
     add_legend(ax, steps)
     return ax
@@ -172,9 +170,7 @@ def plot_information(ds: xr.Dataset, ax: Axes | None) -> Axes:
     for name in ds["parameter"].values.tolist():
         own = np.atleast_1d(ds["information"].sel(parameter=name, parameter_2=name))
         times = np.atleast_1d(ds["time"]) if "time" in ds.coords else ["steady state"]
-        lines += ax.plot(
-            times, np.where(own > 0, own, np.nan), marker="o", markersize=3, label=plain_text(title_of(ds, name))
-        )
+        lines += ax.plot(times, np.where(own > 0, own, np.nan), marker="o", markersize=3, label=plain_title(ds, name))
     ax.set(xlabel="time", ylabel="Fisher information of one cell", yscale="log")
     add_legend(ax, lines)
     return ax

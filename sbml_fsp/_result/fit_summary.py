@@ -26,11 +26,12 @@ def summarize(ds: xr.Dataset, measured: Measured, loose: list[Floats], box: Box,
     if len(heights) > 1:
         n_best = np.count_nonzero(heights >= heights.max() - _SAME_TOP)
         verdict += f" {n_best} of {len(heights)} starts came within {_SAME_TOP} of it."
+    width = max(map(len, ["parameter", *names]))
     lines = [
         verdict + " The cells were taken to be in the steady state." * (measured.times is None),
         f"Log-likelihood {ds['log_likelihood'].item():.3f} (error {ds['error_estimate'].item():.1g}), "
         f"AIC {ds['aic'].item():.2f}, BIC {ds['bic'].item():.2f}.",
-        f"  {'parameter':{max(9, *map(len, names))}} {'estimate':>12} {'standard error':>15}",
+        f"  {'parameter':{width}} {'estimate':>12} {'standard error':>15}",
     ]
     columns = zip(
         names,
@@ -44,7 +45,7 @@ def summarize(ds: xr.Dataset, measured: Measured, loose: list[Floats], box: Box,
     for name, value, error, is_bound, lower, upper in columns:
         side = "lower" if value - lower < upper - value else "upper"
         remark = f"on its {side} bound" if is_bound else f"{error:.3g}" if np.isfinite(error) else "not fixed"
-        lines.append(f"  {name:{max(9, *map(len, names))}} {value:12.6g} {remark:>15}")
+        lines.append(f"  {name:{width}} {value:12.6g} {remark:>15}")
     bound = [name for name, is_bound in zip(names, ds["at_bound"].values, strict=True) if is_bound]
     lines.append(
         f"On a bound: {', '.join(bound)}. The other errors take that as given."

@@ -10,9 +10,9 @@ from matplotlib.colors import LogNorm, PowerNorm
 from matplotlib.figure import Figure
 
 from .._kernels.jit import Floats
-from .drawing import add_legend, axes_or_new, count_ticks, plain_text
+from .drawing import add_legend, axes_or_new, count_ticks, plain_title
 from .fit_plots import BY_KIND, fit_overview, plot_sensitivities
-from .observables import observable, title_of
+from .observables import observable
 from .passage_plots import plot_mean_passage, plot_passage, plot_probability
 from .posterior_plot import pairs_overview, plot_pairs
 
@@ -107,13 +107,12 @@ def overview(ds: xr.Dataset) -> Figure:
         figure = Figure((7, 4.5), layout="constrained")
         plot_main(ds, None, figure.subplots())
         return figure
-    counted = (
-        sorted(ds["counted"].values.tolist(), key=lambda name: -_spread(ds, name)) if "counted" in ds.coords else []
-    )
-    first = [name for name in ds.get("counted", xr.DataArray([])).values.tolist() if name in counted[:2]]
+    counted = ds["counted"].values.tolist() if "counted" in ds.coords else []
+    widest = sorted(counted, key=lambda name: -_spread(ds, name))[:2]
+    first = [name for name in counted if name in widest]
     panels = [lambda ax: plot_main(ds, None, ax)]
     if first and ds.sizes.get("time", 0) > 1:
-        panels.append(lambda ax: plot_marginal(ds, counted[0], None, ax))
+        panels.append(lambda ax: plot_marginal(ds, widest[0], None, ax))
     if len(first) == 2 and "probability" in ds.data_vars:
         panels.append(lambda ax: plot_joint(ds, first[0], first[1], None, ax))
     if "time" in ds.dims and "error_bound" in ds.data_vars:
@@ -128,7 +127,7 @@ def overview(ds: xr.Dataset) -> Figure:
 def _plot_bands(ds: xr.Dataset, names: list[str], ax: Axes | None) -> Axes:
     ax, lines = axes_or_new(ax), []
     for name in names:
-        lines += ax.plot(ds["time"], _moments(ds, name)[0], label=_text(ds, name))
+        lines += ax.plot(ds["time"], _moments(ds, name)[0], label=plain_title(ds, name))
         if _has_distribution(ds, name):
             for levels in ([0.05, 0.95], [0.25, 0.75]):
                 low, high = ds.fsp.quantile(name, levels).transpose("quantile", "time")
@@ -151,7 +150,7 @@ def _plot_distributions(ds: xr.Dataset, names: list[str], ax: Axes | None) -> Ax
         edges = np.union1d(counts - 0.5, counts + 0.5)
         heights = np.zeros(len(edges) - 1)
         heights[np.searchsorted(edges, counts - 0.5)] = marginal.values
-        steps.append(ax.stairs(heights, edges, fill=True, alpha=0.6, label=_text(ds, name)))
+        steps.append(ax.stairs(heights, edges, fill=True, alpha=0.6, label=plain_title(ds, name)))
     ax.set(xlabel=_count_label(ds, names[0]) if len(names) == 1 else "molecules", ylabel="probability", title=_when(ds))
     ax.xaxis.set_major_locator(count_ticks())
     if len(names) > 1:
@@ -164,13 +163,14 @@ def _plot_sweep(ds: xr.Dataset, names: list[str], ax: Axes | None) -> Axes:
     ds, ax, lines = (ds.isel(time=-1) if "time" in ds.dims else ds).sortby(along), axes_or_new(ax), []
     for index in np.ndindex(*(ds.sizes[other] for other in others)):
         part = ds.isel(dict(zip(others, index, strict=True)))
+        point = [f"{plain_title(ds, other)} = {float(part[other]):g}" for other in others]
         for name in names:
             mean, deviation = _moments(part, name)
-            label = ", ".join([_text(ds, name), *(f"{_text(ds, other)} = {float(part[other]):g}" for other in others)])
+            label = ", ".join([plain_title(ds, name), *point])
             lines += ax.plot(part[along], mean, marker="o", markersize=4, label=label)
             low = (mean - deviation).clip(0)
             ax.fill_between(part[along], low, mean + deviation, color=lines[-1].get_color(), alpha=0.17, linewidth=0)
-    ax.set(xlabel=_text(ds, along), ylabel="molecules", title=f"mean and standard deviation at {_when(ds)}")
+    ax.set(xlabel=plain_title(ds, along), ylabel="molecules", title=f"mean and standard deviation at {_when(ds)}")
     if ds[along].min() > 0 and ds[along].max() / ds[along].min() >= 100:
         ax.set_xscale("log")
     add_legend(ax, lines, fontsize="small")
@@ -229,12 +229,8 @@ def _has_distribution(ds: xr.Dataset, name: str) -> bool:
     return True
 
 
-def _text(ds: xr.Dataset, name: str) -> str:
-    return plain_text(title_of(ds, name))
-
-
 def _count_label(ds: xr.Dataset, name: str) -> str:
-    return _text(ds, name) + " (molecules)" * (name in np.atleast_1d(ds["species"]))
+    return plain_title(ds, name) + " (molecules)" * (name in np.atleast_1d(ds["species"]))
 
 
 def _spread(ds: xr.Dataset, name: str) -> float:

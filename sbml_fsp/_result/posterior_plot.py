@@ -10,8 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from .._kernels.jit import Floats
-from .drawing import plain_text
-from .observables import title_of
+from .drawing import plain_title
 from .posterior import whole
 
 _MOST_PARAMETERS = 16
@@ -56,7 +55,7 @@ def _fill(figure: Figure, ds: xr.Dataset) -> Figure:
 
 def _draw(ds: xr.Dataset, panel: Callable[[int, int], Axes]) -> None:
     samples = whole(ds)["samples"]
-    names = [plain_text(title_of(ds, name)) for name in samples["parameter"].values.tolist()]
+    names = [plain_title(ds, name) for name in samples["parameter"].values.tolist()]
     draws = samples.values.transpose(2, 0, 1)
     edges = [_edges(own) for own in draws]
     colours = np.array([[f"C{chain % 10}"] * draws.shape[2] for chain in range(draws.shape[1])])
