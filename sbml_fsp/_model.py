@@ -192,7 +192,7 @@ def load_quietly(
     system_size: float | None,
     reversible: Mapping[str, str] | None,
     combinatorial: bool,
-    invalid_rates: str = "stop",
+    invalid_rates: str,
     may_lack_reactions: bool = False,
     fixed: Mapping[str, float] | None = None,
 ) -> tuple[Model, list[str]]:

@@ -105,15 +105,11 @@ class _Reader:
             self._report.note("Its constraints are not checked. first_passage gives the chance of violating one.")
         if not model.getNumReactions():
             self._report.unsupported("It has no reactions, so nothing jumps. Write its rules as reactions with rates.")
-        self._check_ids()
-        for items in (
-            model.getListOfCompartments(),
-            model.getListOfParameters(),
-            model.getListOfSpecies(),
-            model.getListOfReactions(),
-        ):
-            for element in list_items(items):
-                self._label(element.getId(), element)
+        lists = model.getListOfCompartments(), model.getListOfParameters(), model.getListOfSpecies()
+        declared = [element for items in (*lists, model.getListOfReactions()) for element in list_items(items)]
+        self._check_ids(Counter(element.getId() for element in declared))
+        for element in declared:
+            self._label(element.getId(), element)
         elements.numbers = {node.value for node in nodes(value for _, value in self._uses) if node.op is Op.NUMBER}
         elements.numbers |= {value for value in elements.values.values() if value}
         return elements
@@ -225,10 +221,8 @@ class _Reader:
         flags = trigger.getInitialValue(), trigger.getPersistent(), event.getUseValuesFromTriggerTime()
         self._elements.events.append(SbmlEvent(name, condition, assignments, delay, priority, *flags))
 
-    def _check_ids(self) -> None:
-        model, elements, report = self._model, self._elements, self._report
-        lists = (model.getListOfCompartments(), model.getListOfParameters(), model.getListOfSpecies())
-        declared = Counter(e.getId() for items in (*lists, model.getListOfReactions()) for e in list_items(items))
+    def _check_ids(self, declared: Counter[str]) -> None:
+        elements, report = self._elements, self._report
         for name, times in declared.items():
             if times > 1 or not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
                 report.invalid(f"The id {name!r} is {'used twice' if times > 1 else 'not a valid SBML id'}. Rename it.")

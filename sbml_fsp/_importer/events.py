@@ -139,10 +139,9 @@ class EventMaker:
             tie = f"Events {first.id} and {second.id} have the same priority, and their order matters"
             if first.trigger is second.trigger and first_delay is second_delay:
                 self.report.unsupported(f"{tie}. SBML would draw it at random. Give them different priorities.")
-            elif first.trigger.uses_counts or second.trigger.uses_counts:
-                self.report.warn(f"{tie} if they coincide. They then fire in the order of the file, not at random.")
             else:
-                self.report.note(f"{tie} if they coincide. They then fire in the order of the file, not at random.")
+                tell = self.report.warn if first.trigger.uses_counts or second.trigger.uses_counts else self.report.note
+                tell(f"{tie} if they coincide. They then fire in the order of the file, not at random.")
 
     def _equal_constants(self, a: Expr, b: Expr) -> bool:
         return self.is_constant(a) and self.is_constant(b) and self.probe.value(a) == self.probe.value(b)

@@ -257,7 +257,7 @@ def _apply(head: ElementTree.Element, args: list[Expr], functions: Mapping[str, 
     if name == "ci":
         return _call(_text(head), args, functions)
     if "/distrib/" in head.get("definitionURL", "") and name.upper() in Kind.__members__:
-        return new_draw(Kind[name.upper()], args) or parameter(f"{UNKNOWN_OPERATOR}{name} with {len(args)} argument(s)")
+        return new_draw(Kind[name.upper()], args) or _unknown_call(name, args)
     if name in _FIRST_ARGUMENT_DEFAULTS and len(args) == 1:
         args = [_FIRST_ARGUMENT_DEFAULTS[name], *args]
     if name in ("and", "or") and len(args) == 1:
@@ -281,6 +281,10 @@ def _apply(head: ElementTree.Element, args: list[Expr], functions: Mapping[str, 
             return _UNARY["arc" + _RECIPROCALS[name.removeprefix("arc")]](ONE / args[0])
         if name == "rateOf":
             return _rate_of(args[0])
+    return _unknown_call(name, args)
+
+
+def _unknown_call(name: str, args: list[Expr]) -> Expr:
     return parameter(f"{UNKNOWN_OPERATOR}{name} with {len(args)} argument(s)")
 
 
@@ -292,7 +296,7 @@ def _rate_of(argument: Expr) -> Expr:
 def _call(name: str, args: list[Expr], functions: Mapping[str, Function]) -> Expr:
     function = functions.get(name)
     if function is None or len(function.arguments) != len(args):
-        return parameter(f"{UNKNOWN_OPERATOR}{name} with {len(args)} argument(s)")
+        return _unknown_call(name, args)
     pairs = list(zip(function.arguments, args, strict=True))
     rates = {parameter(RATE_OF + bound): _rate_of(arg) for bound, arg in pairs}
     value = substitute(drawn_afresh(function.body), {parameter(bound): arg for bound, arg in pairs} | rates)

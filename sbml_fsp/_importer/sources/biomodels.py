@@ -19,7 +19,7 @@ from ..._version import __version__
 from ..report import Report, listed
 from .archives import is_zip, main_file
 from .disk import read_file
-from .files import LARGEST_FILE, File, decode, gunzip, is_web_page
+from .files import LARGEST_FILE, File, check_size, decode, gunzip, is_web_page
 
 _DEFAULT_URL = "https://www.biomodels.org"
 _DEFAULT_TIMEOUT = 30.0  # seconds
@@ -122,8 +122,7 @@ def _request(url: str, model_id: str) -> bytes:
             data += chunk
             if time.monotonic() > deadline:
                 raise TimeoutError("timed out")
-    if len(data) > LARGEST_FILE:
-        raise ModelError(f"{model_id} is larger than the limit of {LARGEST_FILE // 10**6} MB for a model.")
+    check_size(data, model_id)
     return bytes(data)
 
 

@@ -165,10 +165,8 @@ class EditableSbml:
         return "volume" if level_1 and element.tag == "compartment" else _VALUES[element.tag][0]
 
     def _compartment(self, species: Element) -> Element:
-        key, compartments = (
-            "name" if self.level[0] == 1 else "id",
-            self._owner(species).iterfind("listOfCompartments/*"),
-        )
+        key = "name" if self.level[0] == 1 else "id"
+        compartments = self._owner(species).iterfind("listOfCompartments/*")
         return next((c for c in compartments if c.get(key) == species.get("compartment")), Element("compartment"))
 
     def _lies_in_point(self, species: Element) -> bool:

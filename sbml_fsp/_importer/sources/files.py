@@ -6,7 +6,7 @@ import io
 import re
 import urllib.parse
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from dataclasses import dataclass
 from typing import IO
 
@@ -56,9 +56,13 @@ def read_limited(file: IO[bytes] | gzip.GzipFile, name: str) -> bytes:
     data = bytearray()
     while len(data) <= LARGEST_FILE and (chunk := file.read(1 << 20)):
         data += chunk
-    if len(data) > LARGEST_FILE:
-        raise ModelError(f"{name} is larger than the limit of {LARGEST_FILE // 10**6} MB for a model.")
+    check_size(data, name)
     return bytes(data)
+
+
+def check_size(content: Sized, name: str) -> None:
+    if len(content) > LARGEST_FILE:
+        raise ModelError(f"{name} is larger than the limit of {LARGEST_FILE // 10**6} MB for a model.")
 
 
 def decode(data: bytes, name: str) -> str:

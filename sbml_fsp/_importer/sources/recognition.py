@@ -11,7 +11,7 @@ from ..._errors import ModelError
 from ..report import Report
 from .antimony_text import translate_antimony
 from .disk import file_at, find_in, read_file
-from .files import LARGEST_FILE, File, is_web_page, spellings
+from .files import File, check_size, is_web_page, spellings
 
 BIOMODELS_ID = r"(?:BIOMD|MODEL)[0-9]{10}(?:\.[0-9]+)?"  # with an optional revision
 
@@ -54,8 +54,7 @@ def as_xml(file: File, report: Report) -> File:
     name, stripped = file.name, file.text.lstrip("\ufeff \t\r\n")
     if not stripped:
         raise ModelError(f"{name} is empty.")
-    if len(file.text) > LARGEST_FILE:
-        raise ModelError(f"{name} is larger than the limit of {LARGEST_FILE // 10**6} MB for a model.")
+    check_size(file.text, name)
     if is_web_page(stripped):
         raise ModelError(
             f"{name} is a web page (HTML), not a model. A download probably saved the page in place of the file. "

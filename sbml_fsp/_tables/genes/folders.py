@@ -1,7 +1,6 @@
 """Cell Ranger's folders and their like: matrices, with the lists of genes and barcodes that lie beside them."""
 
 import re
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -53,8 +52,8 @@ def market_layer(file: File, layout: GeneLayout) -> Layer:
         if lists[0]
         else "They are numbered, since no features.tsv lies beside it."
     ]
-    layer = Layer(file.name, pd.Index(cells[0] if cells else range(n_cells)), names, list, notes=notes)
-    layer = replace(layer, pieces=lambda: in_pieces(read_entries(file, in_rows)))
+    barcodes = pd.Index(cells[0] if cells else range(n_cells))
+    layer = Layer(file.name, barcodes, names, lambda: in_pieces(read_entries(file, in_rows)), notes=notes)
     return only_genes(layer, genes[2]) if len(genes) > 2 else layer
 
 

@@ -4,20 +4,9 @@ import re
 from collections.abc import Collection
 from enum import IntEnum
 
-_MISSING = {
-    *("", "na", "n/a", "<na>", "nan", "null"),
-    *(
-        "#n/a",
-        "#nv",
-        "#n/d",
-        "#n/b",
-        "#i/t",
-        "#saknas!",
-        "#puuttuu!",
-        "#yok",
-        "#\u043d/\u0434",
-    ),  # as Excel translates it
-}
+# Excel's #N/A, and its translations.
+_EXCEL_MISSING = ("#n/a", "#nv", "#n/d", "#n/b", "#i/t", "#saknas!", "#puuttuu!", "#yok", "#\u043d/\u0434")
+_MISSING = {"", "na", "n/a", "<na>", "nan", "null", *_EXCEL_MISSING}
 _NUMBER = re.compile(
     r"[-+\u2212]?(\d+([.,]\d*)?|[.,]\d+|\d{1,3}([.,' \xa0\u202f\u2019]\d{3})+([.,]\d*)?)([eE][-+]?\d+)?", re.ASCII
 )
