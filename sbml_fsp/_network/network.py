@@ -1,7 +1,8 @@
 """The network: what an importer produces and a solver consumes.
 
 Every expression is in molecule counts. Rules and functions are already written out, so the only leaves
-are numbers, counts, parameters and the time. Draws stand only in changes, assigned values and initial counts.
+are numbers, counts, parameters and the time. Draws stand only in changes, assigned values, initial values and
+`variates`.
 """
 
 from collections.abc import Callable, Mapping
