@@ -16,7 +16,6 @@ from .._network.formulas.expressions import Expr, Op, names
 from .._network.time.timeline import Timeline
 from .._network.variates import differing
 from .._sets.keys import add_up, unique_rows
-from .observables import require_marginals
 from .statistics import common_levels
 
 _LARGEST_TABLE = 2**29  # entries of a dense joint distribution: 4 GB
@@ -82,8 +81,9 @@ def _evaluate(ds: xr.Dataset, texts: Sequence[str], condition: bool) -> tuple[xr
         )
     used = sorted(names(formulas, Op.COUNT))
     if len(used) <= 1 and network.species:  # a marginal will do, and sweeps have nothing else
-        require_marginals(ds)
         name = used[0] if used else next(iter(network.species))
+        if f"marginal_{name}" not in ds.data_vars:
+            raise ValueError(f"This dataset holds no distributions of counts for {name}.")
         weights, dimension = ds[f"marginal_{name}"], f"count_{name}"
         used, counts = [name], ds[dimension].values[:, None]
     else:

@@ -16,17 +16,11 @@ def labels_of(ds: xr.Dataset) -> dict[str, str]:
     return dict(json.loads(ds.attrs.get("names", "{}")))
 
 
-def require_marginals(ds: xr.Dataset) -> list[str]:
-    """Returns the ids that have one."""
+def observable(ds: xr.Dataset, text: str) -> str:
+    """The id for a species' name. Anything else stays as it is, to be read as a formula."""
     counted = [name.removeprefix("marginal_") for name in map(str, ds.data_vars) if name.startswith("marginal_")]
     if not counted:
         raise ValueError("This dataset holds no distributions of counts.")
-    return counted
-
-
-def observable(ds: xr.Dataset, text: str) -> str:
-    """The id for a species' name. Anything else stays as it is, to be read as a formula."""
-    counted = require_marginals(ds)
     if text in counted or not isinstance(text, str):
         return text
     species = ds["species"].values.ravel().tolist() if "species" in ds.coords else []
