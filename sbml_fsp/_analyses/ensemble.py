@@ -102,7 +102,7 @@ def ensemble(
         posed.refuse_variates("An ensemble from the steady state", "let the cells settle from an earlier t0")
     seed = int(np.random.default_rng().integers(2**53) if seed is None else seed)
     problem = with_resting_start(posed.problem, settings)
-    problem = problem if until is None else stop_when(posed, problem, until, gathers=False)
+    problem = problem if until is None else stop_when(posed, until, gathers=False)(problem)
     sampling = Sampling(posed, problem, int(runs), seed)
     _require_memory(3 * runs * sampling.bytes_per_run, "fewer runs or output times")
     clock, batches = Stop(timeout), {}

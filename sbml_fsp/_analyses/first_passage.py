@@ -49,12 +49,13 @@ def first_passage(
         unless: Another such formula. A path on which it holds before the condition does never counts.
         model, times, tol, t0, parameters, initial, max_states, timeout, threads, progress: As for `solve`.
     """
+    asked = {"condition": condition} | ({} if unless is None else {"unless": unless})
     settings = Settings(
         tol=tol if rtol is None else DEFAULT_TOL,
         t0=t0,
         parameters=parameters,
         initial=initial,
-        species=[condition] if unless is None else [condition, unless],
+        species=list(asked.values()),
         joint=False,
         max_states=max_states,
         timeout=timeout,
@@ -62,43 +63,45 @@ def first_passage(
         progress=progress,
     )
     model = settings.model_from(model)
-    posed, passages = pose(model, times, settings), Passages()
-    asked = {"condition": condition} | ({} if unless is None else {"unless": unless})
-
-    def labelled(ds: xr.Dataset, notes: list[str], **more: float) -> xr.Dataset:
-        return posed.label(ds, "first_passage", notes, **asked, **more).assign_attrs(asked)
-
+    posed = pose(model, times, settings)
     if rtol is not None:
         posed.refuse_variates("`rtol`", "use a small tol")
-        asked_rtol, is_last = check_rtol(rtol), posed.problem.times == posed.problem.times[-1]
-        return narrow(
-            posed,
-            asked_rtol,
-            is_last,
-            lambda quiet, problem: run_for_interval(
-                quiet, stop_when(quiet, problem, condition, unless), passages.record
-            ),
-            lambda search, notes: labelled(passages.narrowed(posed.problem.times, search), notes, rtol=asked_rtol),
-        )
-
-    def solved(own: Posed) -> xr.Dataset:
-        found = Passages()
-
-        def result(notes: list[str]) -> xr.Dataset:
-            ds = found.dataset()
-            notes = notes + [_HINT] * (own is posed and _is_unresolved(ds))
-            return own.label(ds, "first_passage", notes, **asked).assign_attrs(asked)
-
-        problem = stop_when(own, with_resting_start(own.problem, own.settings), condition, unless)
-        return run_problem(own, problem, Collector(found.record, lambda: 0.0, result))
-
+        return _to_rtol(posed, asked, check_rtol(rtol))
     if posed.variates:
-        ds = over_cells(posed, lambda own: solved(pose(model, times, own)), **asked).assign_attrs(asked)
+        ds = over_cells(posed, lambda own: _to_tol(pose(model, times, own), asked, hints=False), **asked)
+        ds = ds.assign_attrs(asked)
     else:
-        ds = solved(posed)
+        ds = _to_tol(posed, asked, hints=True)
     if _is_unresolved(ds):
         warn(_HINT_FOR_DRAWS if posed.variates else _HINT, UserWarning)
     return ds
+
+
+def _to_tol(posed: Posed, asked: dict[str, str], hints: bool) -> xr.Dataset:
+    """With `hints`, the notes point to `rtol` where the cdf is lost in its error."""
+    passages, stopped = Passages(), stop_when(posed, *asked.values())
+
+    def result(notes: list[str]) -> xr.Dataset:
+        ds = passages.dataset()
+        return _labelled(posed, ds, notes + [_HINT] * (hints and _is_unresolved(ds)), asked)
+
+    problem = stopped(with_resting_start(posed.problem, posed.settings))
+    return run_problem(posed, problem, Collector(passages.record, lambda: 0.0, result))
+
+
+def _to_rtol(posed: Posed, asked: dict[str, str], rtol: float) -> xr.Dataset:
+    passages, stopped, times = Passages(), stop_when(posed, *asked.values()), posed.problem.times
+    return narrow(
+        posed,
+        rtol,
+        times == times[-1],
+        lambda quiet, problem: run_for_interval(quiet, stopped(problem), passages.record),
+        lambda search, notes: _labelled(posed, passages.narrowed(times, search), notes, asked, rtol=rtol),
+    )
+
+
+def _labelled(posed: Posed, ds: xr.Dataset, notes: list[str], asked: dict[str, str], **more: float) -> xr.Dataset:
+    return posed.label(ds, "first_passage", notes, **asked, **more).assign_attrs(asked)
 
 
 def _is_unresolved(ds: xr.Dataset) -> bool:

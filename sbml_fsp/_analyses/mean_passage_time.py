@@ -88,11 +88,11 @@ def mean_passage_time(
 @interrupts_held()
 def _search(posed: Posed, condition: str, unless: str | None, rtol: float) -> tuple[Moments, Run]:
     settings, own = posed.settings, posed.problem
-    runs: list[Run] = []
+    stopped, runs = stop_when(posed, condition, unless), list[Run]()
 
     def problem_for(tol: float, run_rtol: float) -> Problem:
-        stopped = stop_when(posed, tightened(posed, own.times, tol, run_rtol), condition, unless)
-        return until_constant(stopped, "A mean passage time", "first_passage")
+        problem = stopped(tightened(posed, own.times, tol, run_rtol))
+        return until_constant(problem, "A mean passage time", "first_passage")
 
     def new_run(problem: Problem, record: Record) -> Run:
         monitor = Monitor(

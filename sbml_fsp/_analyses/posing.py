@@ -1,9 +1,9 @@
 """From a model and the user's arguments to a problem for the solver, and to the provenance of its result."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from .._network.binding import bind, visible_parameters
 from .._network.formulas.expressions import Op, names
 from .._network.influence import causes, upstream
 from .._network.naming import by_id, mentioned
+from .._network.time.timeline import Timeline
 from .._network.variates import drawn_at_start, open_variates, owners
 from .._result.files import OVER_CELLS, STEADY_START, label
 from .._solver.ledger import Ledger
@@ -116,23 +117,34 @@ def pose(model: Model, times: ArrayLike, settings: Settings, is_sampled: bool = 
 
 @interrupts_held()
 def stop_when(
-    posed: Posed, problem: Problem, condition: str, unless: str | None = None, *, gathers: bool = True
-) -> Problem:
-    """The problem in which a path ends once one of the user's conditions holds. See `stopped_network`."""
-    ends, bars = (
-        resolve_formula(text, posed.model._network, condition=True) for text in (condition, unless or condition)
-    )
-    barred = None if unless is None else bars
-    network, report = stopped_network(problem, ends, barred, gathers=gathers), Report()
-    check_dependence_on_time(network, report)
-    try:
-        report.raise_refusals()
-    except UnsupportedModelError:
-        raise ValueError(
-            "The condition compares counts with something that changes continuously in time. Use a fixed "
-            "threshold, joined to conditions on time with &&."
-        ) from None
-    return stopped_problem(problem, network, ends, barred)
+    posed: Posed, condition: str, unless: str | None = None, *, gathers: bool = True
+) -> Callable[[Problem], Problem]:
+    """What makes the paths of the posed problem end once one of the user's conditions holds. See `stopped_network`.
+
+    It takes that problem with any start, times and tolerance. With `gathers`, they end in the start's first state.
+    """
+    ends = resolve_formula(condition, posed.model._network, condition=True)
+    bars = None if unless is None else resolve_formula(unless, posed.model._network, condition=True)
+
+    @cache
+    def timeline_for(home: tuple[int, ...]) -> Timeline:
+        network, report = stopped_network(posed.problem.network, ends, bars, home), Report()
+        check_dependence_on_time(network, report)
+        try:
+            report.raise_refusals()
+        except UnsupportedModelError:
+            raise ValueError(
+                "The condition compares counts with something that changes continuously in time. Use a fixed "
+                "threshold, joined to conditions on time with &&."
+            ) from None
+        return Timeline(network)
+
+    @interrupts_held()
+    def stopped(problem: Problem) -> Problem:
+        home = tuple(problem.start.counts[0].tolist()) if gathers else ()
+        return stopped_problem(problem, timeline_for(home), ends, bars)
+
+    return stopped
 
 
 def with_ids(model: Model, settings: Settings) -> Settings:

@@ -1,5 +1,6 @@
 """A first passage as a problem with one more count, which an event sets. Then nothing moves any more."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,13 +14,13 @@ OUTCOME = "condition met"  # the last count; an id cannot hold a space
 WAITING, PASSED, BARRED = range(3)  # its values
 
 
-def stopped_network(problem: Problem, condition: Expr, unless: Expr | None = None, *, gathers: bool = True) -> Network:
-    """A path is `BARRED` if `unless` holds first. With `gathers`, all that end alike end in one state."""
-    network, waiting = problem.timeline.network, apply(Op.EQ, count(OUTCOME), WAITING)
-    gathered = [(count(name), number(n)) for name, n in zip(network.species, problem.start.counts[0], strict=True)]
+def stopped_network(network: Network, condition: Expr, unless: Expr | None, home: Sequence[int]) -> Network:
+    """A path is `BARRED` if `unless` holds first. All that end alike gather at the counts `home`, if there are any."""
+    waiting = apply(Op.EQ, count(OUTCOME), WAITING)
+    gathered = [(count(name), number(n)) for name, n in zip(network.species, home, strict=bool(home))]
     trigger, outcome = _ending(condition, unless)
     # It comes last, so that it sees what other events leave.
-    stop = Event(OUTCOME, trigger, (*gathered * gathers, (count(OUTCOME), outcome)), False, number(-np.inf), False)
+    stop = Event(OUTCOME, trigger, (*gathered, (count(OUTCOME), outcome)), False, number(-np.inf), False)
     return replace(
         network,
         species={**network.species, OUTCOME: ZERO},
@@ -30,9 +31,9 @@ def stopped_network(problem: Problem, condition: Expr, unless: Expr | None = Non
     )
 
 
-def stopped_problem(problem: Problem, network: Network, condition: Expr, unless: Expr | None = None) -> Problem:
-    """`network` is the stopped one."""
-    timeline, start = Timeline(network), problem.start
+def stopped_problem(problem: Problem, timeline: Timeline, condition: Expr, unless: Expr | None) -> Problem:
+    """`timeline` is that of the stopped network."""
+    start = problem.start
     counts = np.pad(start.counts, ((0, 0), (0, 1)))
     if problem.resumed:  # no event fires at the start of a run that continues another
         program = timeline.compile(_ending(condition, unless))
