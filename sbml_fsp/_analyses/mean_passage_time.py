@@ -112,7 +112,7 @@ def _search(posed: Posed, condition: str, unless: str | None, rtol: float) -> tu
         except StuckError as error:
             raise LimitError(error.explained(runs[0].t)) from None
         except (LimitError, MemoryError) as error:
-            if isinstance(error, LimitError) and not (runs and runs[0].monitor.last_limit):
+            if not runs or (isinstance(error, LimitError) and not runs[0].monitor.last_limit):
                 raise
             monitor = runs[0].monitor
             raise LimitError(

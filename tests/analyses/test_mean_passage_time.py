@@ -227,6 +227,15 @@ def test_refusals_and_limits(model, options, error, message):
         mean_passage_time(model, "X >= 50", **options)
 
 
+def test_a_lack_of_memory_before_the_first_run_is_named(monkeypatch):
+    def too_large(*arguments):
+        raise MemoryError
+
+    monkeypatch.setattr("sbml_fsp._analyses.mean_passage_time.tightened", too_large)
+    with pytest.raises(MemoryError):
+        mean_passage_time(GENE, "X >= 50")
+
+
 def test_ctrl_c_ends_the_search(monkeypatch):
     grow, calls = late.grow, []
 
