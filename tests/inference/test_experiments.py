@@ -189,6 +189,14 @@ def test_a_histogram_is_its_cells():
         Likelihood(BIRTHS, cells.assign(size=2.0))
 
 
+def test_weights_that_rounding_leaves_short_count_all_their_cells():
+    table = pd.DataFrame({"X": [4, 5, 6], "Freq": np.array([0.57, 0.29, 0.14]) * 200})
+    assert table["Freq"].sum() < 200
+    fit = Likelihood(BIRTHS, table, weights="Freq").fit({"k": (1, 100)})
+    assert fit.attrs["cells"] == 200
+    assert fit["bic"] - fit["aic"] == pytest.approx(np.log(200) - 2)
+
+
 @by_each_method
 @pytest.mark.parametrize("mean", [0.02, 1.0, 6.0])
 def test_poisson_reads(mean):

@@ -119,7 +119,7 @@ def _result(search: Search, ends: list[End], best: End, seed: int) -> xr.Dataset
     (variables, notes), values = experiment.judge(found), box.to_values(best.x)
     is_hurried = search.stop.interrupt is not None or search.stop.has_cut_short
     information = surface.likelihood.information(found, is_hurried and len(experiment.design.quantities) > 1)
-    spread, n_cells = uncertainty(information, box, values), int(found.weights.sum())
+    spread, n_cells = uncertainty(information, box, values), round(float(found.weights.sum()))
     is_confirmed = abs(found.log_likelihood - best.height) <= _DISAGREEMENT * experiment.tol
     verdict = (
         Goodness(obstacle="the fit was stopped") if is_hurried else goodness(surface.likelihood, found, spread.at_bound)
