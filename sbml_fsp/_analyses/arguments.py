@@ -29,7 +29,7 @@ def _doubt(message: str) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    tol: float
+    tol: float = DEFAULT_TOL
     t0: float = 0.0
     parameters: Mapping[str, float] | None = None
     initial: Initial = field(default=None, repr=False)

@@ -87,7 +87,6 @@ def ensemble(
     if until is not None and isinstance(species, Collection) and len(species):
         species = [*([species] if isinstance(species, str) else species), until]
     settings = Settings(
-        tol=1e-6,
         t0=t0,
         parameters=parameters,
         initial=initial,

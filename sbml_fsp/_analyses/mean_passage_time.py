@@ -20,7 +20,7 @@ from .._solver.mean_passage.moments import Moments
 from .._solver.mean_passage.whole import Passage, find_moments
 from .._solver.monitor import Monitor
 from .._solver.run import Problem, Run
-from .arguments import DEFAULT_TOL, Initial, Settings, check_rtol
+from .arguments import Initial, Settings, check_rtol
 from .intervals import for_several_runs, tightened
 from .posing import Posed, pose, stop_when
 from .resting import END_OF_TIME, until_constant
@@ -58,7 +58,6 @@ def mean_passage_time(
     """
     asked = {"condition": condition} | ({} if unless is None else {"unless": unless})
     settings = Settings(
-        tol=DEFAULT_TOL,
         t0=t0,
         parameters=parameters,
         initial=initial,

@@ -51,9 +51,9 @@ class _Cells:
         self.kind, self.notes, self.doubts = "", dict[str, str](), list[str]()
         self.mixer: Mixer | None = None
         self.settled: float | None = None
-        self._settings = replace(for_several_runs(posed).settings, progress=False, doubt=self._doubt)
+        shared = for_several_runs(posed).settings
+        self._settings, self._tell = replace(shared, progress=False, doubt=self._doubt), shared.doubt
         self._laws = CellLaws(posed.model._network, posed.variates, posed.settings.parameters or {})
-        self._tell = for_several_runs(posed).settings.doubt
 
     def part(self, outcomes: dict[str, float], tol: float) -> Part:
         """Of the cells whose first draws have these outcomes."""

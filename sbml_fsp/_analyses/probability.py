@@ -14,7 +14,7 @@ from .._network.formulas.program import evaluate
 from .._sets.jumps import Jumps
 from .._solver.run import Problem, Snapshot
 from .._solver.tightening import Tightening
-from .arguments import DEFAULT_TOL, Initial, Settings, check_rtol
+from .arguments import Initial, Settings, check_rtol
 from .intervals import Found, narrow
 from .posing import Posed, pose
 from .resting import END_OF_TIME, settle, until_constant
@@ -47,7 +47,6 @@ def probability(
         model, t0, parameters, initial, max_states, timeout, threads, progress: As for `solve`.
     """
     settings = Settings(
-        tol=DEFAULT_TOL,
         t0=t0,
         parameters=parameters,
         initial=initial,

@@ -17,7 +17,7 @@ from .._network.draws.quantiles import CellLaws
 from .._network.formulas.draws import REQUEST_SIZE
 from .._network.formulas.program import load_registers
 from .._network.variates import open_variates
-from .._sampler.batches import BATCH, Batch, Sampler, fire_in_all, joined
+from .._sampler.batches import BATCH, Batch, Sampler, fire_in_all, first_incidents, joined
 from .._sampler.direct import BLOCKED_JUMP, INVALID_RATE, UNBOUNDED_RATE
 from .._sampler.variates import draw, draw_formulas
 from .._sets.faults import Faults
@@ -32,9 +32,7 @@ class Sampling:
     """A batch's random numbers depend on the seed and on its number alone."""
 
     posed: Posed
-    problem: (
-        Problem  # the posed one, perhaps stopped; its start lacks the counts that are drawn or given as distributions
-    )
+    problem: Problem  # the posed one, perhaps stopped; its start lacks the counts that are drawn or given
     runs: int
     seed: int
 
@@ -124,8 +122,7 @@ def explain(sampling: Sampling, fair: list[Batch], batches: list[Batch]) -> list
     """Raise or warn as the solver would in the states that the runs have met. Returns the notes."""
     problem, timeline = sampling.problem, sampling.problem.timeline
     faults = Faults(timeline, problem.tol, problem.times[-1] - problem.start.t, sampling.posed.settings.warn)
-    first_of_each = {incident.kind: incident for batch in batches[::-1] for incident in batch.incidents[::-1]}
-    for kind, t, report, culprit, state, is_timed, own in first_of_each.values():
+    for kind, t, report, culprit, state, is_timed, own in first_incidents(batches):
         segment = next(timeline.segments(problem.binding.values if own is None else own, t, t))
         laws = timeline.laws(segment.start, segment.values)
         jumps = jumps_in(problem, segment, laws, index_changes(problem.binding.changes), t, 0.0)

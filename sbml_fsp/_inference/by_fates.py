@@ -194,8 +194,7 @@ class _Whole:
         compute: Callable[[BackwardSolver | ContinuedFraction], T],
     ) -> T:
         sight = self._method.sight(self._history, chosen, captures, n_lanes)
-        roughness = self._roughness
-        return _on_course(self._history, output, sight, roughness, self._most_points, compute)
+        return _on_course(self._history, output, sight, self._roughness, self._most_points, compute)
 
     def _top(self, output: int, quantity: int, capture: Capture | None) -> int:
         """A count of one quantity that is next to never passed."""

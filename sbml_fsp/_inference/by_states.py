@@ -38,10 +38,9 @@ class ByStates:
             )
             if problem.inherited_error:  # half of an error in L1 is the most that one probability can be off
                 errors = errors - weights * np.log1p(-np.minimum(problem.inherited_error / 2 / found.sizes, 1.0))
-        is_trusting = solution.is_stepped or (problem.rests and problem.may_hide_modes)
-        method = " by ".join(
-            ["the master equation on a set of states", *[" and ".join(solution.methods)] * bool(solution.methods)]
-        )
+        is_trusting = solution.is_stepped or problem.may_hide_modes
+        method = "the master equation on a set of states"
+        method += f" by {' and '.join(solution.methods)}" if solution.methods else ""
         return Terms(
             logs, scores, errors, _Whole(self, solution), len(solution.state_set), is_trusting, method, solution.is_open
         )

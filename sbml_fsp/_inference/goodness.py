@@ -23,8 +23,7 @@ _SETTLED = 0.3  # in chi-squared, between the predictions of two degrees. The fi
 _RIGID = 0.05  # of a Poisson variance: a combination of bins that varies less is not tested
 _PARALLEL = 1e-6
 _MOST_OUTCOMES = 2e7  # of all the cells that stand for a group
-
-TOO_FEW = "there are too few cells, or too few different counts, beside the number of free parameters"
+_TOO_FEW = "there are too few cells, or too few different counts, beside the number of free parameters"
 
 
 class Goodness(NamedTuple):
@@ -85,7 +84,7 @@ def goodness(
     for own_misfits in misfits:
         if len(own_misfits) == len(groups) and (verdict := _judge(groups, own_misfits)):
             return verdict
-    return Goodness(obstacle=TOO_FEW)
+    return Goodness(obstacle=_TOO_FEW)
 
 
 def _expected(group: Group, prediction: Prediction, checkpoint: Callable[[], None]) -> _Expected:

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from .._kernels.jit import Floats, Ints
+from .._relative_solver.state_sets import find_rows
 from .._sets.keys import unique_rows
 
 Reads = Literal["binomial", "poisson"]
@@ -65,19 +66,16 @@ class Group:
         if any(captures):
             return _captured(joint, self.counts, captures, reads)
         if self._levels is not joint.levels:
-            self._levels, self._places = joint.levels, _find_rows(joint.levels, self.counts)
+            self._levels, self._places = joint.levels, _among(joint.levels, self.counts)
         return np.asarray(joint.p[self._places] * (self._places >= 0)[:, None])
 
 
-def _find_rows(levels: Ints, counts: Ints) -> Ints:
-    """The place of each row among the levels, or -1."""
-    if counts.shape[1] == 1:
-        places = np.minimum(np.searchsorted(levels[:, 0], counts[:, 0]), len(levels) - 1)
-        return np.where(levels[places, 0] == counts[:, 0], places, -1)
-    distinct, places = unique_rows(np.concatenate([levels, counts]))
-    index = np.full(len(distinct), -1)
-    index[places[: len(levels)]] = np.arange(len(levels))
-    return index[places[len(levels) :]]
+def _among(levels: Ints, counts: Ints) -> Ints:
+    """As `find_rows`, and quicker for one quantity, whose levels are sorted."""
+    if counts.shape[1] != 1:
+        return find_rows(levels, counts)
+    places = np.minimum(np.searchsorted(levels[:, 0], counts[:, 0]), len(levels) - 1)
+    return np.where(levels[places, 0] == counts[:, 0], places, -1)
 
 
 def _captured(joint: JointDistribution, counts: Ints, captures: Sequence[Capture | None], reads: Reads) -> Floats:
@@ -134,9 +132,8 @@ def _laws(seen: Ints, true: Ints, capture: Capture | None, reads: Reads) -> tupl
         return law, None
     if reads == "poisson":
         return law, true * (_poisson(seen[:, None] - 1, true, chance)[rows] - law)
-    return law, (true * (_binomial(seen[:, None] - 1, true - 1, chance) - _binomial(seen[:, None], true - 1, chance)))[
-        rows
-    ]
+    gain = _binomial(seen[:, None] - 1, true - 1, chance) - _binomial(seen[:, None], true - 1, chance)
+    return law, (true * gain)[rows]
 
 
 def _binomial(k: Ints, n: Ints, chance: float | Floats) -> Floats:

@@ -70,7 +70,6 @@ class Climb:
     x: Floats
     slope: Slope | None = None
     has_converged: bool = False
-    n_evaluations: int = 0
     damping: float = 1.0
 
 
@@ -86,7 +85,7 @@ def climb(state: Climb, measure: Callable[[Floats], Slope | None], box: Box, pre
         if expected < precision and _step(state.x, gradient, curvature, _LEAST_DAMPING, box, math.inf)[1] < precision:
             state.has_converged = True
             return
-        found, state.n_evaluations = measure(x), state.n_evaluations + 1
+        found = measure(x)
         gain = found.height - height if found else -math.inf
         ratio = gain / expected if expected > 0 else -1.0
         wall = _wall(curvature + walls, x - state.x, gradient - found.gradient) if found and ratio < 0.25 else None

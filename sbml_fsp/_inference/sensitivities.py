@@ -29,7 +29,7 @@ class Sensitivities:
         inside, share = likelihood.inside(values, likelihood.at(values, scales), scales, scales)
         (self._condition,), self._effort = likelihood.at(inside, scales), effort._replace(loss_share=share)
         self._captures = [capture_of(own, values, likelihood.varied, scales) for own in likelihood.captures[0]]
-        self.parameters, self.error, self._problem = likelihood.varied, 0.0, self._condition.problem.plain
+        self.error, self._problem = 0.0, self._condition.problem.plain
 
     def of_counts(self, levels: Mapping[str, Ints]) -> tuple[Floats, dict[str, Floats]]:
         """Of the means, as (outputs, amounts, parameters), and of each marginal, as (outputs, levels, parameters).

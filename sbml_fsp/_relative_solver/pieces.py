@@ -17,7 +17,7 @@ _SHORTEST = 1e-9  # of the span, and of the time itself: the shortest piece
 
 
 def smooth_pieces(
-    program: Program, counts: Ints, values: Floats, sizes: Floats | float, start: float, stop: float, last: float
+    program: Program, counts: Ints, values: Floats, sizes: Floats, start: float, stop: float, last: float
 ) -> list[float]:
     """Their ends. Each output times its entry of `sizes` is a rate. `last` is the last time of the segment."""
     t, length, ends, weights = start, stop - start, [], np.reshape(sizes, (-1, 1))

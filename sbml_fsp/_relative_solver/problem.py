@@ -54,8 +54,7 @@ class DualProblem:
     rests_before: bool  # the cells are in the steady state at the start
     last_change: Callable[[Problem], float] | None  # if they are measured in the steady state that follows it
     resting: Timeline  # with the parameters held still
-    horizon: float  # of a steady state
-    may_hide_modes: bool  # beyond it
+    may_hide_modes: bool  # whether the cells rest, and may have modes beyond the horizon
     has_drawn_start: bool
     laws: dict[Timeline, DualLaws]
     stoichiometry: Stoichiometry
@@ -65,6 +64,10 @@ class DualProblem:
     @property
     def rests(self) -> bool:
         return self.rests_before or self.last_change is not None
+
+    @property
+    def horizon(self) -> float:
+        return _HORIZON_WITH_FEEDBACK if self.may_hide_modes else _HORIZON
 
     def schedule(self, point: Point) -> Schedule:
         if not (self._latest and self._latest[0][0] is point):
@@ -148,7 +151,6 @@ def dual_problem(
         rests_before=rests_before,
         last_change=last_change,
         resting=resting,
-        horizon=_HORIZON_WITH_FEEDBACK if has_feedback else _HORIZON,
         may_hide_modes=has_feedback,
         has_drawn_start=has_earlier_events or any(count.uses_draws for count in network.species.values()),
         laws={own: DualLaws(own, affected) for own in (timeline, resting)},

@@ -1,7 +1,7 @@
 """A distribution and its derivatives on their way through the timeline, on one fixed set of states."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from .duals import from_variants, product, to_blocks, to_plain, variants
 from .equations import SegmentEquations
 from .problem import DualProblem, Point
 from .segments import DualSegment
-from .state_sets import FixedStateSet
+from .state_sets import FixedStateSet, find_rows
 
 _NO_TIME = 1e-200  # such as the time from 0 until `time > 0` holds
 
@@ -40,7 +40,6 @@ class Rest(NamedTuple):
 class Output(NamedTuple):
     t: float
     values: Floats  # of the timeline's parameters
-    slopes: Floats  # and their derivatives
     p: Floats  # (states, 1 + derivatives)
     lost: float  # no probability is too small by more
 
@@ -112,7 +111,7 @@ class DualRun:
             self._y = equations.without_relays(self._y)
         outputs = times[(t <= times) & (times < segment.end)].tolist()
         equations.choose_method(end - t, len(outputs))
-        for stop, is_output in _stops(outputs, end):
+        for stop, is_output in [*((output, True) for output in outputs), (end, False)]:
             if stop - t > _NO_TIME:
                 self.solution.is_stepped |= equations.is_stepped
                 self._length = equations.advance(self._y, t, stop, self._precision.level, self._allowed, self._length)
@@ -123,15 +122,13 @@ class DualRun:
 
     def record(self, t: float, dual: DualSegment, lost: float = 0.0) -> None:
         p = to_plain(self._y, self._point.slopes.shape[1]).copy()
-        self.solution.outputs.append(Output(t, dual.segment.values, dual.slopes, p, self.solution.lost + lost))
+        self.solution.outputs.append(Output(t, dual.segment.values, p, self.solution.lost + lost))
 
     def _enter(self, timeline: Timeline, dual: DualSegment, t: float, horizon: float = 1.0) -> SegmentEquations:
         self._checkpoint()
         self.solution.visits += np.abs(self._y[0, :, 0])
-        jumps, compiler = (
-            self._problem.jumps(timeline, dual.segment, t, self._allowed, horizon),
-            self._problem.laws[timeline],
-        )
+        jumps = self._problem.jumps(timeline, dual.segment, t, self._allowed, horizon)
+        compiler = self._problem.laws[timeline]
         split = compiler.split(compiler.laws(t, dual.segment.values))
         return SegmentEquations(self._state_set, jumps, split, dual.slopes, self._checkpoint)
 
@@ -180,13 +177,8 @@ class DualRun:
         self._y = self._placed(landings.counts[is_fine], moved[is_fine])
 
     def _placed(self, counts: Ints, p: Floats) -> Floats:
-        places = self._state_set.find(counts)
+        places = find_rows(self._state_set.counts, counts)
         if (is_missing := places == OUTSIDE).any():
             self.solution.missing.append((counts[is_missing], np.abs(p[is_missing, 0])))
             self.solution.lost += float(np.abs(p[is_missing, 0]).sum())
         return to_blocks(np.column_stack([add_up(places + 1, lane, len(self._state_set) + 1)[1:] for lane in p.T]))
-
-
-def _stops(outputs: Iterable[float], end: float) -> Iterator[tuple[float, bool]]:
-    yield from ((t, True) for t in outputs)
-    yield end, False

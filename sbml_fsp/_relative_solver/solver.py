@@ -7,7 +7,7 @@ import numpy as np
 from .._errors import LimitError
 from .problem import DualProblem, Point
 from .run import DualRun, Precision, Solution
-from .state_sets import FixedStateSet, StateSetCache
+from .state_sets import FixedStateSet, StateSetCache, find_rows
 
 _SLACK = 1e-4  # of the loss that is allowed: a state that carries less is not needed
 _MOST_GROWN = 4  # segments whose leaks are followed in one growth
@@ -61,7 +61,7 @@ class RelativeSolver:
                 f"species.{doubt}"
             )
         if state_set.guess.any():
-            larger.guess[larger.find(state_set.counts)] = state_set.guess
+            larger.guess[find_rows(larger.counts, state_set.counts)] = state_set.guess
         self._sets.insert(larger)
         return True
 

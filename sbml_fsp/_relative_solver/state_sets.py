@@ -23,6 +23,14 @@ _GROWTH = 2  # times its size, at most, in one round
 _SIZE_RATIO, _FEW_STATES = 1.3, 100  # a set may be so many times as large as is needed, and have so many states more
 
 
+def find_rows(known: Ints, counts: Ints) -> Ints:
+    """The place of each row of counts among the known ones, or `OUTSIDE`."""
+    distinct, places = unique_rows(np.concatenate([known, counts]))
+    index = np.full(len(distinct), OUTSIDE)
+    index[places[: len(known)]] = np.arange(len(known))
+    return index[places[len(known) :]]
+
+
 class Links:
     """Where the jumps of some states lead."""
 
@@ -83,13 +91,6 @@ class FixedStateSet:
             self._links[key] = Links(states, targets)
         self._links[key].states = states
         return self._links[key]
-
-    def find(self, counts: Ints) -> Ints:
-        """The number of each state, or `OUTSIDE`."""
-        distinct, places = unique_rows(np.concatenate([self.counts, counts]))
-        index = np.full(len(distinct), OUTSIDE)
-        index[places[: len(self)]] = np.arange(len(self))
-        return index[places[len(self) :]]
 
     def beyond(self, jumps: Jumps, stays: Floats, allowed: float) -> Ints:
         """The states to add, for it to lose less than `allowed`. `stays` is the time spent in each state."""

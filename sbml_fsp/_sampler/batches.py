@@ -50,8 +50,12 @@ class Batch:
 def joined(batches: list[Batch]) -> Batch:
     reached = min(len(batch.samples) for batch in batches)
     samples = np.concatenate([batch.samples[:reached] for batch in batches], axis=1)
-    first_of_each = {incident.kind: incident for batch in batches[::-1] for incident in batch.incidents[::-1]}
-    return Batch(samples, np.concatenate([batch.repaired for batch in batches]), list(first_of_each.values()))
+    return Batch(samples, np.concatenate([batch.repaired for batch in batches]), first_incidents(batches))
+
+
+def first_incidents(batches: list[Batch]) -> list[Incident]:
+    """One of each kind."""
+    return list({incident.kind: incident for batch in batches[::-1] for incident in batch.incidents[::-1]}.values())
 
 
 class _PreparedSegment(NamedTuple):

@@ -43,6 +43,10 @@ class Search:
         """By default it follows from the memory of the process that asks, which may be a worker."""
         return self.experiment.design.most_states(self.max_states)
 
+    def starting_points(self, n: int, seed: int) -> list[Floats]:
+        """The given start, and others that are scattered within the bounds."""
+        return [self.box.to_search(self.box.start), *self.box.scattered(np.random.default_rng(seed), n - 1)]
+
     def surface(self) -> LikelihoodSurface:
         experiment = self.experiment
         effort = Effort(experiment.tol, checkpoint_for(self.stop.is_late, StoppedError), self.most_states)
@@ -55,7 +59,6 @@ class End(NamedTuple):
     x: Floats
     height: float = -math.inf
     has_converged: bool = False
-    n_evaluations: int = 0
     complaint: str = ""
     has_hit_limit: bool = False
 
@@ -66,7 +69,7 @@ def search_from(search: Search, start: tuple[int, Floats]) -> End:
     with search.stop.catching(StoppedError):
         maximize(surface, state, start[0])
     height = state.slope.height if state.slope else -math.inf
-    return End(state.x, height, state.has_converged, state.n_evaluations, surface.complaint, surface.has_hit_limit)
+    return End(state.x, height, state.has_converged, surface.complaint, surface.has_hit_limit)
 
 
 def check_whole(*arguments: tuple[str, Any, int]) -> None:
@@ -79,7 +82,7 @@ def fit(experiment: Experiment, free: Free, starts: int, seed: int, client: Any,
     check_whole(("starts", starts, 1), ("seed", seed, 0))
     (names, box), began = read_free(experiment.design, free), time.monotonic()
     search = Search(experiment, names, box, limits.max_states, Stop(limits.timeout))
-    points = [box.to_search(box.start), *box.scattered(np.random.default_rng(seed), starts - 1)]
+    points = search.starting_points(starts, seed)
     found = run_all(partial(search_from, search), list(enumerate(points)), client, limits, "starts", search.stop)
     ends = [end or End(x) for end, x in zip(found, points, strict=True)]
     best, ds = max(ends, key=lambda end: end.height), None

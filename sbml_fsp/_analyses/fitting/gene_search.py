@@ -125,8 +125,8 @@ def _fit_chunk(search: GeneSearch, chunk: _Chunk) -> list[GeneFit]:
         for gene, values in enumerate(chunk.values):
             tallies = chunk.counts.tallies(gene, search.chances)
             task = values, [(*own[:2], *(part.tobytes() for part in own[2:])) for own in tallies]
-            design = replace(search.design, values=search.design.values | values) if values else None
-            own = replace(search, design=design) if design else search
+            design = search.design
+            own = replace(search, design=replace(design, values=design.values | values)) if values else search
             fits.append(fits[-1] if task == latest else _fit_gene(own, likelihood, tallies))
             latest = task
     return fits

@@ -128,7 +128,7 @@ def pose_genes(
     **keywords: Any,
 ) -> PosedGenes:
     """Check the arguments and read the table. The `keywords` are those of `Settings`."""
-    settings = Settings(tol=1e-6, **keywords)
+    settings = Settings(**keywords)
     check_tol(tol)
     most, by_cell, model = most_capture(reads), covariate_settings(covariates), settings.model_from(model)
     layers = _layers(species, model)

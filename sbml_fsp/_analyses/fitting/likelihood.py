@@ -78,7 +78,7 @@ class Likelihood:
         tol: float = 0.01,
         max_states: int | None = None,
     ) -> None:
-        settings = Settings(tol=1e-6, t0=t0, parameters=parameters, initial=initial, max_states=max_states)
+        settings = Settings(t0=t0, parameters=parameters, initial=initial, max_states=max_states)
         model = settings.model_from(model)
         frame = as_frame(cells, observe, model._network)
         columns = observed_columns(frame, observe, model._network)
@@ -172,7 +172,7 @@ class Likelihood:
             LimitError: `timeout` was reached. Its `partial`, like that of a `KeyboardInterrupt`, is the fit at the
                 best point so far.
         """
-        limits = Settings(tol=1e-6, max_states=max_states, timeout=timeout, threads=threads, progress=progress)
+        limits = Settings(max_states=max_states, timeout=timeout, threads=threads, progress=progress)
         return fit(self._experiment, free, starts, seed, client, limits)
 
     def profile(
@@ -197,7 +197,7 @@ class Likelihood:
             level: The confidence, between 0 and 1.
             client, max_states, timeout, threads, progress: As for `fit`.
         """
-        limits = Settings(tol=1e-6, max_states=max_states, timeout=timeout, threads=threads, progress=progress)
+        limits = Settings(max_states=max_states, timeout=timeout, threads=threads, progress=progress)
         return profile(self._experiment, fit, quantity, level, client, limits)
 
     def sample(
@@ -234,7 +234,7 @@ class Likelihood:
             LimitError: `timeout` was reached. Its `partial`, like that of a `KeyboardInterrupt`, has the draws so
                 far, or is None if there are none.
         """
-        limits = Settings(tol=1e-6, max_states=max_states, timeout=timeout, threads=threads, progress=progress)
+        limits = Settings(max_states=max_states, timeout=timeout, threads=threads, progress=progress)
         return sample(self._experiment, free, priors, draws, chains, starts, seed, client, limits)
 
     def objective(self, names: Sequence[str]) -> Objective:

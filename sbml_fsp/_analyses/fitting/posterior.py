@@ -62,8 +62,8 @@ def sample(
 
 def _peaks(search: Search, prior: Prior, starts: int, seed: int, client: Any, limits: Settings) -> list[Peak]:
     box, task = search.box, partial(_peak_from, search, prior)
-    points = [box.to_search(box.start), *box.scattered(np.random.default_rng(seed), starts - 1)]
-    quiet = limits if starts > 1 else Settings(tol=limits.tol, timeout=limits.timeout, progress=False)
+    points = search.starting_points(starts, seed)
+    quiet = limits if starts > 1 else Settings(timeout=limits.timeout, progress=False)
     found = run_all(task, list(enumerate(points)), client, quiet, "starts", search.stop)
     search.stop.raise_with(None, "")
     ends = [own or (End(x), None) for own, x in zip(found, points, strict=True)]
