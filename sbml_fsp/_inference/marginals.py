@@ -41,9 +41,7 @@ def _typical(captures: Captures, weights: Floats) -> list[Captures]:
     """Those of some cells that stand for all."""
     if not (own := [c.chance for c in captures if c and np.ndim(c.chance)]):
         return [[c and Capture(c.chance) for c in captures]]
-    order, shares = (
-        np.argsort(np.array(own).prod(axis=0), kind="stable"),
-        (np.arange(_MOST_CHANCES) + 0.5) / _MOST_CHANCES,
-    )
+    order = np.argsort(np.array(own).prod(axis=0), kind="stable")
+    shares = (np.arange(_MOST_CHANCES) + 0.5) / _MOST_CHANCES
     rows = order[np.searchsorted(weights[order].cumsum(), shares * weights.sum())]
     return [[c and Capture(float(np.broadcast_to(c.chance, len(weights))[row])) for c in captures] for row in rows]

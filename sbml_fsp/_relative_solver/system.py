@@ -9,12 +9,12 @@ from .duals import DualFormulas, evaluate_duals, product, to_plain
 
 
 class System(NamedTuple):
-    """The rate of row k in state i is bases[:, i, k] times factors[:, case_of[i], factor_of[k]], if that is not -1."""
+    """The rate of row k in state i is bases[:, i, k] times factors[:, case_of[i], factor_of[k]], if it has one."""
 
     targets: Indices  # (states, rows); a jump that is blocked has its own state
     bases: Floats
     factors: Floats
-    factor_of: Ints
+    factor_of: Ints  # -1 for a constant rate, and -2 for the further outcomes of its draw
     case_of: Ints
     # (6, states): the rate of leaving the set; the largest total rate; the time spent in each state; what has left
     # the set from there; a time at which it had an invalid rate; and scratch.

@@ -34,10 +34,8 @@ class Tightening:
         """What a run has found for the first times."""
         found = slice(len(estimate))
         is_better = upper - lower <= (self.upper - self.lower)[found]
-        self.lower[found], self.upper[found] = (
-            np.maximum(self.lower[found], lower),
-            np.minimum(self.upper[found], upper),
-        )
+        self.lower[found] = np.maximum(self.lower[found], lower)
+        self.upper[found] = np.minimum(self.upper[found], upper)
         self.lower[self.upper < SMALLEST_PROBABILITY] = 0.0
         self.estimate[found] = np.where(is_better, estimate, self.estimate[found])
         self.estimate = self.estimate.clip(self.lower, self.upper)

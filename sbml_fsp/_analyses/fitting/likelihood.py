@@ -293,11 +293,8 @@ class Objective:
 def _unset(model: Model, conditions: Any, treatments: Any, covariates: Mapping[str, Any]) -> set[str]:
     """The ids and names of the parameters that none of these arguments sets."""
     each = [own for given in (conditions, treatments) if isinstance(given, Mapping) for own in given.values()]
-    taken, labels = (
-        {name for own in (*each, covariates) if isinstance(own, Mapping) for name in own},
-        model._network.labels,
-    )
-    pairs = ({name, labels.get(name, name)} for name in model.parameters)
+    taken = {name for own in (*each, covariates) if isinstance(own, Mapping) for name in own}
+    pairs = ({name, model._network.labels.get(name, name)} for name in model.parameters)
     return {name for pair in pairs if taken.isdisjoint(pair) for name in pair}
 
 

@@ -30,10 +30,8 @@ def _quantity(search: Search, text: str) -> ProfiledQuantity:
     design = search.experiment.design
     values = {name: number(value) for name, value in design.values.items()}
     formula = resolve_formula(text, Network("", {}, values, (), labels=design.model._network.labels), condition=False)
-    used, drawn = (
-        names([formula], Op.PARAMETER),
-        drawn_at_start(design.model._network, {*search.names, *(design.settings.parameters or {})}),
-    )
+    used = names([formula], Op.PARAMETER)
+    drawn = drawn_at_start(design.model._network, {*search.names, *(design.settings.parameters or {})})
     if used.isdisjoint(search.names) or used & drawn or formula.uses_time:
         raise ValueError(f"{text!r} must be a formula of the fit's free parameters: {', '.join(search.names)}.")
     return ProfiledQuantity(formula, design.values, search.names, search.box)

@@ -34,12 +34,8 @@ class LateSearch:
     """It has a set of its own, which never shrinks, and takes the rates from a run that has come to its end."""
 
     def __init__(self, run: Run, counts: Ints, p: Floats, has_barriers: bool, follow_to_limit: bool) -> None:
-        self._run, self._jumps, self._has_barriers, self._follow_to_limit = (
-            run,
-            run.jumps,
-            has_barriers,
-            follow_to_limit,
-        )
+        self._run, self._jumps = run, run.jumps
+        self._has_barriers, self._follow_to_limit = has_barriers, follow_to_limit
         self._states, self._p = gather_states(run.jumps, counts, p / p.sum(), run.team)
         self._beyond = Beyond(run.problem.timeline, run.jumps)
         self._boxes: list[tuple[Floats, Floats]] = []

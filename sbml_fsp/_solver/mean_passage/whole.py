@@ -20,17 +20,15 @@ _UNSEEN_STATES = 50_000  # a start or a time course that has taken so many, and 
 
 @dataclass(frozen=True)
 class Passage:
-    problem_for: Callable[
-        [float, float], Problem
-    ]  # from tol and rtol: the stopped one, up to the last change of the rates
+    # From tol and rtol: the stopped problem, up to the last change of the rates.
+    problem_for: Callable[[float, float], Problem]
     new_run: Callable[[Problem, Record], Run]
     has_barriers: bool
     follow_to_limit: bool
 
 
 def find_moments(passage: Passage, rtol: float) -> Moments:
-    """Each run must lose less than `most_lost`, or tightening is of no use."""
-    allowed, most_lost = _SHARE * rtol, math.inf
+    allowed, most_lost = _SHARE * rtol, math.inf  # each run must lose less, or tightening is of no use
     tol, run_rtol = max(1e-3 * allowed, SMALLEST_PLAIN_TOL), allowed / 10
     while True:
         early = follow(passage.problem_for(tol, run_rtol * (tol < SMALLEST_PLAIN_TOL)), allowed, passage.new_run)
