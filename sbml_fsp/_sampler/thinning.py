@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.jit import Floats, Ints, kernel
-from .._network.formulas.enclosure import find_ranges
+from .._network.formulas.enclosure import extend_ranges, set_leaves
 from .._network.formulas.program import Program
 
 _JUMPS_PER_WINDOW = 6.0  # a longer window is seldom used up, and has a looser bound
@@ -35,7 +35,8 @@ def bound_rates(
     shortest = max(shortest, 4 * (np.nextafter(abs(t), math.inf) - abs(t)))
     window = max(min(window, _JUMPS_PER_WINDOW / total, end - t), shortest)
     while True:
-        find_ranges(program, inputs, t, min(t + window, end), low, high)
+        set_leaves(program, inputs, t, min(t + window, end), low, high)
+        extend_ranges(program, low, high)
         most, least = 0.0, 0.0
         for register in program.outputs:
             most, least = most + max(high[register], 0.0), min(least, low[register])

@@ -8,11 +8,12 @@ import math
 
 import numpy as np
 
-from ..._kernels.jit import Floats, Ints, inner_kernel, kernel, signed
+from ..._kernels.jit import Floats, Ints, inner_kernel, kernel, signed, unsigned
 from .expressions import Op
 from .program import Program, execute, load_registers, operate, plus
 
 _INF = math.inf
+_TINY = 1e-290  # a smaller value may have underflowed, and says nothing of its neighbours
 _GAMMA_MINIMUM = 0.4617  # the factorial rises from here on
 
 
@@ -26,8 +27,8 @@ def enclose(
     """
     registers = load_registers(program, (start + end) / 2, values, 1)
     found = np.empty((1 + len(radii), len(program.outputs), len(counts)))
-    low, high, reach = np.zeros((3, len(registers)))
-    _enclose(program, registers, registers.reshape(-1), counts, start, end, radii, low, high, reach, found)
+    low, high, reach, log_reach = np.zeros((4, len(registers)))
+    _enclose(program, registers, registers.reshape(-1), counts, start, end, radii, low, high, reach, log_reach, found)
     return found[0], found[1:]
 
 
@@ -43,25 +44,47 @@ def _enclose(
     low: Floats,
     high: Floats,
     reach: Floats,
+    log_reach: Floats,
     found: Floats,
 ) -> None:
-    """`centre` is the registers' only lane. It and the three arrays after `radii` have a value for each register."""
-    for i in range(len(counts)):
-        execute(program, registers, counts, i, signed(1))
-        find_ranges(program, centre, start, end, low, high)
+    """`centre` is the registers' only lane. It and the four arrays after `radii` have a value for each register.
+
+    `log_reach` is the reach of a register's logarithm, or 0 if no more is known of that than follows from `reach`.
+    """
+    first = len(centre) - len(program.code)
+    for state in range(len(counts)):
+        execute(program, registers, counts, state, signed(1))
+        set_leaves(program, centre, start, end, low, high)
+        extend_ranges(program, low, high)
         for disc in range(len(radii)):
-            _find_reaches(program, centre, low, high, radii[disc], reach)
-            for k, register in enumerate(program.outputs):
-                found[0, k, i], found[1 + disc, k, i] = high[register] - low[register], reach[register]
+            reach[program.n_species] = radii[disc]
+            for out in range(first, len(centre)):
+                i = unsigned(out - first)
+                op, a, b, c = program.code[i, 0], program.code[i, 1], program.code[i, 2], program.code[i, 3]
+                if low[out] == high[out]:
+                    moved, logged = 0.0, 0.0
+                elif op == Op.SELECT or op == Op.ABS or op == Op.MIN or op == Op.MAX:
+                    moved, logged = (
+                        _branch_reach(op, low[a], high[a], low[b], high[b], reach[a], reach[b], reach[c]),
+                        0.0,
+                    )
+                else:
+                    x, dx, y, dy, value = centre[a], reach[a], centre[b], reach[b], centre[out]
+                    moved = _reach(op, x, dx, y, dy, value)
+                    by_logs, logged = _reach_by_logarithms(op, x, dx, log_reach[a], y, dy, log_reach[b], value)
+                    moved = by_logs if by_logs < moved else moved
+                reach[out], log_reach[out] = moved if moved >= 0 else _INF, logged
+            for k in range(len(program.outputs)):
+                register = program.outputs[k]
+                found[0, k, state], found[1 + disc, k, state] = high[register] - low[register], reach[register]
 
 
-@kernel
-def find_ranges(program: Program, inputs: Floats, start: float, end: float, low: Floats, high: Floats) -> None:
-    """Fill `low` and `high` with every register's range. `inputs` holds the registers that are leaves."""
+@inner_kernel
+def set_leaves(program: Program, inputs: Floats, start: float, end: float, low: Floats, high: Floats) -> None:
+    """The ranges of the leaves over a span of time. `inputs` holds the others' registers."""
     for register in range(len(inputs) - len(program.code)):
         low[register] = high[register] = inputs[register]
     low[program.n_species], high[program.n_species] = start, end
-    extend_ranges(program, low, high)
 
 
 @kernel
@@ -140,25 +163,43 @@ def _wave_range(op: int, x0: float, x1: float) -> tuple[float, float]:
 
 
 @inner_kernel
-def _find_reaches(program: Program, centre: Floats, low: Floats, high: Floats, radius: float, reach: Floats) -> None:
-    first = len(centre) - len(program.code)
-    reach[program.n_species] = radius
-    for i in range(len(program.code)):
-        op, a, b, c = program.code[i, 0], program.code[i, 1], program.code[i, 2], program.code[i, 3]
-        # An operation with a kink or a jump is analytic only if it keeps to one branch on the real interval.
-        if low[first + i] == high[first + i]:
-            moved = 0.0
-        elif op == Op.SELECT:
-            never, always = _truth(low[a], high[a])
-            moved = reach[b] if always else reach[c] if never else _INF
-        elif op == Op.ABS:
-            moved = _INF if low[a] < 0 < high[a] else reach[a]
-        elif op == Op.MIN or op == Op.MAX:
-            apart = high[a] <= low[b] or high[b] <= low[a]
-            moved = reach[a if (high[a] <= low[b]) == (op == Op.MIN) else b] if apart else _INF
-        else:
-            moved = _reach(op, centre[a], reach[a], centre[b], reach[b], centre[first + i])
-        reach[first + i] = moved if moved >= 0 else _INF
+def _branch_reach(op: int, x0: float, x1: float, y0: float, y1: float, dx: float, dy: float, dz: float) -> float:
+    """An operation with a kink or a jump is analytic only if it keeps to one branch on the real interval."""
+    if op == Op.SELECT:
+        never, always = _truth(x0, x1)
+        return dy if always else dz if never else _INF
+    if op == Op.ABS:
+        return _INF if x0 < 0 < x1 else dx
+    if x1 <= y0 or y1 <= x0:
+        return dx if (x1 <= y0) == (op == Op.MIN) else dy
+    return _INF
+
+
+@inner_kernel
+def _reach_by_logarithms(
+    op: int, x: float, dx: float, log_dx: float, y: float, dy: float, log_dy: float, value: float
+) -> tuple[float, float]:
+    """As `_reach`, and the reach of the value's logarithm. Either may be unknown, and is then infinite or 0.
+
+    An exponential can move by far more than its size and never meet 0, so its powers and quotients stay analytic.
+    """
+    if op == Op.EXP:
+        return _INF, dx
+    if not (op == Op.MUL or op == Op.DIV or op == Op.LN or (op == Op.POW and dy == 0)):
+        return _INF, 0.0
+    moved = _log_reach(x, dx, log_dx)
+    if op == Op.LN:
+        return moved, 0.0
+    moved = moved * abs(y) if op == Op.POW else moved + _log_reach(y, dy, log_dy)
+    return abs(value) * math.expm1(moved) if abs(value) > _TINY else _INF, moved
+
+
+@inner_kernel
+def _log_reach(x: float, dx: float, known: float) -> float:
+    if not abs(x) > _TINY:
+        return _INF
+    found = -math.log1p(-dx / abs(x)) if dx < abs(x) else _INF
+    return known if 0 < known < found else found
 
 
 @inner_kernel

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._kernels.jit import Floats, Ints, kernel, signed
-from ..formulas.enclosure import find_ranges
+from ..formulas.enclosure import extend_ranges, set_leaves
 from ..formulas.expressions import TIME, ZERO, Expr, Op, apply, fold, nodes, parameter
 from ..formulas.program import Layout, Program, evaluate_once, execute, load_registers
 
@@ -131,7 +131,8 @@ def _bisect(
     width = end - start
     while start < end:
         stop = min(max(start + width, np.nextafter(start, end)), end)
-        find_ranges(guards, inputs, start, stop, low, high)
+        set_leaves(guards, inputs, start, stop, low, high)
+        extend_ranges(guards, low, high)
         registers[0, 0] = stop
         execute(guards, registers, no_state, signed(0), signed(1))
         indivisible, halve = stop == np.nextafter(start, end), False
