@@ -20,7 +20,6 @@ from .._kernels.intrinsics import (
     load,
     splat,
     store,
-    times,
 )
 from .._kernels.jit import Floats, Indices, Ints, inner_kernel, kernel, signed, unsigned
 from .dissection import Graph
@@ -154,12 +153,14 @@ def substitute(
         arrived = load(x, WIDTH * k)
         for entry in range(unsigned(first[k]), unsigned(first[k + 1])):
             at = WIDTH * later[entry]
-            store(x, at, add(load(x, at), _times_factor(shares, signed(entry), arrived, algebra)))
+            store(x, at, add(load(x, at), _times(load(shares, WIDTH * signed(entry)), arrived, algebra)))
     for k in range(len(order) - 1, -1, -1):
         arrived = load(x, WIDTH * k)
         for entry in range(first[k + 1] - 1, first[k] - 1, -1):  # the nearest last, since it is the latest to be known
-            arrived = add(arrived, _times_factor(inflows, entry, load(x, WIDTH * later[unsigned(entry)]), algebra))
-        arrived = _times_factor(reciprocals, k, arrived, algebra)
+            arrived = add(
+                arrived, _times(load(inflows, WIDTH * entry), load(x, WIDTH * later[unsigned(entry)]), algebra)
+            )
+        arrived = _times(load(reciprocals, WIDTH * k), arrived, algebra)
         store(x, WIDTH * k, arrived)
         store(vector, WIDTH * order[k], arrived)
 
@@ -167,10 +168,3 @@ def substitute(
 @inner_kernel
 def _times(a: Lanes, b: Lanes, algebra: int) -> Lanes:
     return dual_times(a, b) if algebra == DUAL else complex_times(a, b)
-
-
-@inner_kernel
-def _times_factor(factors: Floats, entry: int, value: Lanes, algebra: int) -> Lanes:
-    if algebra == REAL:
-        return times(splat(factors[unsigned(WIDTH * entry)]), value)
-    return _times(load(factors, WIDTH * entry), value, algebra)

@@ -1,16 +1,17 @@
 """Products and factorizations, against dense ones."""
 
+import numba
 import numpy as np
 import pytest
 from random_sets import random_set
 
-from sbml_fsp._kernels.intrinsics import WIDTH
+from sbml_fsp._kernels.intrinsics import WIDTH, load, store
 from sbml_fsp._linear.basis import DIAGONAL, NORM, extend
 from sbml_fsp._linear.dissection import band_order, dissect, graph_of
-from sbml_fsp._linear.elimination import find_pattern
+from sbml_fsp._linear.elimination import COMPLEX, REAL, find_pattern
 from sbml_fsp._linear.generator import assemble, constant_terms, padded_length
 from sbml_fsp._linear.resolvent import Resolvent
-from sbml_fsp._linear.shifted import ShiftedSystems
+from sbml_fsp._linear.shifted import ShiftedSystems, backward, forward
 from sbml_fsp._sets.states import StateSet
 from sbml_fsp._solver.propagators.generators import Generators
 from sbml_fsp._solver.propagators.rounding import solve_rounding
@@ -25,15 +26,25 @@ def test_product(seed):
     np.testing.assert_allclose(vectors[1, WIDTH : WIDTH + len(p)] + table[DIAGONAL, 0] * p, dense @ p, atol=1e-15)
 
 
+@numba.njit
+def solve_in_place(factors, vector, algebra):
+    for k, state in enumerate(factors.order):
+        forward(factors, k, load(vector, WIDTH * state), algebra)
+    for k in range(len(vector) - 1, -1, -1):
+        store(vector, WIDTH * factors.order[k], backward(factors, k, algebra))
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_four_complex_shifts_at_once(seed):
     states, dense, p = random_set(seed)
     shifts, graph = np.array([2, 1 + 1j, 3 - 2j, 0.5 + 4j]), graph_of(states.rates != 0, states.targets)
     pattern = find_pattern(graph, band_order(states.counts) if seed else dissect(graph, states.counts).order)
-    systems = ShiftedSystems(pattern, states.rates, states.targets, np.append(shifts.real, shifts.imag), lambda: None)
+    systems = ShiftedSystems(pattern, np.append(shifts.real, shifts.imag))
+    for rates in (3 * states.rates, states.rates):  # nothing of the first matrix may stay
+        systems.factorize(rates, states.targets, lambda: None)
     vector, real = np.outer(p, [1, 1, 1, 1, 0, 2, 2, 2]), np.outer(p, np.arange(WIDTH))
-    systems.solve(vector)
-    systems.solve(real, real=True)
+    solve_in_place(systems.factors, vector, COMPLEX)
+    solve_in_place(systems.factors, real, REAL)
     exact = [np.linalg.solve(shift * np.eye(len(p)) - dense, p * (1 + 2j * bool(shift.imag))) for shift in shifts]
     np.testing.assert_allclose(vector[:, :4] + 1j * vector[:, 4:], np.transpose(exact), rtol=1e-11)
     np.testing.assert_allclose(real, np.outer(exact[0].real, np.arange(WIDTH)), rtol=1e-11)

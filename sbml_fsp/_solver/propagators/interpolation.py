@@ -18,9 +18,9 @@ from .rounding import EPSILON
 INTERPOLATED, DEGREE = 23, 14
 NODES = (1 + chebyshev.chebpts1(INTERPOLATED + 1)) / 2  # as fractions of the step
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * NODES - 1, INTERPOLATED))
-_TO_POWERS = np.zeros((DEGREE + 1, DEGREE + 1))
+TO_POWERS = np.zeros((DEGREE + 1, DEGREE + 1))
 for _j in range(DEGREE + 1):
-    _TO_POWERS[: _j + 1, _j] = Chebyshev.basis(_j, domain=[0, 1]).convert(kind=Polynomial).coef
+    TO_POWERS[: _j + 1, _j] = Chebyshev.basis(_j, domain=[0, 1]).convert(kind=Polynomial).coef
 
 RADII = np.array([1.4, 1.7, 2.1, 2.7, 4.0, 8.0])  # of discs around such ellipses, in half steps
 _RHO = RADII + np.sqrt(RADII**2 - 1)
@@ -57,7 +57,7 @@ class Interpolants(NamedTuple):
     def powers(self, degree: int) -> Floats:
         """The (powers, functions, cases) coefficients of the series up to this degree."""
         kept = self.series[: degree + 1]
-        return (_TO_POWERS[: degree + 1, : degree + 1] @ kept.reshape(degree + 1, -1)).reshape(kept.shape)
+        return (TO_POWERS[: degree + 1, : degree + 1] @ kept.reshape(degree + 1, -1)).reshape(kept.shape)
 
 
 def interpolate(

@@ -1,22 +1,13 @@
 """The loops of radau.py. Each state has a vector of lanes: its values at points in time, or Chebyshev coefficients."""
 
-from ..._kernels.intrinsics import (
-    WIDTH,
-    Lanes,
-    absolute,
-    add,
-    complex_times,
-    element,
-    load,
-    splat,
-    store,
-    subtract,
-    times,
-    times_plus,
-    total,
-)
-from ..._kernels.jit import Floats, Indices, Ints, Mask, inner_kernel, kernel, signed, unsigned
-from ..._sets.states import OUTSIDE
+from ..._kernels.intrinsics import WIDTH, Lanes, absolute, add, element, load, splat, store, times_plus, total
+from ..._kernels.jit import Floats, Ints, Mask, inner_kernel, kernel, signed, unsigned
+from ..._linear.elimination import COMPLEX, REAL
+from ..._linear.shifted import Factors, backward, forward
+from .flows import Flows, net_flow
+from .radau_matrices import INTO_MODES, OUT_OF_MODES, REAL_SHIFT, SLOPES_INTO_MODES, TIMES_GAPS
+
+Square = tuple[Lanes, ...]  # the rows of a matrix
 
 
 @kernel
@@ -28,118 +19,172 @@ def freeze(
     deviations: Floats,
     is_fast: Mask,
     frozen: Floats,
-    rest: Floats,
-) -> None:
-    """`middle` is each group's factor in the middle of the step, and `deviations` how far it strays from that."""
-    for term in range(len(channels)):
-        for i in range(len(rest)):
-            frozen[channels[term], i] += middle[groups[term]] * rates[term, i]
-            rest[i] += deviations[groups[term]] * abs(rates[term, i])
-    for k in range(len(frozen)):
-        for i in range(len(rest)):
-            if frozen[k, i] < 0 or not is_fast[k]:
-                rest[i], frozen[k, i] = rest[i] + abs(frozen[k, i]), 0.0
+    totals: Floats,
+) -> float:
+    """Make the rates of A0. `totals` gets a bound on each state's total rate in A - A0, and its total rate in A0.
+
+    `middle` is each group's factor in the middle of the step, and `deviations` how far it strays from that. The first
+    terms are the rows in their order. Returns the largest of the bounds.
+    """
+    n, most = unsigned(frozen.shape[1]), 0.0
+    for term in range(unsigned(len(channels))):
+        k, group = unsigned(channels[term]), unsigned(groups[term])
+        factor, deviation, is_first = middle[group], deviations[group], k == term
+        for i in range(n):
+            frozen[k, i] = factor * rates[term, i] + (0.0 if is_first else frozen[k, i])
+            totals[0, i] = deviation * abs(rates[term, i]) + (totals[0, i] if term else 0.0)
+    for k in range(unsigned(len(frozen))):
+        share = 1.0 if is_fast[k] else 0.0
+        for i in range(n):
+            kept = share * frozen[k, i] if frozen[k, i] > 0 else 0.0
+            totals[0, i] += abs(frozen[k, i] - kept)
+            frozen[k, i], totals[1, i] = kept, kept + (totals[1, i] if k else 0.0)
+    for i in range(n):
+        most = totals[0, i] if totals[0, i] > most else most
+    return most
 
 
 @inner_kernel
-def _times_matrix(x: Floats, at: int, matrix: Floats, corner: int) -> Lanes:
-    """The lanes of `x` at a position, times the square of the matrix that begins at `corner`."""
-    even, odd, columns = splat(0.0), splat(0.0), matrix.shape[1]
+def _square(matrix: Floats, at: int, columns: int) -> Square:
+    """The part of a matrix that begins at a position, to be kept in registers."""
+    return (
+        load(matrix, at),
+        load(matrix, at + columns),
+        load(matrix, at + 2 * columns),
+        load(matrix, at + 3 * columns),
+        load(matrix, at + 4 * columns),
+        load(matrix, at + 5 * columns),
+        load(matrix, at + 6 * columns),
+        load(matrix, at + 7 * columns),
+    )
+
+
+@inner_kernel
+def _plus_product(start: Lanes, x: Floats, at: int, square: Square) -> Lanes:
+    """Adds the lanes of `x` at a position, times the square."""
+    even, odd = start, splat(0.0)
     for lane in range(0, WIDTH, 2):
-        even = times_plus(splat(element(x, at + lane)), load(matrix, corner + lane * columns), even)
-        odd = times_plus(splat(element(x, at + lane + 1)), load(matrix, corner + (lane + 1) * columns), odd)
+        even = times_plus(splat(element(x, at + lane)), square[lane], even)
+        odd = times_plus(splat(element(x, at + lane + 1)), square[lane + 1], odd)
     return add(even, odd)
 
 
 @kernel
-def into_modes(matrix: Floats, slopes: Floats, flows: Floats) -> None:
-    """A q at the nodes becomes the defect in the modes, of which `slopes` has q'."""
-    for at in range(0, WIDTH * len(flows), WIDTH):
-        store(flows, at, subtract(_times_matrix(flows, at, matrix, signed(0)), load(slopes, at)))
-
-
-@kernel
-def apply_change(
-    matrix: Floats,
-    shifts: Floats,
+def iterate(
+    lu: Factors,
+    flows: Flows,
+    factors: Floats,
+    is_exact: bool,
+    matrices: Floats,
     weights: Floats,
-    modes: Floats,
     p: Floats,
+    damped: Floats,
     changes: Floats,
     values: Floats,
-    slopes: Floats,
 ) -> float:
-    """Add a Newton step to q - p and to q at the nodes, and to q' in the modes. Clears it, and returns its norm."""
-    size = splat(0.0)
-    for i in range(len(p)):
-        at = WIDTH * i
-        step = _times_matrix(modes, at, matrix, signed(0))
-        size, change = times_plus(splat(weights[i]), absolute(step), size), add(load(changes, at), step)
+    """Add a Newton step to q - p and to q at the nodes, and return its norm.
+
+    If the defect is given as `damped`, that is g with d = (first shift - A0) g, no flows are formed.
+    """
+    order, x, zero, width, size = lu.order, lu.x, splat(0.0), signed(WIDTH), splat(0.0)
+    into, slopes = _square(matrices, signed(INTO_MODES), width), _square(matrices, signed(SLOPES_INTO_MODES), width)
+    for k in range(len(order)):
+        at = WIDTH * order[k]
+        if len(damped):
+            defect = _plus_product(zero, damped, at, into)
+            store(damped, at, defect)
+        else:
+            store(x, WIDTH * k, net_flow(flows, k, order[k], factors, matrices[:0], values, signed(0), is_exact))
+            defect = _plus_product(_plus_product(zero, changes, at, slopes), x, WIDTH * k, into)
+        forward(lu, k, defect, signed(COMPLEX))
+    out_of, gaps = _square(matrices, signed(OUT_OF_MODES), width), _square(matrices, signed(TIMES_GAPS), width)
+    for k in range(len(order) - 1, -1, -1):
+        backward(lu, k, signed(COMPLEX))
+        state = unsigned(order[unsigned(k)])
+        at = WIDTH * signed(state)
+        if len(damped):
+            store(damped, at, _plus_product(load(damped, at), x, WIDTH * k, gaps))
+            step = _plus_product(zero, damped, at, out_of)
+        else:
+            step = _plus_product(zero, x, WIDTH * k, out_of)
+        size, change = times_plus(splat(weights[state]), absolute(step), size), add(load(changes, at), step)
         store(changes, at, change)
-        store(values, at, add(change, splat(p[i])))
-        store(slopes, at, add(load(slopes, at), complex_times(load(shifts, 0), load(modes, at))))
-        store(modes, at, splat(0.0))
+        store(values, at, add(change, splat(p[state])))
     return float(total(size))
 
 
 @kernel
-def transform(x: Floats, matrix: Floats, y: Floats, weights: Floats, norms: Floats) -> None:
-    """In each state, y = x times the matrix. For each lane of y, `norms` gets its two weighted norms, and its sum."""
-    n = x.shape[1]
-    for out in range(len(y)):
-        first = second = mass = splat(0.0)
-        for i in range(n):
-            value = splat(0.0)
-            for block in range(len(x)):
-                value = add(
-                    value, _times_matrix(x, (block * n + i) * WIDTH, matrix, WIDTH * (block * matrix.shape[1] + out))
-                )
-            store(y, (out * n + i) * WIDTH, value)
-            first, mass = times_plus(splat(weights[0, i]), absolute(value), first), add(mass, value)
-            second = times_plus(splat(weights[1, i]), absolute(value), second)
-        store(norms, WIDTH * out, first)
-        store(norms, norms.shape[1] + WIDTH * out, second)
-        store(norms, 2 * norms.shape[1] + WIDTH * out, mass)
+def damp(
+    lu: Factors,
+    flows: Flows,
+    factors: Floats,
+    is_exact: bool,
+    left_out: Floats,
+    q: Floats,
+    b: Floats,
+    g: Floats,
+    sums: Floats,
+    weights: Floats,
+    norms: Floats,
+) -> None:
+    """Solve (first shift - A0) g = A q + b at each point, and add g to `sums`. `norms` gets its weighted norms.
+
+    Any of q, b and `sums` may be empty, and g may take the place of q or b. `left_out` is as in `net_flow`.
+    """
+    order, n = lu.order, len(lu.order)
+    for block in range(len(g)):
+        size = splat(0.0)
+        for k in range(n):
+            given = load(b, WIDTH * (block * n + order[k])) if len(b) else splat(0.0)
+            if len(q):
+                given = add(given, net_flow(flows, k, order[k], factors, left_out, q, block, is_exact))
+            forward(lu, k, given, signed(REAL))
+        for k in range(n - 1, -1, -1):
+            solved, state = backward(lu, k, signed(REAL)), order[unsigned(k)]
+            at, size = WIDTH * (block * n + state), times_plus(splat(weights[unsigned(state)]), absolute(solved), size)
+            store(g, at, solved)
+            if len(sums):
+                store(sums, at, add(load(sums, at), solved))
+        store(norms, WIDTH * block, size)
 
 
 @kernel
-def add_flows(
-    channels: Ints,
-    groups: Ints,
-    rates: Floats,
-    targets: Indices,
-    factors: Floats,
-    left_out: Floats,
-    q: Floats,
-    out: Floats,
-    lost: Floats,
-) -> None:
-    """out += A q, at a different time in each lane. `factors` is (groups, WIDTH).
+def restart(
+    g: Floats, solved: Floats, shape: Floats, weights: Floats, series: Floats, sizes: Floats, masses: Floats
+) -> tuple[float, float]:
+    """Add a jump times the `shape` to the series, and return its weighted norm and its sum.
 
-    Each row of `left_out` is taken from the rates of one of the first terms. With room in `lost`, the sums are
-    compensated, so that the rounding of fast flows moves probability but makes none.
+    The jump is the fast part of g's first lane, and `solved` is (first shift - A0)^-1 g. `sizes` gets the sum of the
+    sizes of each state's coefficients, and `masses` the sum of each coefficient over the states.
     """
-    for i in range(len(lost)):
-        store(lost, WIDTH * i, splat(0.0))
-    for term in range(len(channels)):
-        k, factor = unsigned(channels[term]), load(factors, WIDTH * groups[term])
-        for i in range(len(q)):
-            less = left_out[term, i] if term < len(left_out) else 0.0
-            if rates[term, i] or less:
-                flow = times(subtract(times(splat(rates[term, i]), factor), splat(less)), load(q, WIDTH * i))
-                _add_to(out, lost, i, subtract(splat(0.0), flow))
-                if targets[k, i] != OUTSIDE:
-                    _add_to(out, lost, signed(targets[k, i]), flow)
-    for i in range(len(lost)):
-        store(out, WIDTH * i, add(load(out, WIDTH * i), load(lost, WIDTH * i)))
+    norm, mass, sums = 0.0, 0.0, splat(0.0)
+    for i in range(len(weights)):
+        jump = element(g, WIDTH * i) - REAL_SHIFT * element(solved, WIDTH * i)
+        terms = times_plus(splat(jump), load(shape, 0), load(series, WIDTH * i))
+        store(series, WIDTH * i, terms)
+        sizes[i] = total(absolute(terms))
+        norm, mass, sums = norm + weights[i] * abs(jump), mass + jump, add(sums, terms)
+    store(masses, 0, sums)
+    return norm, mass
 
 
-@inner_kernel
-def _add_to(out: Floats, lost: Floats, i: int, flow: Lanes) -> None:
-    before = load(out, WIDTH * i)
-    after = add(before, flow)
-    store(out, WIDTH * i, after)
-    if len(lost):  # Knuth's two-sum
-        added = subtract(after, before)
-        rounding = add(subtract(before, subtract(after, added)), subtract(flow, added))
-        store(lost, WIDTH * i, add(load(lost, WIDTH * i), rounding))
+@kernel
+def transform(x: Floats, matrix: Floats, y: Floats, weights: Floats, sum_weight: float, norms: Floats) -> None:
+    """In each state, y = x times the matrix.
+
+    With two rows of `weights`, `norms` gets two weighted norms of each lane of y. The first has a share of its sum too.
+    """
+    n, columns = x.shape[1], matrix.shape[1]
+    for out in range(len(y)):
+        for block in range(len(x)):
+            square = _square(matrix, WIDTH * (block * columns + out), columns)
+            for i in range(n):
+                at = (out * n + i) * WIDTH
+                store(y, at, _plus_product(load(y, at) if block else splat(0.0), x, (block * n + i) * WIDTH, square))
+        first = second = mass = splat(0.0)
+        for i in range(n if len(weights) else 0):
+            value = load(y, (out * n + i) * WIDTH)
+            first, mass = times_plus(splat(element(weights, i)), absolute(value), first), add(mass, value)
+            second = times_plus(splat(element(weights, n + i)), absolute(value), second)
+        store(norms, WIDTH * out, times_plus(splat(sum_weight), absolute(mass), first))
+        store(norms, norms.shape[1] + WIDTH * out, second)

@@ -9,13 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._kernels.jit import Floats, Ints
-from ..._linear.elimination import Pattern
+from ..._kernels.jit import Floats
 from ..._linear.generator import assemble
 from ..._sets.states import StateSet
 from .collocation import Collocation
 from .contract import EARLIER, ERROR, Request, Step, ended_by_leak
-from .radau import RadauStep, RelativeRadauStep
+from .radau import RadauMemory, RadauStep, RelativeRadauStep
 from .rate_polynomials import RatePolynomials
 from .series import RADII, Series, Sums
 from .uniformization import Uniformization
@@ -112,16 +111,14 @@ class RelativeCollocation(Collocation):
     def _has_rival(self) -> bool:
         return False
 
-    def _equations(
-        self, request: Request, fit: RatePolynomials, fast: Ints, pattern: Pattern, target: float
-    ) -> RadauStep:
-        equations = RelativeRadauStep(fit, self._states.targets, fast, pattern, target, self._checkpoint)
+    def _equations(self, request: Request, fit: RatePolynomials, memory: RadauMemory, target: float) -> RadauStep:
+        equations = RelativeRadauStep(fit, memory, target)
         return equations.above(_floor(request, fit.length), request.p)
 
-    def _concluded(self, whole: Step, request: Request, fit: RatePolynomials, series: Floats) -> Step:
+    def _concluded(self, whole: Step, request: Request, fit: RatePolynomials, radau: RadauStep) -> Step:
         upper = replace(self._states, rates=fit.by_rows(fit.largest_factors, len(self._states.rates)))
-        leak_rate = float(upper.exit_flows(np.abs(series).sum(axis=1)).sum())
-        absolute = 4 * whole.error * len(series) * _floor(request, fit.length) + fit.error
+        leak_rate = float(upper.exit_flows(np.abs(radau.series[0]).sum(axis=1)).sum())
+        absolute = 4 * whole.error * len(request.p) * _floor(request, fit.length) + fit.error
         whole = replace(whole, error=absolute, rounding=0.0, relative=whole.error)
         step = ended_by_leak(whole, request, lambda offset: offset * leak_rate)
         return replace(step, lost=step.length * leak_rate)
