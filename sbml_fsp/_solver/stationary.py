@@ -57,6 +57,9 @@ class Stationary:
     error: float
     horizon: float  # in lifetimes; infinite if nothing can leave the limit
     lifetime: float
+    start: Floats  # on this set
+    stay: Floats  # the mean time spent in each state, on the way and within the horizon
+    work: float  # of one solve
     may_miss_modes: bool = False  # since the promised horizon was too dear
     has_barriers: bool = False  # the network is of a kind that may have modes beyond any horizon
     missed_mode: Floats | None = None  # the counts at one that lies beyond this horizon
@@ -77,7 +80,7 @@ def find_stationary(run: Run, tol: float, follow_to_limit: bool) -> Stationary:
     further = [horizon for horizon in (*_HORIZONS, *_FURTHEST_HORIZONS) if horizon > best.horizon]
     while (missed := _missed_mode(run, tol, attractors, best)) is not None and further and not best.may_miss_modes:
         try:
-            best = search.settle(further.pop(0), _AFFORDABLE)
+            best = search.extend(best, further.pop(0), _AFFORDABLE)
         except LimitError:
             break
     return replace(best, has_barriers=best.horizon < math.inf, missed_mode=missed)
@@ -102,20 +105,24 @@ def _missed_mode(run: Run, tol: float, attractors: Attractors, found: Stationary
 
 
 def _within_horizons(search: "_Search", network: Network, changes: Ints) -> Stationary:
-    best, is_plain = search.settle(_HORIZONS[0], math.inf), not has_nonlinear_feedback(network, changes)
-    for horizon in _HORIZONS:
-        if horizon <= best.horizon:
-            continue
-        is_promised = horizon <= _PROMISED_HORIZON and not (is_plain and _is_balanced(best))
-        if is_promised:
+    """The limit within the furthest horizon that can be afforded. It makes the nearer ones needless."""
+    first, is_plain = search.settle(_HORIZONS[0], math.inf), not has_nonlinear_feedback(network, changes)
+
+    def is_promised(horizon: float, found: Stationary) -> bool:
+        return horizon <= _PROMISED_HORIZON and not (is_plain and _is_balanced(found))
+
+    best, too_far, has_seen_mode = first, math.inf, False
+    for horizon in _HORIZONS[:0:-1] if first.horizon < math.inf else ():
+        if is_promised(horizon, first):
             most_work = math.inf if is_plain or is_finite(network, changes) else _AFFORDABLE
         else:
             most_work = _CHEAP if is_plain else _CHEAP_WITH_FEEDBACK
         try:
-            best = search.settle(horizon, most_work)
+            best = search.extend(first, horizon, most_work)
+            break
         except LimitError:
-            return replace(best, may_miss_modes=is_promised or search.has_seen_mode)
-    return best
+            too_far, has_seen_mode = horizon, search.has_seen_mode
+    return replace(best, may_miss_modes=best.horizon < math.inf and (has_seen_mode or is_promised(too_far, best)))
 
 
 def _escaping(states: StateSet, stay: Floats) -> float:
@@ -143,17 +150,27 @@ class _Search:
 
     def __init__(self, run: Run, tol: float, follow_to_limit: bool) -> None:
         self._run, self._tol, self._follow_to_limit = run, tol, follow_to_limit
-        self._guide = self._last_limit = run.p  # the last solutions with an open and a closed edge, on the present set
-        self._examined, self._most_work = _SUSPICIOUS_STATES // 4, math.inf
+        self._guide = run.p  # the last solution with an open edge, on the present set
+        self._examined, self._work, self._most_work = _SUSPICIOUS_STATES // 4, 0.0, math.inf
         self._furthest = _HORIZONS[-1]
         self.has_seen_mode = False  # beyond the present horizon
+
+    def extend(self, found: Stationary, horizon: float, most_work: float) -> Stationary:
+        """As `settle`, from the limit within a nearer horizon. That forecasts the set without a solve."""
+        self._most_work, self.has_seen_mode = most_work, False
+        self._afford(found.work)
+        self._run.states, self._run.p, self._guide = found.states, found.start, found.p
+        duration = horizon * found.lifetime
+        stay = np.maximum(found.stay, duration * found.p)
+        if _escaping(found.states, stay) > self._tol:
+            self._grow(stay, duration, may_prune=True)
+        return self.settle(horizon, most_work)
 
     def settle(self, horizon: float, most_work: float) -> Stationary:
         """Grow the set until it is large enough for this horizon.
 
         Each round makes a guide: the solution with an open edge, at a random time of about the horizon. Only when
-        that stays inside is the limit itself solved for, first roughly and then to the tolerance. Raises `LimitError`
-        if one solve would take more than `most_work`.
+        that stays inside is the limit itself solved for. Raises `LimitError` if one solve would take more than `most_work`.
         """
         run, tol, self._most_work = self._run, self._tol, most_work
         self._furthest = max(self._furthest, horizon)
@@ -163,31 +180,32 @@ class _Search:
             duration = max(horizon * lifetime, way)  # `way` is what the time to the limit is known to be at least
             self._guide, _ = self._resolve(states, 1 / duration, self._guide, ROUGH)
             stay = duration * self._guide
-            for accuracy in (ROUGH, max(tol / 4, 1e-14)) if _escaping(states, stay) <= tol else ():
-                limit = self._limit(states, accuracy)
+            if _escaping(states, stay) <= tol:
+                limit = self._limit(states)
                 final = limit.p * horizon * lifetime
                 stay = np.maximum(stay, np.maximum(limit.passing, final))
-                if _escaping(states, stay) > tol or _escaping(limit.core, final) > tol:
-                    is_hidden = _escaping(states, stay) <= tol  # it goes to dead ends that the guide has not reached
-                    failed_limits, way = failed_limits + 1, max(way, limit.passing.sum(), 10 * duration * is_hidden)
-                    break
                 is_closed = not limit.core.exit_flows(np.where(limit.passing > 0, 0.0, limit.p)).any()
                 # A mode that the guide has not filled by now is entered so rarely that the edge could outweigh that.
                 is_unreached = np.maximum(limit.p - 3 * self._guide, 0.0).sum() > tol / 4
-                if is_unreached and not is_closed and duration < _LONGEST_WAY * self._furthest * lifetime:
+                if _escaping(states, stay) > tol or _escaping(limit.core, final) > tol:
+                    is_hidden = _escaping(states, stay) <= tol  # it goes to dead ends that the guide has not reached
+                    failed_limits, way = failed_limits + 1, max(way, limit.passing.sum(), 10 * duration * is_hidden)
+                elif is_unreached and not is_closed and duration < _LONGEST_WAY * self._furthest * lifetime:
                     way, self.has_seen_mode = max(1e3 * duration, 10 * limit.passing.sum()), True
                     self._most_work = max(self._most_work, _AFFORDABLE)
-                    break
-                if limit.error <= tol / 4 or accuracy < ROUGH:
+                else:
                     run.faults.check(run.jumps, states, limit.p, np.inf)
                     limit.p[states.traps] = 0.0
                     error, reached = _escaping(states, stay) + limit.error, math.inf if is_closed else horizon
-                    return Stationary(states, limit.p / limit.p.sum(), error, reached, lifetime)
+                    p = limit.p / limit.p.sum()
+                    return Stationary(states, p, error, reached, lifetime, run.p, stay, self._work)
             run.monitor.update(run.t, states, min(_escaping(states, stay), 2.0))
             if most_work == math.inf and _escaping(states, stay) > 1e-3:
                 self._examine(states)
             if _escaping(states, stay) > tol:
-                self._grow(stay, duration, may_prune=rounds < _ROUNDS_WITH_PRUNING and failed_limits < 3)
+                # What has leaked would have stayed as long as the rest. On the way to the first limit, that is not so.
+                kept = max(self._guide.sum(), 1e-200) if horizon > _HORIZONS[0] else 1.0
+                self._grow(stay / kept, duration, may_prune=rounds < _ROUNDS_WITH_PRUNING and failed_limits < 3)
 
     def _resolve(self, states: StateSet, shift: float, guess: Floats, accuracy: float) -> tuple[Floats, float]:
         """Where the start is after a random time with the mean 1/shift, and the error of that."""
@@ -209,19 +227,20 @@ class _Search:
         return Resolvent(states, fronts, shift, monitor.checkpoint).apply(start), 0.0
 
     def _afford(self, work: float) -> None:
+        self._work = work
         if work > self._most_work:
             raise LimitError("A further horizon is too dear.")
 
-    def _limit(self, states: StateSet, accuracy: float) -> _Limit:
+    def _limit(self, states: StateSet) -> _Limit:
         """The limit on the present set, with each jump out of a final class returned to that class."""
         classes, forever = communicating_classes(states), _FOREVER * self._furthest * states.lifetime
         is_dead = dead_ends(states, classes, self._guide >= _NEGLIGIBLE * self._tol * self._guide.max())
         core = replace(states, targets=np.where(is_dead[states.targets], OUTSIDE, states.targets))
         is_final = ~(are_left(core, classes)[classes] | is_dead)
         targets = np.where(is_final, with_returning_edge(core, classes, self._guide), states.targets)
-        guess = np.where(self._last_limit > 0, self._last_limit, np.where(is_final, self._guide, 0.0))
-        self._last_limit, error = self._resolve(replace(states, targets=targets), 1 / forever, guess, accuracy)
-        return _Limit(self._last_limit.copy(), np.where(is_final, 0.0, forever * self._last_limit), error, core)
+        guess, accuracy = np.where(is_final, self._guide, 0.0), max(self._tol / 4, 1e-14)
+        p, error = self._resolve(replace(states, targets=targets), 1 / forever, guess, accuracy)
+        return _Limit(p, np.where(is_final, 0.0, forever * p), error, core)
 
     def _grow(self, stay: Floats, duration: float, may_prune: bool) -> None:
         run, states = self._run, self._run.states
@@ -233,8 +252,7 @@ class _Search:
         keep[: len(states)] |= (run.p > 0) | (not may_prune)
         run.monitor.require(int(np.count_nonzero(keep)))
         run.states, places = growth.select(run.jumps, keep, np.arange(1.0, len(states) + 1), run.team)
-        carried = (np.append(0.0, p)[places.astype(np.int64)] for p in (run.p, self._guide, self._last_limit))
-        run.p, self._guide, self._last_limit = carried
+        run.p, self._guide = (np.append(0.0, p)[places.astype(np.int64)] for p in (run.p, self._guide))
 
     def _examine(self, states: StateSet) -> None:
         """Give up if the set is leaking because counts grow without end, or is hopelessly large."""
