@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.jit import Floats, Indices, Ints, kernel, unsigned
+from .._kernels.jit import Floats, Indices, Ints, allocating_kernel, kernel, signed, unsigned
 from .._sets.classes import communicating_classes
 from .._sets.keys import add_up
 from .._sets.states import OUTSIDE, StateSet
@@ -24,7 +24,8 @@ _FLOOR = 1e-200  # of the solution, so that every weight stays positive
 _STRONG = 1 / 24
 _PAIRINGS = 3  # for each level, which is so about 8 times smaller than the one above
 _REGROUPING = (0, 3, 12, 40, 100)  # the cycles before which lumps are chosen afresh, if the solution has moved
-_SWEEPS = (True, False, True)  # their directions; where probability circulates, only sweeps get the tails right
+# Before and after a correction, on the states and on lumps. Where probability circulates, only sweeps get the tails right.
+_SWEEPS, _LUMP_SWEEPS = 6, 3
 _MOST_CYCLES = 200
 _HISTORY = 3  # cycles that Anderson's acceleration combines
 
@@ -42,8 +43,10 @@ class _Chain(NamedTuple):
 
 class _Level(NamedTuple):
     lumps: Indices  # for each state of the chain above
-    entries: Indices  # for each of its jumps, the jump between lumps that it adds to; -1 within a lump
-    chain: _Chain  # its rates are flows, and its solution is the factor by which each lump has to change
+    entries: Indices  # for each of its jumps, the jump between lumps that it adds to
+    # Its rates are flows, and its solution is the factor by which each lump has to change. A lump's first jump is from
+    # itself, at the rate 0. The jumps within it are sent there, which is quicker than telling them apart.
+    chain: _Chain
 
 
 def solve_by_aggregation(
@@ -51,18 +54,19 @@ def solve_by_aggregation(
 ) -> tuple[Floats, float]:
     """shift (shift - A)^-1 b, and an estimate of its relative L1 error, which is above `accuracy` if it has failed."""
     classes = communicating_classes(states)
-    order = np.argsort(classes, kind="stable")
+    # States with the same total are seldom neighbours, so a sweep need not wait for one before it begins the next.
+    order = np.lexsort((np.einsum("ns->n", states.counts).astype(np.uint16), classes))
     chain, classes = _chain_of(states, order, shift, b[order]), classes[order]
     x, levels, moved, changes = np.maximum(guess[order] / shift, _FLOOR), [], np.inf, [np.inf]
-    for backwards in (False, True, False, True, False):
-        _sweep(chain, x, backwards)
+    has_cycles = classes[-1] + 1 < len(x)
+    _sweep(chain, x, _SWEEPS if has_cycles else 1)
     accelerate, error = _Anderson(), 0.0
-    for cycle in range(_MOST_CYCLES if classes[-1] + 1 < len(x) else 0):
+    for cycle in range(_MOST_CYCLES if has_cycles else 0):
         checkpoint()
         if cycle in _REGROUPING and moved > 2:
             levels, moved, accelerate = _coarsen(chain, x, classes), 0.0, _Anderson()
         before = x.copy()
-        _cycle(chain, x, levels)
+        _cycle(chain, x, levels, _SWEEPS)
         logs = np.log(x / before)
         largest = float(np.abs(logs[x > 1e20 * _FLOOR]).max(initial=0.0))
         moved += largest
@@ -98,29 +102,19 @@ class _Anderson:
 
 
 def _chain_of(states: StateSet, order: Ints, shift: float, b: Floats) -> _Chain:
-    n, place = len(order), np.empty(len(order), np.int32)
-    place[order] = np.arange(n)
-    ends, nothing = np.zeros(n + 1, np.int64), np.empty(0)
-    _list_inflows(states.rates, states.targets, place, _Chain(ends[1:], place[:0], nothing, nothing, nothing, b))
-    first = ends.cumsum()
-    chain = _Chain(first, np.empty(first[-1], np.int32), np.empty(first[-1]), np.full(n, shift), np.full(n, shift), b)
-    _list_inflows(states.rates, states.targets, place, chain._replace(first=first.copy()))
-    return chain
+    first, sources, rates, losses, totals = _list_inflows(states.rates, states.targets, order)
+    return _Chain(first, sources, rates, losses + shift, totals + shift, b)
 
 
-def _cycle(chain: _Chain, x: Floats, levels: list[_Level]) -> None:
-    if not levels:
-        _sweep(chain, x, False)
-        return
-    for backwards in _SWEEPS:
-        _sweep(chain, x, backwards)
-    _restrict(chain, x, *levels[0])
-    factors = np.ones(len(levels[0].chain.b))
-    for _ in range(2 if 3 * len(factors) < len(x) and len(levels) > 1 else 1):  # twice where that is cheap
-        _cycle(levels[0].chain, factors, levels[1:])
-    x *= factors[levels[0].lumps]
-    for backwards in _SWEEPS:
-        _sweep(chain, x, not backwards)
+def _cycle(chain: _Chain, x: Floats, levels: list[_Level], sweeps: int) -> None:
+    _sweep(chain, x, sweeps if levels else 1)
+    if levels:
+        _restrict(chain, x, *levels[0])
+        factors = np.ones(len(levels[0].chain.b))
+        for _ in range(2 if 3 * len(factors) < len(x) and len(levels) > 1 else 1):  # twice where that is cheap
+            _cycle(levels[0].chain, factors, levels[1:], _LUMP_SWEEPS)
+        _correct(x, levels[0].lumps, factors)
+        _sweep(chain, x, sweeps)
 
 
 def _coarsen(chain: _Chain, x: Floats, classes: Indices) -> list[_Level]:
@@ -135,7 +129,7 @@ def _coarsen(chain: _Chain, x: Floats, classes: Indices) -> list[_Level]:
             strong = strong / 4 if strong > 1e-4 else 0.0
         levels.append(level)
         chain, x, classes = level.chain, np.ones(len(lump_classes)), lump_classes
-        _sweep(chain, x, False)
+        _sweep(chain, x, 1)
     return levels
 
 
@@ -145,48 +139,63 @@ def _lump(chain: _Chain, x: Floats, classes: Indices, strong: float) -> tuple[_L
     for _ in range(_PAIRINGS):
         lumps = np.full(len(x), -1, np.int32)
         n = _pair(chain, x, throughputs, classes, strong, lumps)
-        first, (sources, entries) = np.zeros(n + 1, np.int64), np.empty((2, len(chain.sources)), np.int32)
-        _contract(chain, lumps, np.argsort(lumps, kind="stable"), np.full(n, -1), first, sources, entries)
-        smaller = _Chain(first, sources[: first[-1]].copy(), np.empty(first[-1]), *np.empty((3, n)))
+        first, sources, entries = _contract(chain, lumps, n)
+        smaller = _Chain(first, sources, np.empty(len(sources)), *np.empty((3, n)))
         _restrict(chain, x, lumps, entries, smaller)
         lump_classes = np.empty(n, np.int32)
         lump_classes[lumps] = classes
         # The sweeps see the flows inside a lump too, so those go on counting as its throughput.
         chain, x, throughputs, classes = smaller, np.ones(n), add_up(lumps, throughputs, n), lump_classes
         if level:
-            lumps, entries = lumps[level.lumps], np.append(entries, np.int32(-1))[level.entries]
+            lumps, entries = lumps.take(level.lumps), entries.take(level.entries)
         level = _Level(lumps, entries, smaller)
     assert level
     return level, classes
 
 
-@kernel
-def _list_inflows(rates: Floats, targets: Indices, place: Indices, chain: _Chain) -> None:
-    """Each jump advances its target's entry of `first`. It is written there if the chain has room for jumps."""
-    first, sources, inflows, losses, totals, _ = chain
-    for i in range(len(place)):
+@allocating_kernel
+def _list_inflows(rates: Floats, targets: Indices, order: Ints) -> tuple[Ints, Indices, Floats, Floats, Floats]:
+    """The fields of a chain whose states are in this order. The jumps are counted in one pass, and written in a second."""
+    n = len(order)
+    place, ends = np.empty(n, np.int32), np.zeros(n, np.int64)
+    for k in range(len(rates)):
+        for i in range(n):
+            if rates[k, i] > 0 and targets[k, i] != i and targets[k, i] != OUTSIDE:
+                ends[unsigned(targets[k, i])] += 1
+    first = np.zeros(n + 1, np.int64)
+    for rank in range(n):
+        i = unsigned(order[rank])
+        place[i], ends[i], first[rank + 1] = rank, first[rank], first[rank] + ends[i]
+    sources, inflows, losses, totals = np.empty(first[n], np.int32), np.empty(first[n]), np.empty(n), np.empty(n)
+    for i in range(n):
+        loss = total = 0.0
         for k in range(len(rates)):
-            j = targets[k, i]
-            if rates[k, i] > 0 and j != i:
-                if len(totals):
-                    totals[place[i]] += rates[k, i]
-                    if j == OUTSIDE:
-                        losses[place[i]] += rates[k, i]
-                    else:
-                        sources[first[place[j]]], inflows[first[place[j]]] = place[i], rates[k, i]
-                if j != OUTSIDE:
-                    first[place[j]] += 1
+            rate, j = rates[k, i], targets[k, i]
+            if rate > 0 and j != i:
+                total += rate
+                if j == OUTSIDE:
+                    loss += rate
+                else:
+                    entry = unsigned(ends[unsigned(j)])
+                    sources[entry], inflows[entry] = place[i], rate
+                    ends[unsigned(j)] += 1
+        losses[unsigned(place[i])], totals[unsigned(place[i])] = loss, total
+    return first, sources, inflows, losses, totals
 
 
 @kernel
-def _sweep(chain: _Chain, x: Floats, backwards: bool) -> None:
+def _sweep(chain: _Chain, x: Floats, times: int) -> None:
+    """Forwards and backwards in turn."""
     first, sources, rates, _, totals, b = chain
-    for turn in range(len(x)):
-        i = unsigned(len(x) - 1 - turn if backwards else turn)
-        inflow, stay = b[i], 1 / totals[i]
-        for entry in range(unsigned(first[i]), unsigned(first[i + unsigned(1)])):
-            inflow += rates[entry] * x[unsigned(sources[entry])]
-        x[i] = max(inflow * stay, _FLOOR)
+    for time in range(times):
+        for turn in range(len(x)):
+            i = unsigned(len(x) - 1 - turn if time & 1 else turn)
+            inflow, stay = b[i], 1 / totals[i]
+            entry, end = unsigned(first[i]), unsigned(first[i + unsigned(1)])
+            while entry < end:
+                inflow += rates[entry] * x[unsigned(sources[entry])]
+                entry += unsigned(1)
+            x[i] = max(inflow * stay, _FLOOR)
 
 
 @kernel
@@ -197,30 +206,35 @@ def _restrict(chain: _Chain, x: Floats, lumps: Indices, entries: Indices, smalle
     for lump in range(len(smaller.b)):
         smaller.losses[lump], smaller.b[lump] = 1e-300, 0.0
     for entry in range(unsigned(len(entries))):
-        if entries[entry] >= 0:
-            smaller.rates[unsigned(entries[entry])] += chain.rates[entry] * x[unsigned(chain.sources[entry])]
+        smaller.rates[unsigned(entries[entry])] += chain.rates[entry] * x[unsigned(chain.sources[entry])]
     for i in range(unsigned(len(x))):
         smaller.losses[unsigned(lumps[i])] += chain.losses[i] * x[i]
         smaller.b[unsigned(lumps[i])] += chain.b[i]
     for lump in range(len(smaller.b)):
-        smaller.totals[lump] = smaller.losses[lump]
+        smaller.totals[lump], smaller.rates[smaller.first[lump]] = smaller.losses[lump], 0.0
     for entry in range(unsigned(len(smaller.rates))):
         smaller.totals[unsigned(smaller.sources[entry])] += smaller.rates[entry]
+
+
+@kernel
+def _correct(x: Floats, lumps: Indices, factors: Floats) -> None:
+    for i in range(unsigned(len(x))):
+        x[i] *= factors[unsigned(lumps[i])]
 
 
 @kernel
 def _pair(chain: _Chain, x: Floats, throughputs: Floats, classes: Indices, strong: float, lumps: Indices) -> int:
     """Each state joins its strongest source, and prefers one that is still single. Returns the number of lumps."""
     n = 0
-    for i in range(len(x)):
+    for i in range(unsigned(len(x))):
         if lumps[i] < 0:
             best, partner = -1.0, -1
-            for entry in range(chain.first[i], chain.first[i + 1]):
-                j = chain.sources[entry]
+            for entry in range(unsigned(chain.first[i]), unsigned(chain.first[i + unsigned(1)])):
+                j = unsigned(chain.sources[entry])
                 share = chain.rates[entry] * x[j] / (min(throughputs[i], throughputs[j]) + 1e-300)
                 merit = share * (1.0 if lumps[j] < 0 else 0.1)
-                if classes[j] == classes[i] and share >= strong and merit > best:
-                    best, partner = merit, j
+                if (j != i) & (classes[j] == classes[i]) & (share >= strong) & (merit > best):
+                    best, partner = merit, signed(j)
             lumps[i] = n if partner < 0 or lumps[partner] < 0 else lumps[partner]
             n += lumps[i] == n
             if partner >= 0:
@@ -228,17 +242,24 @@ def _pair(chain: _Chain, x: Floats, throughputs: Floats, classes: Indices, stron
     return n
 
 
-@kernel
-def _contract(
-    chain: _Chain, lumps: Indices, members: Ints, latest: Ints, first: Ints, sources: Indices, entries: Indices
-) -> None:
-    """List the jumps between lumps. `members` are the states in the order of their lumps; `latest` starts at -1."""
-    used = 0
-    for i in members:
-        for entry in range(chain.first[i], chain.first[i + 1]):
-            source = lumps[chain.sources[entry]]
-            if source != lumps[i] and latest[source] < first[lumps[i]]:
-                latest[source], sources[used] = used, source
-                used += 1
-            entries[entry] = -1 if source == lumps[i] else latest[source]
-        first[lumps[i] + 1] = used
+@allocating_kernel
+def _contract(chain: _Chain, lumps: Indices, n: int) -> tuple[Ints, Indices, Indices]:
+    """`first` and `sources` of the jumps between the `n` lumps, and the `entries` of their level."""
+    member, next_member = np.full(n, -1, np.int32), np.empty(len(lumps), np.int32)  # a linked list for each lump
+    for i in range(len(lumps)):
+        member[unsigned(lumps[i])], next_member[i] = i, member[unsigned(lumps[i])]
+    first, latest = np.zeros(n + 1, np.int64), np.full(n, -1, np.int64)  # the last entry that has a lump as its source
+    sources, entries = np.empty(len(chain.sources) + n + 1, np.int32), np.empty(len(chain.sources), np.int32)
+    for lump in range(n):
+        i, start = member[lump], first[lump]
+        latest[lump], sources[start], used = start, lump, start + 1
+        while i >= 0:
+            for entry in range(unsigned(chain.first[unsigned(i)]), unsigned(chain.first[unsigned(i + 1)])):
+                source = unsigned(lumps[unsigned(chain.sources[entry])])
+                is_new = latest[source] < start
+                place = latest[source] + is_new * (used - latest[source])  # a branch would be mispredicted
+                sources[unsigned(used)], latest[source], entries[entry] = source, place, place
+                used += is_new
+            i = next_member[unsigned(i)]
+        first[lump + 1] = used
+    return first, sources[: first[n]].copy(), entries

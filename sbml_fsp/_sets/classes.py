@@ -1,21 +1,17 @@
 """Which states of a set can be reached from which."""
 
-from typing import Any
-
 import numpy as np
 
-from .._kernels.jit import Floats, Indices, Mask
+from .._kernels.jit import Floats, Indices, Ints, Mask, allocating_kernel, kernel, signed, unsigned
 from .states import OUTSIDE, StateSet
 
 _DOUBLINGS = 5  # of the way back, which is so 32 jumps long
 
 
 def communicating_classes(states: StateSet) -> Indices:
-    """For each state, the number of its class. SciPy finishes the last classes first, so jumps lead to higher ones."""
-    from scipy.sparse.csgraph import connected_components
-
-    n_classes, labels = connected_components(_graph(states), connection="strong")
-    return np.asarray(n_classes - 1 - labels, np.int32)
+    """For each state, the number of its class. Jumps lead to higher ones."""
+    finished = _finish_classes(np.ascontiguousarray(_links(states).T))
+    return np.asarray(finished.max() - finished)
 
 
 def are_left(states: StateSet, classes: Indices) -> Mask:
@@ -40,12 +36,11 @@ def dead_ends(states: StateSet, classes: Indices, likely: Mask) -> Mask:
 
 def leading_to(states: StateSet, is_goal: Mask) -> Mask:
     """The states from which a goal can be reached inside the set, with the goals themselves."""
-    from scipy.sparse.csgraph import dijkstra
-
-    if not is_goal.any():
-        return is_goal
-    distances = dijkstra(_graph(states).T, indices=np.flatnonzero(is_goal), unweighted=True, min_only=True)
-    return np.asarray(np.isfinite(distances))
+    classes = communicating_classes(states)
+    is_marked = np.zeros(classes.max() + 1, np.bool_)
+    is_marked[classes[is_goal]] = True
+    _mark_sources(_links(states), classes, np.argsort(-classes, kind="stable"), is_marked)
+    return is_marked[classes]
 
 
 def with_returning_edge(states: StateSet, classes: Indices, p: Floats) -> Indices:
@@ -64,11 +59,45 @@ def with_returning_edge(states: StateSet, classes: Indices, p: Floats) -> Indice
     return np.where(states.targets == OUTSIDE, sources, states.targets)
 
 
-def _graph(states: StateSet) -> Any:
-    from scipy.sparse import csr_array
+def _links(states: StateSet) -> Indices:
+    return np.where(states.rates > 0, states.targets, np.int32(OUTSIDE))
 
-    inside = ((states.rates > 0) & (states.targets != OUTSIDE)).T
-    ends, first = states.targets.T[inside], np.append(0, inside.sum(axis=1).cumsum()).astype(np.int32)
-    graph = csr_array((np.ones(len(ends)), ends, first), (len(states),) * 2)
-    graph.sum_duplicates()  # SciPy's search for classes does not end if a link is listed twice
-    return graph
+
+@allocating_kernel
+def _finish_classes(links: Indices) -> Indices:
+    """Tarjan's (1972) search along the (states, rows) links. It numbers each class after all that it leads to."""
+    n, n_rows = links.shape
+    # When each state was entered, and the earliest entry that it is known to lead back to. `n` is for those that are
+    # finished, and for OUTSIDE.
+    entered, earliest = np.empty(n, np.int32), np.full(n + 1, -1, np.int32)
+    earliest[OUTSIDE] = n
+    path, next_row, unfinished = np.empty(n, np.int32), np.zeros(n, np.int32), np.empty(n, np.int32)
+    classes, n_classes, n_unfinished = np.empty(n, np.int32), 0, 0
+    for root in range(n):
+        path[0], depth = root, signed(earliest[root] < 0)
+        while depth:
+            i = unsigned(path[depth - 1])
+            if earliest[i] < 0:
+                entered[i] = earliest[i] = n_unfinished
+                unfinished[n_unfinished], n_unfinished = i, n_unfinished + 1
+            row, reached = signed(next_row[i]), earliest[i]
+            while row < n_rows and earliest[links[i, row]] >= 0:
+                row, reached = row + 1, min(reached, earliest[links[i, row]])
+            next_row[i], earliest[i] = row, reached
+            if row < n_rows:
+                path[depth], depth = links[i, row], depth + 1
+                continue
+            depth -= 1
+            if reached == entered[i]:
+                for place in range(reached, n_unfinished):
+                    classes[unfinished[place]], earliest[unfinished[place]] = n_classes, n
+                n_classes, n_unfinished = n_classes + 1, reached
+    return classes
+
+
+@kernel
+def _mark_sources(links: Indices, classes: Indices, last_first: Ints, is_marked: Mask) -> None:
+    """Mark each class that leads to a marked one."""
+    for i in last_first:
+        for row in range(len(links)):
+            is_marked[classes[i]] |= links[row, i] != OUTSIDE and is_marked[classes[links[row, i]]]
