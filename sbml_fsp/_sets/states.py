@@ -74,6 +74,15 @@ class StateSet:
             return replace(self, rates=rates, flags=flags)
         return replace(self, rates=rates[self.channels] * self.shares[0], flags=flags | self.flags)
 
+    def subset(self, kept: Ints) -> StateSet:
+        """The states at these rising positions. A jump to any other leaves the set."""
+        places = np.full(len(self) + 1, OUTSIDE, np.int32)
+        places[kept] = np.arange(len(kept))
+        counts, rates = self.counts.take(kept, axis=0), self.rates.take(kept, axis=1)
+        targets, shares = places.take(self.targets.take(kept, axis=1)), self.shares
+        shares = None if shares is None else shares.take(kept, axis=2)
+        return StateSet(counts, rates, targets, self.flags[kept], self.has_relays, self.channels, shares)
+
     def with_blocked_edge(self) -> StateSet:
         """The same set, in which a jump that would leave stays where it is."""
         own = np.arange(len(self), dtype=np.int32)
