@@ -8,11 +8,11 @@ import numpy as np
 
 from .._kernels.jit import Floats
 from .._sets.pruning import bottom_quantile
-from .._sets.states import StateSet, arrange, gather_states
+from .._sets.states import StateSet
 from .propagators.contract import HORIZON, Allowance, Step
 from .run import Run
 from .stepper import Stepper
-from .widening import widen
+from .surroundings import Surroundings
 
 _INTEGRATION_SHARE = 0.05  # of tol, for each of the two propagations
 _ALL_GONE = 1e-30  # an absorbing edge can drain a set until the squares of what is left underflow
@@ -50,11 +50,16 @@ def solve_with_fixed_step(run: Run, method: FixedStep) -> None:
     error_rate = _INTEGRATION_SHARE * run.problem.tol / max(end - start, 1e-300)
     done = 0
     for _ in run.segments():
+        surroundings, expanded, blocked = Surroundings(run, method.expansion), run.states, run.states.with_blocked_edge()
         while run.remaining > 0:
             boundary = start + (done + 1) * method.dt
             slack = 1e-9 * method.dt  # so that 3 * 0.1 and 0.3 are one time
-            _expand(run, method.expansion, min(boundary - run.t, run.remaining))
-            blocked = run.states.with_blocked_edge()
+            if len(run.jumps.varying):
+                length = min(boundary - run.t, run.remaining)
+                run.jumps = replace(run.jumps, times=run.t + length * np.linspace(0, 1 - 1e-9, 9))
+            surroundings.expand()
+            if run.states is not expanded:
+                expanded, blocked = run.states, run.states.with_blocked_edge()
             while run.remaining > 0 and run.t < boundary - slack:
                 length = min(boundary - run.t, run.until_output())
                 length = run.remaining if run.remaining < length + slack else length
@@ -63,19 +68,8 @@ def solve_with_fixed_step(run: Run, method: FixedStep) -> None:
                     run.record_now()
             if run.t >= boundary - slack:
                 done += 1
-                _prune(run, method.alpha)
+                _prune(run, surroundings, method.alpha)
             run.record_now()
-
-
-def _expand(run: Run, reactions: int, length: float) -> None:
-    if len(run.jumps.varying):
-        run.jumps = replace(run.jumps, times=run.t + length * np.linspace(0, 1 - 1e-9, 9))
-        run.states, run.p = gather_states(run.jumps, run.states.counts, run.p)
-    for _ in range(reactions):
-        run.monitor.checkpoint()
-        if not len(run.states.exits[0]):
-            break
-        widen(run, *run.states.exits)
 
 
 def _propagate(
@@ -104,9 +98,9 @@ def _exponential(
     return p, error
 
 
-def _prune(run: Run, alpha: float) -> None:
-    states, pruned = run.states, bottom_quantile(run.p, alpha)
+def _prune(run: Run, surroundings: Surroundings, alpha: float) -> None:
+    pruned = bottom_quantile(run.p, alpha)
     pruned[run.p.argmax()] = False
     run.ledger = run.ledger.after_pruning(float(run.p[pruned].sum()))
-    run.states, run.p = arrange(run.jumps, states.counts, states.counts[:0], np.flatnonzero(~pruned), run.p)
+    surroundings.keep(np.flatnonzero(~pruned))
     run.p /= run.p.sum()
