@@ -3,8 +3,9 @@
 It is the multilevel aggregation of Horton and Leutenegger (1994). Gauss-Seidel sweeps balance neighbouring states.
 States that exchange much probability are then lumped, with their present weights, and the smaller chain of the lumps
 corrects those weights in the same way. So slow switching is resolved on a level where it is not slow, and as in
-resolvent.py nothing is subtracted. Lumps stay within a communicating class, and the classes are swept in the
-order in which probability passes through them: a chain without cycles takes one sweep.
+resolvent.py nothing is subtracted. The smallest chain is solved by elimination. Lumps stay within a communicating
+class, and the classes are swept in the order in which probability passes through them: a chain without cycles takes one
+sweep.
 """
 
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.jit import Floats, Indices, Ints, allocating_kernel, kernel, signed, unsigned
+from .._kernels.jit import Floats, Indices, Ints, allocating_kernel, kernel, signed, unsigned, vector_kernel
 from .._sets.classes import communicating_classes
 from .._sets.keys import add_up
 from .._sets.states import OUTSIDE, StateSet
@@ -24,8 +25,10 @@ _FLOOR = 1e-200  # of the solution, so that every weight stays positive
 _STRONG = 1 / 24
 _PAIRINGS = 3  # for each level, which is so about 8 times smaller than the one above
 _REGROUPING = (0, 3, 12, 40, 100)  # the cycles before which lumps are chosen afresh, if the solution has moved
-# Before and after a correction, on the states and on lumps. Where probability circulates, only sweeps get the tails right.
+# On the states and on lumps, before and after a correction. Where probability circulates, only they mend the tails.
 _SWEEPS, _LUMP_SWEEPS = 6, 3
+# So few lumps are solved for exactly. Coarser ones would straddle the barriers between modes, and hide their height.
+_FEW_LUMPS = 400
 _MOST_CYCLES = 200
 _HISTORY = 3  # cycles that Anderson's acceleration combines
 
@@ -39,6 +42,7 @@ class _Chain(NamedTuple):
     losses: Floats  # (states,): the rate of leaving for good
     totals: Floats  # (states,): of leaving at all
     b: Floats
+    classes: Indices  # which rise
 
 
 class _Level(NamedTuple):
@@ -56,15 +60,16 @@ def solve_by_aggregation(
     classes = communicating_classes(states)
     # States with the same total are seldom neighbours, so a sweep need not wait for one before it begins the next.
     order = np.lexsort((np.einsum("ns->n", states.counts).astype(np.uint16), classes))
-    chain, classes = _chain_of(states, order, shift, b[order]), classes[order]
+    first, sources, rates, losses, totals = _list_inflows(states.rates, states.targets, order)
+    chain = _Chain(first, sources, rates, losses + shift, totals + shift, b[order], classes[order])
     x, levels, moved, changes = np.maximum(guess[order] / shift, _FLOOR), [], np.inf, [np.inf]
-    has_cycles = classes[-1] + 1 < len(x)
+    has_cycles = _excess(chain) > 0
     _sweep(chain, x, _SWEEPS if has_cycles else 1)
     accelerate, error = _Anderson(), 0.0
     for cycle in range(_MOST_CYCLES if has_cycles else 0):
         checkpoint()
         if cycle in _REGROUPING and moved > 2:
-            levels, moved, accelerate = _coarsen(chain, x, classes), 0.0, _Anderson()
+            levels, moved, accelerate = _coarsen(chain, x), 0.0, _Anderson()
         before = x.copy()
         _cycle(chain, x, levels, _SWEEPS)
         logs = np.log(x / before)
@@ -72,10 +77,11 @@ def solve_by_aggregation(
         moved += largest
         changes.append(float(np.abs(x - before).sum() / x.sum()))
         # The changes fall geometrically, but a slow mode can hide behind a fast one, and is slower with each level.
-        # A mode that is still far too light shows only in `largest`.
+        # One change may be small by chance. A mode that is still far too light shows only in `largest`.
         rate = min((changes[-1] / (changes[-4] + 1e-300)) ** (1 / 3), 0.999) if cycle > 2 else 0.0
-        error = changes[-1] * max(1 / (1 - rate), 10 * 2 ** len(levels)) if largest < 0.02 else 1.0
-        if (largest < 0.2 if accuracy == ROUGH else error <= accuracy) or (changes[-1] < 1e-15 and largest < 1e-10):
+        change = max(changes[-2:])
+        error = change * max(1 / (1 - rate), 40 * 2 ** len(levels)) if largest < 0.02 else 1.0
+        if (largest < 0.2 if accuracy == ROUGH else error <= accuracy) or (change < 1e-15 and largest < 1e-10):
             break
         x = accelerate(x, logs) if largest < 1 else x
     p = np.empty_like(x)
@@ -101,61 +107,62 @@ class _Anderson:
         return np.asarray(x * np.exp(np.clip(step, -1, 1)))
 
 
-def _chain_of(states: StateSet, order: Ints, shift: float, b: Floats) -> _Chain:
-    first, sources, rates, losses, totals = _list_inflows(states.rates, states.targets, order)
-    return _Chain(first, sources, rates, losses + shift, totals + shift, b)
-
-
 def _cycle(chain: _Chain, x: Floats, levels: list[_Level], sweeps: int) -> None:
-    _sweep(chain, x, sweeps if levels else 1)
-    if levels:
-        _restrict(chain, x, *levels[0])
-        factors = np.ones(len(levels[0].chain.b))
-        for _ in range(2 if 3 * len(factors) < len(x) and len(levels) > 1 else 1):  # twice where that is cheap
-            _cycle(levels[0].chain, factors, levels[1:], _LUMP_SWEEPS)
-        _correct(x, levels[0].lumps, factors)
-        _sweep(chain, x, sweeps)
+    if not levels:
+        _eliminate(chain, x, _excess(chain) + 1)
+        return
+    _sweep(chain, x, sweeps)
+    _restrict(chain, x, *levels[0])
+    factors = np.ones(len(levels[0].chain.b))
+    for _ in range(2 if 3 * len(factors) < len(x) and len(levels) > 1 else 1):  # twice where that is cheap
+        _cycle(levels[0].chain, factors, levels[1:], _LUMP_SWEEPS)
+    _correct(x, levels[0].lumps, factors)
+    _sweep(chain, x, sweeps)
 
 
-def _coarsen(chain: _Chain, x: Floats, classes: Indices) -> list[_Level]:
-    """Ever smaller chains, down to one that has a single lump for each class."""
+def _excess(chain: _Chain) -> int:
+    """The number of states beyond one for each class."""
+    return len(chain.b) - int(chain.classes[-1]) - 1
+
+
+def _coarsen(chain: _Chain, x: Floats) -> list[_Level]:
+    """Ever smaller chains, down to one whose classes are small."""
     levels: list[_Level] = []
-    while classes[-1] + 1 < len(x):
+    while _excess(chain) > _FEW_LUMPS:
         strong = _STRONG
-        while True:
-            level, lump_classes = _lump(chain, x, classes, strong)
-            if len(lump_classes) - classes[-1] - 1 <= 0.8 * (len(x) - classes[-1] - 1) or not strong:
-                break
+        while _excess((level := _lump(chain, x, strong)).chain) > 0.8 * _excess(chain) and strong:
             strong = strong / 4 if strong > 1e-4 else 0.0
         levels.append(level)
-        chain, x, classes = level.chain, np.ones(len(lump_classes)), lump_classes
+        chain, x = level.chain, np.ones(len(level.chain.b))
         _sweep(chain, x, 1)
     return levels
 
 
-def _lump(chain: _Chain, x: Floats, classes: Indices, strong: float) -> tuple[_Level, Indices]:
-    """The next level, from pairs of pairs, and the class of each of its lumps."""
+def _lump(chain: _Chain, x: Floats, strong: float) -> _Level:
+    """The next level, from pairs of pairs."""
     throughputs, level = x * chain.totals, None
     for _ in range(_PAIRINGS):
         lumps = np.full(len(x), -1, np.int32)
-        n = _pair(chain, x, throughputs, classes, strong, lumps)
+        n = _pair(chain, x, throughputs, strong, lumps)
         first, sources, entries = _contract(chain, lumps, n)
-        smaller = _Chain(first, sources, np.empty(len(sources)), *np.empty((3, n)))
+        losses, totals, b = np.empty((3, n))
+        smaller = _Chain(first, sources, np.empty(len(sources)), losses, totals, b, np.empty(n, np.int32))
+        smaller.classes[lumps] = chain.classes
         _restrict(chain, x, lumps, entries, smaller)
-        lump_classes = np.empty(n, np.int32)
-        lump_classes[lumps] = classes
         # The sweeps see the flows inside a lump too, so those go on counting as its throughput.
-        chain, x, throughputs, classes = smaller, np.ones(n), add_up(lumps, throughputs, n), lump_classes
+        chain, x, throughputs = smaller, np.ones(n), add_up(lumps, throughputs, n)
         if level:
-            lumps, entries = lumps.take(level.lumps), entries.take(level.entries)
+            lumps, entries = _composed(level.lumps, lumps), _composed(level.entries, entries)
         level = _Level(lumps, entries, smaller)
+        if _excess(chain) <= _FEW_LUMPS:
+            break
     assert level
-    return level, classes
+    return level
 
 
 @allocating_kernel
 def _list_inflows(rates: Floats, targets: Indices, order: Ints) -> tuple[Ints, Indices, Floats, Floats, Floats]:
-    """The fields of a chain whose states are in this order. The jumps are counted in one pass, and written in a second."""
+    """The first fields of the chain of the states in this order. One pass counts the jumps, and one writes them."""
     n = len(order)
     place, ends = np.empty(n, np.int32), np.zeros(n, np.int64)
     for k in range(len(rates)):
@@ -186,7 +193,7 @@ def _list_inflows(rates: Floats, targets: Indices, order: Ints) -> tuple[Ints, I
 @kernel
 def _sweep(chain: _Chain, x: Floats, times: int) -> None:
     """Forwards and backwards in turn."""
-    first, sources, rates, _, totals, b = chain
+    first, sources, rates, _, totals, b, _ = chain
     for time in range(times):
         for turn in range(len(x)):
             i = unsigned(len(x) - 1 - turn if time & 1 else turn)
@@ -196,6 +203,41 @@ def _sweep(chain: _Chain, x: Floats, times: int) -> None:
                 inflow += rates[entry] * x[unsigned(sources[entry])]
                 entry += unsigned(1)
             x[i] = max(inflow * stay, _FLOOR)
+
+
+@vector_kernel
+def _eliminate(chain: _Chain, x: Floats, largest_class: int) -> None:
+    """Solve one class after another, as resolvent.py solves a front."""
+    first, sources, rates, _, _, b, classes = chain
+    losses, memory = chain.losses.copy(), np.empty((largest_class + 1) ** 2)
+    for i in range(len(x)):
+        for entry in range(first[i], first[i + 1]):
+            losses[sources[entry]] += rates[entry] * (classes[sources[entry]] != classes[i])
+    low = 0
+    while low < len(x):
+        n = np.searchsorted(classes, classes[low], side="right") - low
+        # [i, j]: the rate from i to j. The last row is what enters the class, and the last column what leaves it.
+        dense = memory[: (n + 1) ** 2].reshape(n + 1, n + 1)
+        memory[: (n + 1) ** 2] = 0.0
+        for j in range(n):
+            dense[n, j], dense[j, n] = b[low + j], losses[low + j]
+            for entry in range(first[low + j], first[low + j + 1]):
+                i = sources[entry] - low
+                dense[n if i < 0 else i, j] += rates[entry] * (x[low + i] if i < 0 else 1.0)
+        for i in range(n + 1):
+            row = dense[i]
+            for k in range(i):
+                rate = row[k]
+                for j in range(unsigned(k + 1), unsigned(n + 1 if rate else 0)):
+                    row[j] += rate * dense[k, j]
+            row[i] = total = row[i + 1 :].sum()
+            for j in range(unsigned(i + 1), unsigned(n + 1)):
+                row[j] /= total
+        for i in range(n - 1, -1, -1):
+            x[low + i] = weight = max(dense[n, i] / dense[i, i], _FLOOR)
+            for k in range(unsigned(i)):
+                dense[n, k] += weight * dense[i, k]
+        low += n
 
 
 @kernel
@@ -223,7 +265,7 @@ def _correct(x: Floats, lumps: Indices, factors: Floats) -> None:
 
 
 @kernel
-def _pair(chain: _Chain, x: Floats, throughputs: Floats, classes: Indices, strong: float, lumps: Indices) -> int:
+def _pair(chain: _Chain, x: Floats, throughputs: Floats, strong: float, lumps: Indices) -> int:
     """Each state joins its strongest source, and prefers one that is still single. Returns the number of lumps."""
     n = 0
     for i in range(unsigned(len(x))):
@@ -233,7 +275,7 @@ def _pair(chain: _Chain, x: Floats, throughputs: Floats, classes: Indices, stron
                 j = unsigned(chain.sources[entry])
                 share = chain.rates[entry] * x[j] / (min(throughputs[i], throughputs[j]) + 1e-300)
                 merit = share * (1.0 if lumps[j] < 0 else 0.1)
-                if (j != i) & (classes[j] == classes[i]) & (share >= strong) & (merit > best):
+                if (j != i) & (chain.classes[j] == chain.classes[i]) & (share >= strong) & (merit > best):
                     best, partner = merit, signed(j)
             lumps[i] = n if partner < 0 or lumps[partner] < 0 else lumps[partner]
             n += lumps[i] == n
@@ -263,3 +305,11 @@ def _contract(chain: _Chain, lumps: Indices, n: int) -> tuple[Ints, Indices, Ind
             i = next_member[unsigned(i)]
         first[lump + 1] = used
     return first, sources[: first[n]].copy(), entries
+
+
+@allocating_kernel
+def _composed(inner: Indices, outer: Indices) -> Indices:
+    """outer[inner], in the memory of `inner`."""
+    for i in range(unsigned(len(inner))):
+        inner[i] = outer[unsigned(inner[i])]
+    return inner

@@ -106,23 +106,27 @@ def _missed_mode(run: Run, tol: float, attractors: Attractors, found: Stationary
 
 def _within_horizons(search: "_Search", network: Network, changes: Ints) -> Stationary:
     """The limit within the furthest horizon that can be afforded. It makes the nearer ones needless."""
-    first, is_plain = search.settle(_HORIZONS[0], math.inf), not has_nonlinear_feedback(network, changes)
+    best, is_plain = search.settle(_HORIZONS[0], math.inf), not has_nonlinear_feedback(network, changes)
+    too_little: dict[float, float] = {}  # for each horizon that has failed, the work that it was allowed
+    has_seen_mode = False
 
-    def is_promised(horizon: float, found: Stationary) -> bool:
-        return horizon <= _PROMISED_HORIZON and not (is_plain and _is_balanced(found))
+    def is_promised(horizon: float) -> bool:
+        return horizon <= _PROMISED_HORIZON and not (is_plain and _is_balanced(best))
 
-    best, too_far, has_seen_mode = first, math.inf, False
-    for horizon in _HORIZONS[:0:-1] if first.horizon < math.inf else ():
-        if is_promised(horizon, first):
-            most_work = math.inf if is_plain or is_finite(network, changes) else _AFFORDABLE
-        else:
-            most_work = _CHEAP if is_plain else _CHEAP_WITH_FEEDBACK
+    def most_work(horizon: float) -> float:
+        if is_promised(horizon):
+            return math.inf if is_plain or is_finite(network, changes) else _AFFORDABLE
+        return _CHEAP if is_plain else _CHEAP_WITH_FEEDBACK
+
+    while further := [horizon for horizon in _HORIZONS if horizon > best.horizon]:
+        horizon = next((far for far in reversed(further) if most_work(far) > too_little.get(far, 0.0)), None)
+        if horizon is None:
+            return replace(best, may_miss_modes=is_promised(further[0]) or has_seen_mode)
         try:
-            best = search.extend(first, horizon, most_work)
-            break
+            best = search.extend(best, horizon, most_work(horizon))
         except LimitError:
-            too_far, has_seen_mode = horizon, search.has_seen_mode
-    return replace(best, may_miss_modes=best.horizon < math.inf and (has_seen_mode or is_promised(too_far, best)))
+            too_little[horizon], has_seen_mode = most_work(horizon), search.has_seen_mode
+    return best
 
 
 def _escaping(states: StateSet, stay: Floats) -> float:
@@ -170,7 +174,8 @@ class _Search:
         """Grow the set until it is large enough for this horizon.
 
         Each round makes a guide: the solution with an open edge, at a random time of about the horizon. Only when
-        that stays inside is the limit itself solved for. Raises `LimitError` if one solve would take more than `most_work`.
+        that stays inside is the limit itself solved for. Raises `LimitError` if one solve would take more than
+        `most_work`.
         """
         run, tol, self._most_work = self._run, self._tol, most_work
         self._furthest = max(self._furthest, horizon)
@@ -203,7 +208,8 @@ class _Search:
             if most_work == math.inf and _escaping(states, stay) > 1e-3:
                 self._examine(states)
             if _escaping(states, stay) > tol:
-                # What has leaked would have stayed as long as the rest. On the way to the first limit, that is not so.
+                # A limit that leaks would have stayed for the whole duration. Within the first horizon, what leaks
+                # is mostly still on its way.
                 kept = max(self._guide.sum(), 1e-200) if horizon > _HORIZONS[0] else 1.0
                 self._grow(stay / kept, duration, may_prune=rounds < _ROUNDS_WITH_PRUNING and failed_limits < 3)
 

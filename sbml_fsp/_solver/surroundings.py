@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._kernels.jit import Ints, Mask
+from .._kernels.jit import Indices, Ints, Mask
 from .._network.events import FAILED
 from .._sets.jumps import describe
 from .._sets.keys import unique_rows
@@ -11,14 +11,20 @@ from .._sets.states import OUTSIDE, StateSet, arrange
 from .run import Run
 
 _SPARE_LAYERS = 8  # which the larger set has beyond the needed ones
-_SPARE_SHARE, _SPARE_STATES = 0.5, 100  # these together limit them; at four times as many, a smaller set is made
+_SPARE_SHARE, _SPARE_STATES = 0.5, 100  # which limit their states; at four times as many, a smaller set is made
 
 
 class Surroundings:
     """Changes the run's set during one segment. Nothing else may."""
 
+    _larger: StateSet
+    _links: Indices  # its targets, but a jump that cannot fire stays where it is
+    _places: Ints  # of the run's states in it
+    _expanded: tuple[Ints, StateSet]  # the last set that was cut from it, after its places
+
     def __init__(self, run: Run, reactions: int) -> None:
         self._run, self._reactions = run, reactions
+        # Varying rates are described anew at each step, and the tail of a draw always leads outside.
         self._jumps, self._is_reusable = run.jumps, not (len(run.jumps.varying) or run.jumps.has_draws)
         self._adopt(run.states, np.arange(len(run.states)))
 
@@ -43,7 +49,6 @@ class Surroundings:
         self._places, run.states, run.p = self._places[kept], run.states.subset(kept), run.p[kept]
 
     def _adopt(self, larger: StateSet, places: Ints) -> None:
-        """`places` are those of the run's states in the larger set."""
         self._larger, self._places, self._expanded = larger, places, (np.arange(len(larger)), larger)
         self._links = np.where(larger.rates > 0, larger.targets, np.arange(len(larger), dtype=np.int32))
 
@@ -61,13 +66,15 @@ class Surroundings:
         return is_reached
 
     def _rebuild(self) -> None:
+        """Layer by layer, with one sort into a set at the end."""
         run, jumps = self._run, self._run.jumps
         counts, places, room = run.states.counts, np.arange(len(run.states)), np.inf
         layer = counts[(run.states.targets == OUTSIDE).any(axis=0)]
         for depth in range(1, 1 + self._reactions + _SPARE_LAYERS * self._is_reusable):
             run.monitor.checkpoint()
             rates, _ = describe(jumps, layer)
-            listed = list_landings(jumps, layer, rates, *np.nonzero(rates))
+            channels, sources = np.nonzero(rates)
+            listed = list_landings(jumps, layer, rates, channels, sources)
             more, positions = unique_rows(np.concatenate([counts, listed.counts[listed.reports[:, 0] & FAILED == 0]]))
             if not len(counts) < len(more) <= room:
                 break

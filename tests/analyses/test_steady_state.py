@@ -47,6 +47,13 @@ def test_schloegl_weighs_both_modes_from_either(volume, start):
     assert_within_tol(steady_state(text, tol=1e-8), "X", exact)
 
 
+def test_a_small_model_goes_straight_to_the_last_horizon(monkeypatch):
+    solves, resolvent = [], stationary.Resolvent
+    monkeypatch.setattr(stationary, "Resolvent", lambda *arguments: solves.append(1) or resolvent(*arguments))
+    assert steady_state(MODELS / "telegraph.ant").attrs["horizon"] >= 1e60
+    assert len(solves) <= 6
+
+
 def test_the_toggle_switch(toggle):
     ds = steady_state(MODELS / "toggle_switch.ant", tol=1e-4)
     other = steady_state(MODELS / "toggle_switch.ant", tol=1e-4, initial={"U": 20, "V": 400})
@@ -157,6 +164,16 @@ def test_iteration_crosses_a_barrier(iterating, start):
     text = f"=> X; {c} + {a}*X*(X - 1); X => ; {d}*X + {b}*X*(X - 1)*(X - 2); X = {3 * start}"
     exact = balanced(lambda n: c + a * n * (n - 1), lambda n: d * n + b * n * (n - 1) * (n - 2), 3600)
     assert_within_tol(steady_state(text), "X", exact)
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-6])
+@pytest.mark.parametrize("volume", [6, 12])
+def test_iteration_across_a_high_barrier_knows_its_error(iterating, volume, tol):
+    a, b, c, d = 0.015 / volume, 1e-4 / 6 / volume**2, 200 * volume, 3.531
+    text = f"=> X; {c} + {a}*X*(X - 1); X => ; {d}*X + {b}*X*(X - 1)*(X - 2); X = {560 * volume}"
+    exact = balanced(lambda n: c + a * n * (n - 1), lambda n: d * n + b * n * (n - 1) * (n - 2), 1500 * volume)
+    ds = steady_state(text, tol=tol)
+    assert marginal_error(ds, "X", exact) <= ds["error_estimate"] <= tol
 
 
 def test_iteration_with_fast_exchange_and_several_classes(iterating):

@@ -2,10 +2,12 @@
 
 import importlib.util
 from collections import Counter
+from dataclasses import astuple
 
 import numpy as np
 import peers
-from problems import HARD, HELD_BACK, PROBLEMS, baseline, epidemic, public, published
+from paper import EXPERIMENTS
+from problems import HARD, HELD_BACK, MODELS, PROBLEMS, baseline, epidemic, public, published
 from report import fewest_states, geometric_mean, heading, row, timed
 from versions import columns, contest
 
@@ -90,6 +92,13 @@ def steady():
         race("steady_state", models["three Poisson(10) counts"][0], tol=1e-2)  # loads the kernels
         for name, (source, tol) in models.items():
             row(name, *race("steady_state", source, tol=tol, timeout=60))
+
+
+def fixed_step():
+    heading("FixedStep", *columns())
+    with contest() as race:
+        for name, (t_end, method) in EXPERIMENTS.items():
+            row(name, *race("solve", MODELS / f"{name}.xml", t_end, method=astuple(method)))
 
 
 def bursts():

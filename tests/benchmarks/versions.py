@@ -63,6 +63,8 @@ def serve():
     while True:
         function, source, arguments, options = pickle.load(sys.stdin.buffer)
         options = {"threads": 1, "progress": False, "timeout": TIMEOUT} | options
+        if "method" in options:  # its class lies in another module in each version
+            options["method"] = sbml_fsp.FixedStep(*options["method"])
         try:
             seconds = timed(getattr(sbml_fsp, function), sbml_fsp.load(source), *arguments, **options)[0]
         except sbml_fsp.LimitError:

@@ -10,6 +10,7 @@ from scipy.integrate import quad
 from campaign import exact
 from campaign.cases import check, draw_case
 from campaign.inputs import random_input
+from campaign.queues import draw_steady_case
 from campaign.rare import check_rare, draw_rare_case
 from campaign.two_inputs import draw_case_with_two_inputs
 from sbml_fsp import load
@@ -23,6 +24,11 @@ def test_a_random_case(seed):
 @pytest.mark.parametrize("seed", [*range(10), 41, 224, 236])
 def test_a_random_case_with_two_inputs(seed):
     check(draw_case_with_two_inputs(seed))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_random_wide_steady_state(seed):
+    check(draw_steady_case(seed))
 
 
 @pytest.mark.parametrize("seed", range(30))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from campaign import exact
-from scipy import stats
+from scipy import linalg, stats
 from truth import IMMIGRATION_DEATH, MODELS, ROUNDING, Chain, assert_certified, marginal_error
 
 from sbml_fsp import AccuracyWarning, FixedStep, solve
@@ -74,6 +74,31 @@ def test_fixed_step_on_random_networks(seed):
     ds = solve(text, [0.25, 1.0], method=FixedStep(0.1, [1e-2, 1e-5, 0.0][seed % 3], 1 + seed % 5))
     for t in ds["time"].values:
         assert chain.distance(ds.sel(time=t), chain.at(t), list("ABC")) <= ds["error_bound"].sel(time=t) + ROUNDING
+
+
+@pytest.mark.filterwarnings("ignore::sbml_fsp.AccuracyWarning")
+@pytest.mark.parametrize(("alpha", "expansion"), [(1e-2, 1), (1e-3, 2), (1e-7, 5)])
+def test_fixed_step_is_the_published_algorithm(alpha, expansion):
+    def jumps(x, y):
+        return [
+            (to, rate) for to, rate in [((x + 1, y), 3.1), ((x - 1, y + 1), 1.3 * x), ((x, y - 1), 0.7 * y)] if rate
+        ]
+
+    p = {(12, 0): 1.0}
+    for _ in range(25):
+        for _ in range(expansion):
+            p = {to: 0.0 for state in p for to, _ in jumps(*state)} | p
+        index, generator = {state: i for i, state in enumerate(p)}, np.zeros((len(p), len(p)))
+        for state, i in index.items():
+            for to, rate in jumps(*state):
+                np.add.at(generator[:, i], [index.get(to, i), i], [rate, -rate])
+        q = linalg.expm(0.1 * generator) @ list(p.values())
+        kept = q.argsort()[np.sort(q).cumsum() > alpha]
+        p = {state: q[i] / q[kept].sum() for state, i in index.items() if i in kept}
+    text = "=> X; 3.1; X => Y; 1.3*X; Y => ; 0.7*Y; X = 12; Y = 0"
+    ds = solve(text, 2.5, tol=1e-10, method=FixedStep(0.1, alpha, expansion))
+    found = dict(zip(map(tuple, ds["counts"].values.tolist()), ds["probability"].values[0], strict=True))
+    assert found == pytest.approx(p, abs=1e-11)
 
 
 def test_fixed_step_owns_up_where_the_published_figure_fails():
