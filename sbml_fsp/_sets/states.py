@@ -165,13 +165,14 @@ def _link(keys: Ints, shifts: Ints, can_fire: Mask, targets: Indices, start: int
                 j = middle + 1
             else:
                 beyond = middle
-        for i in range(start, stop):
-            gap = 1
-            while j < n and gap > 0:
-                gap = _gap(keys, shifts, k, i, j)
-                j += gap > 0
-            targets[k, unsigned(i)] = j if gap == 0 else OUTSIDE
-            j += gap == 0
+        i = start
+        while i < stop:
+            while i < stop and j < n and _gap(keys, shifts, k, i, j) == 0:  # most follow one another
+                targets[k, unsigned(i)], i, j = j, i + 1, j + 1
+            while i < stop and j < n and _gap(keys, shifts, k, i, j) > 0:
+                j += 1
+            while i < stop and (j == n or _gap(keys, shifts, k, i, j) < 0):
+                targets[k, unsigned(i)], i = OUTSIDE, i + 1
 
 
 @inner_kernel
