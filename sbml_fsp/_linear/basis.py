@@ -1,4 +1,8 @@
-"""Krylov bases of the generator, by Saad's incomplete orthogonalization against the last two vectors."""
+"""Krylov bases of the generator, by Saad's incomplete orthogonalization against the last three vectors.
+
+Two would do for a symmetric matrix. Where probability circulates or is passed down a cascade, the third can double the
+reach of a step.
+"""
 
 import math
 
@@ -10,11 +14,11 @@ from .._kernels.team import ALONE, Team, next_part, share_of
 from .generator import Generator, aligned_empty, block_product, product_work
 
 # The rows of a basis's table. With V its normalized vectors, A V = V H + (one more vector), where H has
-# the DIAGONAL, the row ABOVE it and the NORM below it. SUM and SIZE are a stored vector's sum and L1 norm.
-NORM, DIAGONAL, ABOVE, SUM, SIZE = range(5)
+# the DIAGONAL, the NORM below it, and two more above it. SUM and SIZE are a stored vector's sum and L1 norm.
+NORM, DIAGONAL, ABOVE, FAR_ABOVE, SUM, SIZE = range(6)
 
 _SHORTEST_TILE, _MOST_TILES = 128, 256  # the first in blocks
-_LARGE_WORKSPACE = 200e6  # bytes
+LARGE_WORKSPACE = 250e6  # bytes
 
 
 class Workspace:
@@ -25,13 +29,13 @@ class Workspace:
 
     def release_if_large(self) -> None:
         """A large basis must not stay beside the copies that reshaping makes of the set."""
-        if self._memory.nbytes > _LARGE_WORKSPACE:
+        if self._memory.nbytes > LARGE_WORKSPACE:
             self._memory = np.empty(0)
 
     def vectors(self, rows: int, length: int) -> Floats:
         if rows * length > len(self._memory):
             self._memory = np.empty(0)
-            self._memory = aligned_empty(max(rows * length, min(4 * rows * length, int(_LARGE_WORKSPACE / 9))))
+            self._memory = aligned_empty(max(rows * length, min(4 * rows * length, int(LARGE_WORKSPACE / 8 - WIDTH))))
         return self._memory[: rows * length].reshape(rows, length)
 
 
@@ -42,13 +46,13 @@ def count_tiles(generator: Generator) -> int:
 
 def iteration_work(generator: Generator) -> float:
     """About the nanoseconds that one more vector takes, with its part in `combine`."""
-    return product_work(generator) + 1.0 * WIDTH * len(generator.first)
+    return product_work(generator) + 1.2 * WIDTH * len(generator.first)
 
 
 def extend(generator: Generator, vectors: Floats, table: Floats, start: int, stop: int, team: Team = ALONE) -> None:
     """Compute the padded vectors after `start`, up to and including `stop`, and their columns of the table."""
     vectors[start + 1 : stop + 1, :WIDTH] = vectors[start + 1 : stop + 1, -WIDTH:] = 0.0
-    sums, work = np.empty((stop, count_tiles(generator), 5)), (stop - start) * iteration_work(generator)
+    sums, work = np.empty((stop, count_tiles(generator), 6)), (stop - start) * iteration_work(generator)
     team.run(_extend, *generator, vectors, table, sums, start, stop, work=work, most_parts=sums.shape[1])
 
 
@@ -65,24 +69,26 @@ def _extend(
     board: Ints,
     thread: int,
 ) -> None:
-    """`sums` is (vectors, tiles, 5). Every thread adds them up for itself, and writes the same table."""
+    """`sums` is (vectors, tiles, 6). Every thread adds them up for itself, and writes the same table."""
     n_blocks, n_tiles, length = len(first) - 1, sums.shape[1], vectors.shape[1]
     for j in range(start, stop):
-        previous, last, new = max(j - 1, 0) * length + WIDTH, j * length + WIDTH, (j + 1) * length + WIDTH
+        new, last = (j + 1) * length + WIDTH, j * length + WIDTH
+        second, third = max(j - 1, 0) * length + WIDTH, max(j - 2, 0) * length + WIDTH
         while next_part(board, thread):
             low, high = share_of(n_tiles, board, thread)
             for tile in range(low, high):
-                on_last = on_previous = splat(0.0)
+                on_last = on_second = on_third = splat(0.0)
                 for block in range(n_blocks * tile // n_tiles, n_blocks * (tile + 1) // n_tiles):
                     product = block_product(first, entries, coefficients, vectors, last - WIDTH, block)
                     store(vectors, new + WIDTH * block, product)
                     on_last = times_plus(product, load(vectors, last + WIDTH * block), on_last)
-                    on_previous = times_plus(product, load(vectors, previous + WIDTH * block), on_previous)
-                sums[j, tile, 0], sums[j, tile, 1] = total(on_last), total(on_previous)
-        scale = 1 / table[NORM, j] if table[NORM, j] else 0.0
-        scale_before = 1 / table[NORM, j - 1] if j and scale else 0.0
+                    on_second = times_plus(product, load(vectors, second + WIDTH * block), on_second)
+                    on_third = times_plus(product, load(vectors, third + WIDTH * block), on_third)
+                sums[j, tile, 0], sums[j, tile, 1], sums[j, tile, 2] = total(on_last), total(on_second), total(on_third)
+        scale, scale_second, scale_third = _scale(table, j), _scale(table, j - 1), _scale(table, j - 2)
         table[DIAGONAL, j] = diagonal = _over_tiles(sums, j, 0) * scale * scale
-        table[ABOVE, j] = above = _over_tiles(sums, j, 1) * scale * scale_before
+        table[ABOVE, j] = above = _over_tiles(sums, j, 1) * scale * scale_second
+        table[FAR_ABOVE, j] = far_above = _over_tiles(sums, j, 2) * scale * scale_third
         while next_part(board, thread):
             low, high = share_of(n_tiles, board, thread)
             for tile in range(high - 1, low - 1, -1):  # backwards, to meet what is still in cache
@@ -90,14 +96,21 @@ def _extend(
                 for block in range(n_blocks * tile // n_tiles, n_blocks * (tile + 1) // n_tiles):
                     value = times(splat(scale), load(vectors, new + WIDTH * block))
                     value = times_plus(splat(-diagonal * scale), load(vectors, last + WIDTH * block), value)
-                    value = times_plus(splat(-above * scale_before), load(vectors, previous + WIDTH * block), value)
+                    value = times_plus(splat(-above * scale_second), load(vectors, second + WIDTH * block), value)
+                    value = times_plus(splat(-far_above * scale_third), load(vectors, third + WIDTH * block), value)
                     store(vectors, new + WIDTH * block, value)
                     squares = times_plus(value, value, squares)
                     mass = add(mass, value)
                     size = add(size, absolute(value))
-                sums[j, tile, 2], sums[j, tile, 3], sums[j, tile, 4] = total(squares), total(mass), total(size)
-        table[NORM, j + 1] = math.sqrt(_over_tiles(sums, j, 2))
-        table[SUM, j + 1], table[SIZE, j + 1] = _over_tiles(sums, j, 3), _over_tiles(sums, j, 4)
+                sums[j, tile, 3], sums[j, tile, 4], sums[j, tile, 5] = total(squares), total(mass), total(size)
+        table[NORM, j + 1] = math.sqrt(_over_tiles(sums, j, 3))
+        table[SUM, j + 1], table[SIZE, j + 1] = _over_tiles(sums, j, 4), _over_tiles(sums, j, 5)
+
+
+@inner_kernel
+def _scale(table: Floats, j: int) -> float:
+    """What normalizes vector j, or 0 if there is none."""
+    return 1 / table[NORM, j] if j >= 0 and table[NORM, j] else 0.0
 
 
 @inner_kernel

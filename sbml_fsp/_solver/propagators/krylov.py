@@ -11,14 +11,27 @@ import numpy as np
 
 from ..._kernels.intrinsics import WIDTH, add, load, splat, store, times, times_plus
 from ..._kernels.jit import Floats, inner_kernel, kernel
-from ..._linear.basis import ABOVE, DIAGONAL, NORM, SIZE, SUM, combine, extend, iteration_work
+from ..._linear.basis import (
+    ABOVE,
+    DIAGONAL,
+    FAR_ABOVE,
+    LARGE_WORKSPACE,
+    NORM,
+    SIZE,
+    SUM,
+    combine,
+    extend,
+    iteration_work,
+)
 from ..._linear.generator import padded_length
 from .contract import ERROR, HORIZON, MOST_JUMPS, Allowance, Cost, Request, Step, Tools, judge
 from .generators import Generators
 from .rounding import EPSILON, STEP_ROUNDING, jump_rounding
 
-_LARGEST_BASIS = 36  # a larger one reaches further for each vector, and takes more memory
-_BATCH = 12  # vectors between two looks at how far the basis reaches
+# A larger basis reaches further for each vector, but takes longer to follow, and more memory. Between these sizes it
+# has as many vectors as the root of the number of states, or as the workspace keeps.
+_LARGEST_BASIS, _LEAN_BASIS = 72, 36
+_WORK_PER_LOOK, _LEAST_BATCH = 4, 6  # between two looks at its reach: the work, over that of a look, and the vectors
 _LONGEST_CALL = 2e8  # work; short enough for Ctrl-C and the timeout to be felt
 
 # The small exponential is summed as a Taylor series of _TERMS terms, in strides of _STRIDE / |H|.
@@ -26,7 +39,7 @@ _STRIDE, _TERMS = 8.0, 46
 _MOST_STRIDES = 2000
 _REFINEMENTS = 3  # halvings of the stride that place the end of a step
 _USUAL_WEIGHT = 3.0  # of the basis vectors in the solution, in L1; the rounding of so much never shortens a step
-_STRIDE_WORK, _CALL_WORK = 2000, 80_000
+_STRIDE_WORK, _LOOK_WORK, _CALL_WORK = 50, 20_000, 60_000  # the first for each vector
 
 _UNLIMITED = Allowance(math.inf, 0.0, math.inf, 0.0)
 
@@ -34,57 +47,60 @@ _UNLIMITED = Allowance(math.inf, 0.0, math.inf, 0.0)
 class Krylov:
     def __init__(self, generators: Generators, tools: Tools) -> None:
         self._generators, self._tools, self._n = generators, tools, len(generators.states)
-        self._first_look = _BATCH
+        self._size = int(
+            min(max(min(math.sqrt(self._n), LARGE_WORKSPACE / (8.4 * self._n)), _LEAN_BASIS), _LARGEST_BASIS)
+        )
+        self._look_work = _LOOK_WORK
 
     def cost(self, length: float, rival: float = math.inf) -> Cost:
         is_usable = not (self._generators.varying or self._generators.states.has_relays)
-        return Cost(8.0 * _LARGEST_BASIS * self._n, None if is_usable else math.inf)
+        return Cost(8.0 * self._size * self._n, None if is_usable else math.inf)
 
     def step(self, request: Request) -> Step:
         n, matrix, (workspace, team, checkpoint) = self._n, self._generators.matrix, self._tools
-        vectors, table = workspace.vectors(_LARGEST_BASIS + 1, padded_length(n)), np.zeros((5, _LARGEST_BASIS + 1))
+        vectors, table = workspace.vectors(self._size + 1, padded_length(n)), np.zeros((SIZE + 1, self._size + 1))
         vectors[0, :WIDTH], vectors[0, WIDTH : WIDTH + n], vectors[0, WIDTH + n :] = 0.0, request.p, 0.0
         table[NORM, 0], table[SUM:, 0] = math.sqrt(np.einsum("i,i", request.p, request.p)), request.p.sum()
-        rounding_rate = jump_rounding(len(self._generators.states.rates) + 2) * self._generators.fastest
+        rounding_rate = jump_rounding(len(self._generators.states.rates) + 3) * self._generators.fastest
         allowance = request.allowance._replace(error_rate=request.allowance.error_rate + _USUAL_WEIGHT * rounding_rate)
         horizon = min(request.horizon, MOST_JUMPS / max(self._generators.fastest, 1e-300))
-        m, limit, strides, per_call = 0, ERROR, 0, max(1, int(_LONGEST_CALL / iteration_work(matrix)))
-        while limit == ERROR and m < _LARGEST_BASIS:
-            goal = m + (_BATCH if m else self._first_look)
+        m, limit, work, each = 0, ERROR, _CALL_WORK, iteration_work(matrix)
+        per_call = max(1, int(_LONGEST_CALL / each))
+        while limit == ERROR and m < self._size:
+            goal = min(m + max(int(_WORK_PER_LOOK * self._look_work / each), _LEAST_BATCH), self._size)
             for start in range(m, goal, per_call):
                 checkpoint()
                 extend(matrix, vectors, table, start, min(start + per_call, goal), team)
             # A vector of 0 means that the basis holds the exact solution.
             m = goal if table[NORM, goal] else int(np.argmin(table[NORM] != 0))
-            weights, (length, error, limit, probe, more) = _follow(table, m, horizon, allowance, rounding_rate)
-            strides += more
+            weights, (length, error, limit, probe, strides) = _follow(table, m, horizon, allowance, rounding_rate)
+            self._look_work = _LOOK_WORK + _STRIDE_WORK * m * strides
+            work += self._look_work
             if m < goal:
                 break
-        self._first_look = _BATCH * max(goal // _BATCH - 2, 1) if limit == ERROR else _BATCH
 
         def at(offset: float) -> Floats:
             mix = weights if offset == length else _follow(table, m, offset, _UNLIMITED, 0.0)[0]
             return combine(vectors, mix, team)[WIDTH : WIDTH + n]
 
-        work = _CALL_WORK + goal * iteration_work(matrix) + _STRIDE_WORK * strides
         limit = ERROR if length == horizon < request.horizon else limit
-        of_sums = (m + more) * EPSILON + STEP_ROUNDING
+        of_sums = (m + strides) * EPSILON + STEP_ROUNDING
         rounding = min(error, _USUAL_WEIGHT * rounding_rate * length) + of_sums
-        return Step(length, at, error + of_sums, rounding, limit, probe, work)
+        return Step(length, at, error + of_sums, rounding, limit, probe, work + goal * each)
 
 
 def _follow(
     table: Floats, m: int, horizon: float, allowance: Allowance, rounding_rate: float
 ) -> tuple[Floats, tuple[float, float, int, float, int]]:
     """The weights of the m stored vectors at the end of the step, and what `_march` returns."""
-    scratch = np.zeros((8, max(m + 2 + WIDTH, _TERMS)))
+    scratch = np.zeros((_LAST + 1, max(m + 3 + WIDTH, _TERMS)))
     outcome = _march(table, m, horizon, allowance, rounding_rate, scratch)
     return scratch[_Y, :m] / table[NORM, :m], outcome
 
 
-# The rows of the scratch array: the three diagonals of H + shift, y, its next value, two Taylor terms with a zero at
+# The rows of the scratch array: the four diagonals of H + shift, y, its next value, two Taylor terms with zeros at
 # each end, and the last component of every term.
-_BELOW, _MIDDLE, _ABOVE, _Y, _TRIAL, _TERM, _LAST = 0, 1, 2, 3, 4, 5, 7
+_BELOW, _MIDDLE, _ABOVE, _FAR_ABOVE, _Y, _TRIAL, _TERM, _LAST = 0, 1, 2, 3, 4, 5, 6, 8
 
 
 @kernel
@@ -103,7 +119,9 @@ def _march(
         scratch[_BELOW, j] = table[NORM, j] if j else 0.0
         scratch[_MIDDLE, j] = table[DIAGONAL, j] + shift
         scratch[_ABOVE, j] = table[ABOVE, j + 1] if j + 1 < m else 0.0
-        norm = max(max(norm, shift), scratch[_BELOW, j] + scratch[_MIDDLE, j] + abs(scratch[_ABOVE, j]))
+        scratch[_FAR_ABOVE, j] = table[FAR_ABOVE, j + 2] if j + 2 < m else 0.0
+        above = abs(scratch[_ABOVE, j]) + abs(scratch[_FAR_ABOVE, j])
+        norm = max(max(norm, shift), scratch[_BELOW, j] + scratch[_MIDDLE, j] + above)
     stride = min(_STRIDE / norm, 2 / max(norm - shift, 1e-300))  # the second limits cancellation
     defect_size = table[SIZE, m] + abs(table[SUM, m])
     scratch[_Y, 0] = table[NORM, 0]
@@ -146,9 +164,9 @@ def _stride(scratch: Floats, m: int, shift: float, length: float) -> float:
         for j in range(0, m, WIDTH):
             term = times(load(scratch, _BELOW * row + j), load(scratch, old + j))
             term = times_plus(load(scratch, _MIDDLE * row + j), load(scratch, old + j + 1), term)
-            term = times(
-                times_plus(load(scratch, _ABOVE * row + j), load(scratch, old + j + 2), term), splat(length / k)
-            )
+            term = times_plus(load(scratch, _ABOVE * row + j), load(scratch, old + j + 2), term)
+            term = times_plus(load(scratch, _FAR_ABOVE * row + j), load(scratch, old + j + 3), term)
+            term = times(term, splat(length / k))
             store(scratch, new + j + 1, term)
             store(scratch, _TRIAL * row + j, add(load(scratch, _TRIAL * row + j), term))
         scratch[_LAST, k] = scratch[_TERM + (k & 1), m]
