@@ -74,6 +74,15 @@ def load(builder: Any, data: Any, position: Any) -> Any:
     return builder.load(builder.bitcast(builder.gep(data, [position]), _VECTOR.as_pointer()), align=8)
 
 
+@_operation(types.void, _ARRAY, types.int64)
+def prefetch(builder: Any, data: Any, position: Any) -> None:
+    """Ask for memory that will soon be read. The position may lie outside the array."""
+    address, word = builder.bitcast(builder.gep(data, [position]), ir.IntType(8).as_pointer()), ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [address, word(0), word(3), word(1)])
+
+
 @_operation(types.float64, _ARRAY, types.int64)
 def element(builder: Any, data: Any, position: Any) -> Any:
     return builder.load(builder.gep(data, [position]))

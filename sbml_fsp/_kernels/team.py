@@ -40,7 +40,7 @@ class Team:
 
     def map(self, function: Callable[[int, int], T], n: int, work: float) -> list[T]:
         """The results of `function(start, stop)` on ranges that together cover 0 to `n`."""
-        size = min(self._size(work), n)
+        size = min(self.size(work), n)
         if size <= 1:
             return [function(0, n)]
         claims, results = [threading.Lock() for _ in range(size)], {}
@@ -57,7 +57,7 @@ class Team:
 
     def run(self, phased_kernel: Callable[..., T], *arguments: Any, work: float, most_parts: int) -> T:
         """Call `phased_kernel(*arguments, board, thread)` in each thread. It takes its work from `next_part`."""
-        size = min(self._size(work), most_parts)
+        size = min(self.size(work), most_parts)
         board = np.zeros((size + 1, _ROW), np.int64)
 
         def do(thread: int) -> T:
@@ -73,7 +73,8 @@ class Team:
             raise MemoryError  # nothing else can go wrong inside a kernel
         return result
 
-    def _size(self, work: float) -> int:
+    def size(self, work: float) -> int:
+        """The number of threads that so much work is worth."""
         return max(1, min(self._threads, int(work / _LEAST_WORK)))
 
     def _wake(self, do: Callable[[int], object], size: int) -> None:

@@ -4,28 +4,53 @@ States are points of a lattice, so a plane at one count of one species makes a g
 ordered first, in the same way, and the states on the cut last. Then eliminating one side never touches the other.
 """
 
-from typing import NamedTuple
+import math
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .._kernels.jit import Indices, Ints, Mask, allocating_kernel, signed
+from .._kernels.intrinsics import WIDTH
+from .._kernels.jit import (
+    Indices,
+    Ints,
+    Mask,
+    allocating_kernel,
+    also_in_kernels,
+    inner_kernel,
+    kernel,
+    signed,
+    unsigned,
+)
+from .._kernels.team import ALONE, Team
 from .._sets.keys import count_ranges
 from .._sets.states import OUTSIDE
 
 _SAMPLED = 5000  # states, from which the size of a cut is estimated
-_LEAF = 8  # states that are not divided further; more gives fewer fronts, and more fill
+_WEIGHED = 200  # states of a part, from which its widest species is found
+_LEAF = 16  # states that are not divided further; more gives fewer fronts, and more fill
 _MOST_PIVOTS = 64  # a longer cut becomes a chain of fronts, which fit the cache and can be interrupted
+_WORK_PER_STATE = 200
+
+Size = TypeVar("Size", int, Ints)
 
 
 class Fronts(NamedTuple):
-    """Groups of states that are eliminated together. States are named by their position in `order`."""
+    """Groups of states that are eliminated together, the pivots, each with the later states that they touch."""
 
     order: Ints
-    first: Ints  # front f eliminates first[f]:first[f + 1]
-    first_border: Ints  # and touches borders[first_border[f]:first_border[f + 1]], which come later
+    first: Ints  # front f eliminates order[first[f]:first[f + 1]]
+    first_border: Ints  # and touches borders[first_border[f]:first_border[f + 1]]
     borders: Indices
+    rows: Indices  # of each of those in the parent front, which has its pivots, `padded`, and then its border
     last_child: Ints  # the fronts whose results it takes in: a chain through `sibling`, ending in -1
     sibling: Ints
+    # (branches, 2): ranges of fronts, for threads to share. Branch b needs only the branches 2 b + 1 and 2 b + 2.
+    branches: Ints
+
+    @property
+    def waves(self) -> list[Ints]:
+        """The branches that can be eliminated at the same time, from the first wave to the last."""
+        return [self.branches[2**k - 1 : 2 ** (k + 1) - 1] for k in reversed(range(len(self.branches).bit_length()))]
 
 
 class Graph(NamedTuple):
@@ -40,8 +65,41 @@ def graph_of(linked: Mask, targets: Indices) -> Graph:
     return Graph(*_neighbours(linked, targets))
 
 
-def dissect(graph: Graph, counts: Ints) -> Fronts:
-    return _find_borders(*_order(counts, *graph), *graph)
+class _Cutting(NamedTuple):
+    counts: Ints
+    reach: Ints  # (species,): the longest jump
+    first_neighbour: Ints
+    neighbours: Indices
+    is_cut: Mask
+    # These go by the places in the order.
+    order: Ints
+    spare: Ints
+    groups: Ints
+    starts_front: Mask
+
+
+@also_in_kernels
+def padded(n: Size) -> Size:
+    """To whole vectors."""
+    return (n + WIDTH - 1) & -WIDTH
+
+
+def dissect(graph: Graph, counts: Ints, team: Team = ALONE) -> Fronts:
+    """The order does not depend on the team."""
+    n, reach = len(counts), np.zeros(counts.shape[1], np.int64)
+    _find_reach(counts, *graph, reach)
+    is_cut, starts_front = np.zeros((2, n + 1), np.bool_)
+    spare, groups = np.empty((2, n), np.int64)
+    cutting = _Cutting(counts, reach, *graph, is_cut, np.arange(n), spare, groups, starts_front)
+    parts, work = [(0, n)], _WORK_PER_STATE * n
+    cuts: list[tuple[int, int]] = []
+    while len(parts) < team.size(work):
+        halves = [(start, *_halve(cutting, start, stop), stop) for start, stop in parts]
+        parts, cuts = [part for a, b, c, _ in halves for part in ((a, b), (b, c))], cuts + [half[2:] for half in halves]
+    team.map(lambda a, b: [_divide(cutting, *part) for part in parts[a:b]], len(parts), work)
+    starts_front[n] = True
+    first = np.flatnonzero(starts_front)
+    return Fronts(cutting.order, first, *_find_borders(cutting.order, first, *graph), first.searchsorted(cuts + parts))
 
 
 def least_multiplications(counts: Ints) -> float:
@@ -82,89 +140,111 @@ def _neighbours(linked: Mask, targets: Indices) -> tuple[Ints, Indices]:
     return first[:-1], neighbours
 
 
+@kernel
+def _find_reach(counts: Ints, first_neighbour: Ints, neighbours: Indices, reach: Ints) -> None:
+    for species in range(counts.shape[1]):
+        longest = 0
+        for i in range(len(counts)):
+            for entry in range(unsigned(first_neighbour[i]), unsigned(first_neighbour[i + 1])):
+                longest = max(longest, counts[unsigned(neighbours[entry]), species] - counts[i, species])
+        reach[species] = longest
+
+
 @allocating_kernel
-def _order(counts: Ints, first_neighbour: Ints, neighbours: Indices) -> tuple[Ints, Ints]:
-    """The order, and the places in it where fronts begin. Each part is cut across its widest species."""
-    n = len(counts)
-    order, scratch = np.arange(n), np.empty(n, np.int64)
-    side, on_cut = np.full(n, -2, np.int64), np.zeros(n, np.bool_)
-    starts_front = np.zeros(n + 1, np.bool_)
-    starts_front[n] = True
-    parts, label = [(0, n)], 0
+def _divide(cutting: _Cutting, start: int, stop: int) -> None:
+    parts = [(start, stop)]
     while parts:
         start, stop = parts.pop()
-        starts_front[start] = True
-        if stop - start <= _LEAF:
-            continue
-        species, middle = _widest_species(counts, order[start:stop])
-        for i in order[start:stop]:
-            side[i] = label + (counts[i, species] > middle)
-        sizes, cut_sizes = np.zeros(2, np.int64), np.zeros(2, np.int64)
-        for i in order[start:stop]:
-            on_cut[i] = False
-            for entry in range(first_neighbour[i], first_neighbour[i + 1]):
-                on_cut[i] |= side[neighbours[entry]] == side[i] ^ 1
-            sizes[side[i] & 1] += 1
-            cut_sizes[side[i] & 1] += on_cut[i]
-        cut_side = 0 if cut_sizes[0] < cut_sizes[1] else 1
-        sizes[cut_side] -= cut_sizes[cut_side]
-        place = np.array([start, start + sizes[0], start + sizes[0] + sizes[1]])
-        parts.append((place[0], place[1]))
-        parts.append((place[1], place[2]))
-        starts_front[place[2] : stop : _MOST_PIVOTS] = True
-        for i in order[start:stop]:
-            group = 2 if on_cut[i] and side[i] & 1 == cut_side else side[i] & 1
-            scratch[place[group]] = i
-            place[group] += 1
-        for position in range(start, stop):
-            order[position] = scratch[position]
-        label += 2
-    return order, np.flatnonzero(starts_front)
+        second, cut = _halve(cutting, start, stop)
+        if cut > start:
+            parts.append((second, cut))
+            parts.append((start, second))
 
 
-@allocating_kernel
-def _widest_species(counts: Ints, part: Ints) -> tuple[int, float]:
-    """The species with the largest variance in the part, and its mean."""
-    widest, largest, middle = 0, -1.0, 0.0
-    for species in range(counts.shape[1]):
-        base, total, squares = counts[part[0], species], 0.0, 0.0
-        for i in part:
-            total += counts[i, species] - base
-            squares += float(counts[i, species] - base) ** 2
-        if squares - total**2 / len(part) > largest:
-            widest, largest, middle = (species, squares - total**2 / len(part), base + np.floor(total / len(part)))
+@kernel
+def _halve(cutting: _Cutting, start: int, stop: int) -> tuple[int, int]:
+    """Cut a part across its widest species. Returns where its second side and its cut begin. A leaf is all cut."""
+    counts, reach, first_neighbour, neighbours, is_cut, order, spare, groups, starts_front = cutting
+    starts_front[start] = True
+    if stop - start <= _LEAF:
+        return start, start
+    species, middle = _widest_species(counts, order, start, stop)
+    n_above = excess = n_touching = 0  # `excess` is by how many more states touch the other side from above
+    for place in range(unsigned(start), unsigned(stop)):
+        i = unsigned(order[place])
+        is_above, touches = counts[i, species] > middle, False
+        if -reach[species] < counts[i, species] - middle <= reach[species]:
+            for entry in range(unsigned(first_neighbour[i]), unsigned(first_neighbour[i + unsigned(1)])):
+                j = unsigned(neighbours[entry])
+                touches |= ((counts[j, species] > middle) != is_above) & (not is_cut[j])
+        groups[place] = is_above + 2 * touches
+        n_above, n_touching, excess = n_above + is_above, n_touching + touches, excess + touches * (2 * is_above - 1)
+    cuts_above, n_cut = excess <= 0, (n_touching - abs(excess)) // 2
+    second, cut = stop - n_above - (0 if cuts_above else n_cut), stop - n_cut
+    below, above, on_cut = start, second, cut
+    for place in range(unsigned(start), unsigned(stop)):
+        if groups[place] == 2 + cuts_above:
+            spare[on_cut], is_cut[order[place]], on_cut = order[place], True, on_cut + 1
+        else:
+            side = groups[place] & 1
+            spare[unsigned(above if side else below)] = order[place]
+            below, above = below + 1 - side, above + side
+    for place in range(unsigned(start), unsigned(stop)):
+        order[place] = spare[place]
+    for place in range(cut, stop, _MOST_PIVOTS):
+        starts_front[place] = True
+    return second, cut
+
+
+@inner_kernel
+def _widest_species(counts: Ints, order: Ints, start: int, stop: int) -> tuple[int, int]:
+    """The species with the largest variance in the part, and its mean, rounded down."""
+    widest, largest, middle = unsigned(0), -1.0, 0
+    for species in range(unsigned(counts.shape[1])):
+        base, n, total, squares = counts[order[start], species], 0, 0.0, 0.0
+        for place in range(start, stop, 1 + (stop - start) // _WEIGHED):
+            distance = float(counts[unsigned(order[unsigned(place)]), species] - base)
+            n, total, squares = n + 1, total + distance, squares + distance * distance
+        if squares - total**2 / n > largest:
+            widest, largest, middle = species, squares - total**2 / n, base + math.floor(total / n)
     return widest, middle
 
 
 @allocating_kernel
-def _find_borders(order: Ints, first: Ints, first_neighbour: Ints, neighbours: Indices) -> Fronts:
+def _find_borders(
+    order: Ints, first: Ints, first_neighbour: Ints, neighbours: Indices
+) -> tuple[Ints, Indices, Indices, Ints, Ints]:
     """The symbolic factorization: a front's border is its pivots' later neighbours, and its children's borders."""
     n, n_fronts = len(order), len(first) - 1
-    position, front_of = np.empty(n, np.int64), np.empty(n, np.int64)
+    front_of, seen_by, row_of = np.empty(n, np.int32), np.empty(n, np.int32), np.empty(n, np.int32)
+    last_child, sibling = np.empty(n_fronts, np.int64), np.empty(n_fronts, np.int64)
     for f in range(n_fronts):
+        last_child[f] = sibling[f] = -1
         for place in range(first[f], first[f + 1]):
-            position[order[place]], front_of[place] = place, f
-    last_child, sibling = np.full(n_fronts, -1, np.int64), np.full(n_fronts, -1, np.int64)
-    first_border, seen_by = np.zeros(n_fronts + 1, np.int64), np.full(n, -1, np.int64)
-    borders, used = np.empty(4 * n, np.int32), 0
+            front_of[order[place]], seen_by[order[place]] = f, -1
+    first_border, links, used = np.zeros(n_fronts + 1, np.int64), np.empty((2, 8 * n), np.int32), 0
     for f in range(n_fronts):
-        if used + n > len(borders):
-            borders = np.concatenate((borders, borders))
-        for i in order[first[f] : first[f + 1]]:
-            for entry in range(first_neighbour[i], first_neighbour[i + 1]):
-                place = position[neighbours[entry]]
-                if place >= first[f + 1] and seen_by[place] != f:
-                    seen_by[place], borders[used] = f, place
+        if used + n > links.shape[1]:
+            links = np.concatenate((links, links), axis=1)
+        parent, row0 = n_fronts, padded(first[f + 1] - first[f]) - used
+        for place in range(first[f], first[f + 1]):
+            i = unsigned(order[place])
+            row_of[i] = place - first[f]
+            for entry in range(unsigned(first_neighbour[i]), unsigned(first_neighbour[i + unsigned(1)])):
+                j = unsigned(neighbours[entry])
+                if front_of[j] > f and seen_by[j] != f:
+                    seen_by[j], row_of[j], links[0, used], parent = f, row0 + used, j, min(parent, front_of[j])
                     used += 1
         child = last_child[f]
         while child >= 0:
-            for place in borders[first_border[child] : first_border[child + 1]]:
-                if place >= first[f + 1] and seen_by[place] != f:
-                    seen_by[place], borders[used] = f, place
+            for entry in range(unsigned(first_border[child]), unsigned(first_border[child + 1])):
+                j = unsigned(links[0, entry])
+                if front_of[j] > f and seen_by[j] != f:
+                    seen_by[j], row_of[j], links[0, used], parent = f, row0 + used, j, min(parent, front_of[j])
                     used += 1
+                links[1, entry] = row_of[j]
             child = sibling[child]
         first_border[f + 1] = used
-        if used > first_border[f]:
-            parent = front_of[borders[first_border[f] : used].min()]
+        if parent < n_fronts:
             sibling[f], last_child[parent] = last_child[parent], f
-    return Fronts(order, first, first_border, borders[:used], last_child, sibling)
+    return first_border, links[0][:used], links[1][:used], last_child, sibling

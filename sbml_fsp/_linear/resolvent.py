@@ -2,6 +2,8 @@
 
 A front is a dense matrix of the rates among some states that are eliminated, the pivots, and the later states that
 they touch, the border. Eliminating leaves new rates among the border, the update, which is added into a later front.
+Three matrices are kept of it: the mean time in each pivot from each, the chances of leaving the pivots for each state
+of the border, and the rates back. So a solve is only products with matrices, as fast as memory can deliver them.
 
 A pivot is formed as the sum of the rates out of its state, as Grassmann, Taksar and Heyman (1985) do, and not
 by updating the diagonal. Each entry then keeps its relative accuracy however far apart the rates are.
@@ -9,17 +11,31 @@ A general sparse LU would lose the slow rates in the rounding of the fast ones.
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.jit import Floats, Indices, Ints, allocating_kernel, unsigned, vector_kernel
+from .._kernels.intrinsics import WIDTH, add, element, load, prefetch, set_element, splat, store, times, times_plus
+from .._kernels.jit import Floats, Indices, Ints, inner_kernel, kernel, signed, unsigned
+from .._kernels.team import ALONE, Team
 from .._sets.states import OUTSIDE, StateSet
-from .dissection import Fronts
+from .dissection import Fronts, padded
+from .generator import aligned_empty
 
-_LARGE_FRONT = 192  # rows, from which the border is updated by one matrix product, and not pivot by pivot
-_CACHED_COLUMNS = 256  # of that product, which are worked on together
-_OPERATIONS_PER_CALL = 5e8  # a fraction of a second
+_CACHED_COLUMNS = 256  # of a product of matrices, which are worked on together
+_AHEAD = 1024  # numbers, by which a solve asks for its factors before it needs them
+_OPERATIONS_PER_CALL = 2e9  # a fraction of a second
+
+
+class _Factors(NamedTuple):
+    """Each lies in the order in which a solve reads it. A spare vector at its end lets the last row be read whole."""
+
+    chances: Floats  # (pivots, border) for each front
+    first_chance: Ints
+    returns: Floats  # (border + pivots, pivots) for each front, from the last to the first: the rates, and the times
+    first_return: Ints
 
 
 def factor_size(fronts: Fronts) -> tuple[float, float]:
@@ -31,212 +47,266 @@ def factor_size(fronts: Fronts) -> tuple[float, float]:
 
 def costs(fronts: Fronts) -> tuple[float, float, float]:
     """The bytes that the factors take, and the work, in about nanoseconds, to find them and to apply them."""
-    numbers, multiplications = factor_size(fronts)
+    (numbers, multiplications), n = factor_size(fronts), len(fronts.order)
     widest = float((np.diff(fronts.first) + np.diff(fronts.first_border)).max())
-    return 16 * numbers + 24 * widest**2, 8 * numbers + 0.3 * multiplications, 1.6 * numbers + 30 * len(fronts.order)
+    memory = 10 * numbers + 24 * widest**2 * len(fronts.waves[0])
+    return memory, 4 * numbers + 0.1 * multiplications + 50 * n, 0.4 * numbers + 10 * n
 
 
 class Resolvent:
-    def __init__(self, states: StateSet, fronts: Fronts, shift: float, checkpoint: Callable[[], None]) -> None:
+    def __init__(
+        self, states: StateSet, fronts: Fronts, shift: float, checkpoint: Callable[[], None], team: Team = ALONE
+    ) -> None:
         pivots, border = np.diff(fronts.first), np.diff(fronts.first_border)
-        self._fronts, self._shift = fronts, shift
-        self._first_factor = np.concatenate([[0], np.cumsum(pivots * (pivots + border))])
-        # For each pivot: the shares in which it passes on what it gets, and the rates into it.
-        self._shares, self._inflows = np.empty(self._first_factor[-1]), np.empty(self._first_factor[-1])
-        first_update, memory = _plan_updates(fronts)
-        updates = np.empty(memory)
-        calls = np.cumsum(pivots * (pivots + border) ** 2.0) // _OPERATIONS_PER_CALL
-        cuts = [0, *(np.flatnonzero(np.diff(calls)) + 1), len(pivots)]
-        jumps = _sort_jumps(fronts, states.rates, states.targets)
-        factors = (self._first_factor, self._shares, self._inflows)
-        for start, stop in pairwise(cuts):
-            checkpoint()
-            _factorize(fronts, *jumps, shift, *factors, first_update, updates, start, stop)
+        chances, returns = np.append(0, pivots * border).cumsum(), (pivots * (pivots + border))[::-1].cumsum()
+        self._factors = _Factors(
+            np.empty(chances[-1] + WIDTH), chances, np.empty(returns[-1] + WIDTH), np.append(returns[-2::-1], 0)
+        )
+        self._fronts, self._waves, self._shift, self._team = fronts, fronts.waves, shift, team
+        rows = padded(pivots) + padded(border + 1)
+        self._passed, self._widest = np.empty(len(fronts.borders)), int(rows.max())
+        is_first, is_read, first_update, stack = np.zeros((4, len(pivots) + 1), np.int64)
+        is_first[fronts.branches] = 1
+        updates = aligned_empty(_plan_updates(fronts, is_first, is_read, first_update, stack))
+        jumps, front_size = (states.rates, states.targets, shift), int((rows * (rows + padded(pivots))).max())
+
+        def factorize(ranges: Ints, first: int, last: int) -> None:
+            front, row_of = aligned_empty(front_size), np.full(len(states) + 1, -1, np.int32)
+            for start, stop in ranges[first:last].tolist():
+                _factorize(fronts, *jumps, self._factors, first_update, updates, front, row_of, start, stop)
+
+        operations = np.append(0, pivots * rows**2.0).cumsum()
+        for wave in self._waves:
+            before, after = operations[wave].T
+            n_calls = 1 + int((after - before).max() / _OPERATIONS_PER_CALL)
+            for starts, stops in pairwise(operations.searchsorted(np.linspace(before, after, n_calls + 1))):
+                checkpoint()
+                team.map(partial(factorize, np.column_stack([starts, stops])), len(wave), 4 * int(returns[-1]))
 
     def apply(self, b: Floats) -> Floats:
         """shift (shift - A)^-1 b: where `b` is after a random time with the mean 1/shift."""
-        return _solve(self._fronts, self._first_factor, self._shares, self._inflows, self._shift, b)
+        return self._solve(self._shift * b)
 
     def stay(self, b: Floats) -> Floats:
         """(shift - A)^-1 b: the mean time that `b` spends in each state until then."""
-        return _solve(self._fronts, self._first_factor, self._shares, self._inflows, 1.0, b)
+        return self._solve(b.copy())
+
+    def _solve(self, x: Floats) -> Floats:
+        fronts, factors, work = self._fronts, self._factors, len(self._factors.returns) / 3
+
+        def pass_on(wave: Ints, first: int, last: int) -> None:
+            local = np.empty(2 * self._widest)
+            for start, stop in wave[first:last].tolist():
+                _pass_on(fronts, factors, self._passed, x, local, start, stop)
+
+        def come_back(wave: Ints, first: int, last: int) -> None:
+            local = np.empty(2 * self._widest)
+            for start, stop in wave[first:last].tolist():
+                _come_back(fronts, factors, x, local, start, stop)
+
+        for sweep, waves in ((pass_on, self._waves), (come_back, self._waves[::-1])):
+            for wave in waves:
+                self._team.map(partial(sweep, wave), len(wave), work)
+        return x
 
 
-@allocating_kernel
-def _plan_updates(fronts: Fronts) -> tuple[Ints, int]:
-    """Where on a stack each front leaves its update for its parent, and the largest height of that stack."""
-    n_fronts = len(fronts.sibling)
-    start, end, is_read = (np.zeros(n_fronts, np.int64), np.zeros(n_fronts, np.int64), np.zeros(n_fronts, np.bool_))
-    stack, depth, peak = np.empty(n_fronts, np.int64), 0, 0
-    for f in range(n_fronts):
+@kernel
+def _plan_updates(fronts: Fronts, is_first: Ints, is_read: Ints, start: Ints, stack: Ints) -> int:
+    """Where on a stack each front leaves its update for its parent. Returns the largest height.
+
+    The first front of a branch begins a stack of its own. `stack` has the fronts whose updates are still to be read.
+    """
+    depth = height = peak = 0
+    for f in range(len(fronts.sibling)):
+        if is_first[f]:
+            depth, height = 0, peak
         child = fronts.last_child[f]
         while child >= 0:
-            is_read[child], child = True, fronts.sibling[child]
+            is_read[child], child = 1, fronts.sibling[child]
         while depth and is_read[stack[depth - 1]]:
-            depth -= 1
+            depth, height = depth - 1, start[stack[depth - 1]]
         border = fronts.first_border[f + 1] - fronts.first_border[f]
-        start[f] = end[stack[depth - 1]] if depth else 0
-        end[f], is_read[f], stack[depth] = start[f] + border * (border + 1), border == 0, f
-        depth, peak = depth + 1, max(peak, end[f])
-    return start, peak
+        start[f], stack[depth] = height, f
+        depth, height = depth + (border > 0), height + border * padded(border + 1)
+        peak = max(peak, height)
+    return peak
 
 
-@allocating_kernel
-def _sort_jumps(fronts: Fronts, rates: Floats, targets: Indices) -> tuple[Ints, Indices, Floats]:
-    """The jumps as (source, target) and rate, grouped by whichever end is eliminated first."""
-    n = len(fronts.order)
-    position = np.full(n + 1, n, np.int64)  # position[OUTSIDE] is n
-    for place in range(n):
-        position[fronts.order[place]] = place
-    first = np.zeros(n + 2, np.int64)
-    for k in range(len(rates)):
-        for i in range(n):
-            first[min(position[i], position[targets[k, i]]) + 2] += rates[k, i] != 0
-    for place in range(n):
-        first[place + 2] += first[place + 1]
-    ends, sorted_rates = np.empty((first[-1], 2), np.int32), np.empty(first[-1])
-    for k in range(len(rates)):
-        for i in range(n):
-            if rates[k, i] != 0:
-                source, target = position[i], position[targets[k, i]]
-                entry = first[min(source, target) + 1]
-                first[min(source, target) + 1] += 1
-                ends[entry, 0], ends[entry, 1], sorted_rates[entry] = source, target, rates[k, i]
-    return first, ends, sorted_rates
-
-
-@vector_kernel
+@kernel
 def _factorize(
     fronts: Fronts,
-    first_jump: Ints,
-    ends: Indices,
     rates: Floats,
+    targets: Indices,
     shift: float,
-    first_factor: Ints,
-    shares: Floats,
-    inflows: Floats,
+    factors: _Factors,
     first_update: Ints,
     updates: Floats,
+    front: Floats,
+    row_of: Indices,
     start: int,
     stop: int,
 ) -> None:
-    """Assemble and eliminate the fronts from `start` to `stop`. `local` has each state's row in the present one."""
-    first, first_border, borders = fronts.first, fronts.first_border, fronts.borders
-    local = np.empty(len(fronts.order) + 1, np.int64)
+    """Assemble and eliminate the fronts from `start` to `stop`. `row_of` is -1 for a state outside the present one.
+
+    `front` is a square of the rates from each row to each column. The column after the border is the loss. Below the
+    square is room for the pivots' chances.
+    """
+    order, first, first_border, borders, rows, last_child, sibling, _ = fronts
     for f in range(start, stop):
         pivots, border = first[f + 1] - first[f], first_border[f + 1] - first_border[f]
-        width = pivots + border
-        for i in range(width):
-            local[first[f] + i if i < pivots else borders[first_border[f] + i - pivots]] = i
-        local[OUTSIDE] = width
-        front = np.zeros((width, width + 1))  # [i, j]: the rate from i to j; the last column is the loss
-        front[:pivots, width] = shift
-        for entry in range(first_jump[first[f]], first_jump[first[f + 1]]):
-            front[local[ends[entry, 0]], local[ends[entry, 1]]] += rates[entry]
-        child = fronts.last_child[f]
+        edge = padded(pivots)  # where the border begins
+        width, loss = edge + padded(border + 1), edge + border
+        for at in range(0, (width + edge) * width, WIDTH):
+            store(front, at, splat(0.0))
+        row_of[OUTSIDE] = loss
+        for i in range(pivots):
+            row_of[order[first[f] + i]], front[i * width + loss] = i, shift
+        for i in range(border):
+            row_of[borders[first_border[f] + i]] = edge + i
+        for i in range(pivots + border):
+            state = unsigned(order[first[f] + i] if i < pivots else borders[first_border[f] + i - pivots])
+            row, last_column = row_of[state] * width, unsigned(loss if i < pivots else pivots - 1)
+            for k in range(len(rates)):
+                column = signed(row_of[targets[k, state]])
+                if unsigned(column) <= last_column:
+                    front[unsigned(row + column)] += rates[k, state]
+        for i in range(pivots + border):
+            row_of[order[first[f] + i] if i < pivots else borders[first_border[f] + i - pivots]] = -1
+        child = last_child[f]
         while child >= 0:
-            entry = first_update[child]
-            for i in range(first_border[child], first_border[child + 1]):
-                row = local[borders[i]]
-                for j in range(first_border[child], first_border[child + 1]):
-                    front[row, local[borders[j]]] += updates[entry]
-                    entry += 1
-                front[row, width] += updates[entry]
-                entry += 1
-            child = fronts.sibling[child]
-        _eliminate(front, pivots)
-        for k in range(pivots):
-            for j in range(k, width):
-                shares[first_factor[f] + k * width + j] = front[k, j]
-                inflows[first_factor[f] + k * width + j] = front[j, k]
-        for i in range(border):
-            for j in range(border + 1):
-                updates[first_update[f] + i * (border + 1) + j] = front[pivots + i, pivots + j]
+            low, size = first_border[child], first_border[child + 1] - first_border[child]
+            for i in range(size):
+                row, update = rows[low + i] * width, first_update[child] + i * padded(size + 1)
+                for j in range(size):
+                    front[unsigned(row + rows[unsigned(low + j)])] += element(updates, update + j)
+                front[row + loss] += updates[update + size]
+            child = sibling[child]
+        _invert(front, width, pivots)
+        chances, borderline = width * width + edge, edge * width
+        _multiply(front, width, signed(0), edge, chances, pivots, pivots, border + 1)
+        _multiply(front, width, borderline, chances, borderline + edge, border, pivots, border + 1)
+        _copy(front, chances, width, factors.chances, factors.first_chance[f], pivots, border)
+        _copy(front, borderline, width, factors.returns, factors.first_return[f], border, pivots)
+        _copy(front, signed(0), width, factors.returns, factors.first_return[f] + border * pivots, pivots, pivots)
+        _copy(front, borderline + edge, width, updates, first_update[f], border, width - edge)
 
 
-@vector_kernel
-def _eliminate(front: Floats, pivots: int) -> None:
-    """Reroute the rates into each pivot to where it leads. Its row becomes shares, its diagonal their total."""
-    is_large = pivots >= _LARGE_FRONT // 4 and len(front) >= _LARGE_FRONT
-    for i in range(len(front)):
-        done, end = min(i, pivots), unsigned(pivots if is_large and i >= pivots else front.shape[1])
-        for k in range(0, done - 3, 4):  # four pivots in each pass over the row
-            a = front[i, k]
-            b = front[i, k + 1] + a * front[k, k + 1]
-            c = front[i, k + 2] + a * front[k, k + 2] + b * front[k + 1, k + 2]
-            d = front[i, k + 3] + a * front[k, k + 3] + b * front[k + 1, k + 3] + c * front[k + 2, k + 3]
-            front[i, k + 1], front[i, k + 2], front[i, k + 3] = b, c, d
-            if d != 0 or c != 0 or b != 0 or a != 0:
-                row, r0, r1, r2, r3 = front[i], front[k], front[k + 1], front[k + 2], front[k + 3]
-                for j in range(unsigned(k + 4), end):
-                    row[j] += a * r0[j] + b * r1[j] + c * r2[j] + d * r3[j]
-        for k in range(done - done % 4, done):
-            a = front[i, k]
-            for j in range(unsigned(k + 1), end):
-                front[i, j] += a * front[k, j]
-        if i < pivots:
-            total = 0.0
-            for j in range(unsigned(i + 1), end):
-                total += front[i, j]
-            for j in range(unsigned(i + 1), end):
-                front[i, j] /= total
-            front[i, i] = total
-    if is_large:
-        _update_border(front, pivots)
-
-
-@vector_kernel
-def _update_border(front: Floats, pivots: int) -> None:
-    """Add the rerouted rates among the border states: a matrix product, in tiles of 2 rows by 4 columns."""
-    rows, columns = front.shape
-    shares = np.zeros((columns + 3, pivots))
+@inner_kernel
+def _invert(front: Floats, width: int, pivots: int) -> None:
+    """Gauss-Jordan elimination turns the rates among the pivots into mean times. Below the square go their ways out."""
+    edge, leaving = padded(pivots), width * width
+    for i in range(pivots):
+        for j in range(edge, width):
+            front[unsigned(leaving + i)] += element(front, i * width + j)
     for k in range(pivots):
-        for j in range(pivots, columns):
-            shares[j, k] = front[k, j]
-    for first in range(pivots, columns, _CACHED_COLUMNS):
-        for i in range(pivots, rows, 2):
-            below = min(i + 1, rows - 1)
-            for j in range(first, min(first + _CACHED_COLUMNS, columns), 4):
-                a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = 0.0
-                for k in range(unsigned(pivots)):
-                    a, b = front[i, k], front[below, k]
-                    s0, s1, s2, s3 = shares[j, k], shares[j + 1, k], shares[j + 2, k], shares[j + 3, k]
-                    a0, a1, a2, a3 = a0 + a * s0, a1 + a * s1, a2 + a * s2, a3 + a * s3
-                    b0, b1, b2, b3 = b0 + b * s0, b1 + b * s1, b2 + b * s2, b3 + b * s3
-                for step in range(min(4, columns - j)):
-                    front[i, j + step] += (a0, a1, a2, a3)[step]
-                    front[below, j + step] += (b0, b1, b2, b3)[step] if below > i else 0.0
+        outflow = front[leaving + k]
+        for j in range(k + 1, pivots):
+            outflow += element(front, k * width + j)
+        front[k * width + k], front[leaving + k] = 1.0, front[leaving + k] / outflow
+        for j in range(0, edge, WIDTH):
+            store(front, k * width + j, times(splat(1 / outflow), load(front, k * width + j)))
+        for i in range(pivots):
+            rate = element(front, i * width + k)
+            if rate and i != k:
+                set_element(front, i * width + k, 0.0)
+                front[unsigned(leaving + i)] += rate * element(front, leaving + k)
+                for j in range(0, edge, WIDTH):
+                    at = i * width + j
+                    store(front, at, times_plus(splat(rate), load(front, k * width + j), load(front, at)))
 
 
-@vector_kernel
-def _solve(fronts: Fronts, first_factor: Ints, shares: Floats, inflows: Floats, shift: float, b: Floats) -> Floats:
-    """Forward substitution passes `b` on to later states. Backward substitution then finds each state's value."""
-    order, first, first_border, borders = fronts.order, fronts.first, fronts.first_border, fronts.borders
-    x, local = np.empty(len(b)), np.empty(len(b))
-    for place in range(len(b)):
-        x[place] = shift * b[order[place]]
-    for f in range(len(first) - 1):
+@kernel
+def _multiply(front: Floats, width: int, left: int, right: int, out: int, rows: int, inner: int, columns: int) -> None:
+    """Add the product of two blocks of the front to a third, four rows at a time. Each is named by its corner."""
+    for low in range(0, columns, _CACHED_COLUMNS):
+        for i in range(0, rows * width, 4 * width):
+            for j in range(low, min(low + _CACHED_COLUMNS, columns), WIDTH):
+                a = b = c = d = splat(0.0)
+                for k in range(inner):
+                    row, at = load(front, right + k * width + j), left + i + k
+                    a = times_plus(splat(element(front, at)), row, a)
+                    b = times_plus(splat(element(front, at + width)), row, b)
+                    c = times_plus(splat(element(front, at + 2 * width)), row, c)
+                    d = times_plus(splat(element(front, at + 3 * width)), row, d)
+                at = out + i + j
+                store(front, at, add(load(front, at), a))
+                store(front, at + width, add(load(front, at + width), b))
+                store(front, at + 2 * width, add(load(front, at + 2 * width), c))
+                store(front, at + 3 * width, add(load(front, at + 3 * width), d))
+
+
+@kernel
+def _copy(front: Floats, corner: int, width: int, out: Floats, start: int, rows: int, columns: int) -> None:
+    """A block of the front, without gaps between its rows. A whole vector is written wherever it stays inside."""
+    end = start + rows * columns
+    for i in range(rows):
+        for j in range(0, columns, WIDTH):
+            source, at = corner + i * width + j, start + i * columns + j
+            if at + WIDTH <= end:
+                store(out, at, load(front, source))
+            else:
+                for lane in range(min(WIDTH, columns - j)):
+                    set_element(out, at + lane, element(front, source + lane))
+
+
+@kernel
+def _pass_on(
+    fronts: Fronts, factors: _Factors, passed: Floats, x: Floats, local: Floats, start: int, stop: int
+) -> None:
+    """Each front adds what its children have passed to its pivots' entries of `x`, and passes all on to its border."""
+    order, first, first_border, _, rows, last_child, sibling, _ = fronts
+    for f in range(start, stop):
         pivots, border = first[f + 1] - first[f], first_border[f + 1] - first_border[f]
-        width = unsigned(pivots + border)
-        for i in range(width):
-            local[i] = x[first[f] + i] if i < pivots else 0.0
-        for k in range(pivots):
-            row, arrived = unsigned(first_factor[f] + k * (pivots + border)), local[k]
-            x[first[f] + k] = arrived
-            for j in range(unsigned(k + 1), width):
-                local[j] += arrived * shares[row + j]
+        edge = padded(pivots)
+        for at in range(0, edge + border, WIDTH):
+            store(local, at, splat(0.0))
+        child = last_child[f]
+        while child >= 0:
+            for entry in range(unsigned(first_border[child]), unsigned(first_border[child + 1])):
+                local[unsigned(rows[entry])] += passed[entry]
+            child = sibling[child]
+        for i in range(unsigned(pivots)):
+            state = unsigned(order[unsigned(first[f]) + i])
+            local[i] = x[state] = local[i] + x[state]
+        _add_product(local, signed(0), factors.chances, factors.first_chance[f], pivots, border, edge)
         for i in range(border):
-            x[borders[first_border[f] + i]] += local[pivots + i]
-    for f in range(len(first) - 2, -1, -1):
+            set_element(passed, first_border[f] + i, element(local, edge + i))
+
+
+@kernel
+def _come_back(fronts: Fronts, factors: _Factors, x: Floats, local: Floats, start: int, stop: int) -> None:
+    """From the last front to the first, what comes back from the border is added, and gives the pivots' times."""
+    order, first, first_border, borders = fronts[:4]
+    for f in range(stop - 1, start - 1, -1):
         pivots, border = first[f + 1] - first[f], first_border[f + 1] - first_border[f]
-        width = unsigned(pivots + border)
+        edge, at = padded(pivots), factors.first_return[f]
+        for i in range(0, 2 * edge, WIDTH):
+            store(local, i, splat(0.0))
         for i in range(border):
-            local[pivots + i] = x[borders[first_border[f] + i]]
-        for k in range(pivots - 1, -1, -1):
-            row, arrived = unsigned(first_factor[f] + k * (pivots + border)), x[first[f] + k]
-            for j in range(unsigned(k + 1), width):
-                arrived += inflows[row + j] * local[j]
-            local[k] = x[first[f] + k] = arrived / inflows[row + unsigned(k)]
-    for place in range(len(b)):
-        local[order[place]] = x[place]
-    return local
+            set_element(local, 2 * edge + i, element(x, borders[unsigned(first_border[f] + i)]))
+        _add_product(local, 2 * edge, factors.returns, at, border, pivots, signed(0))
+        for i in range(pivots):
+            local[unsigned(i)] += element(x, order[unsigned(first[f] + i)])
+        _add_product(local, signed(0), factors.returns, at + border * pivots, pivots, pivots, edge)
+        for i in range(pivots):
+            set_element(x, order[unsigned(first[f] + i)], element(local, edge + i))
+
+
+@inner_kernel
+def _add_product(local: Floats, vector: int, matrix: Floats, corner: int, rows: int, columns: int, out: int) -> None:
+    """Add a vector in `local` times a matrix to another there. The lanes beyond its end get rubbish."""
+    for i in range(0, rows - 3, 4):
+        a, b = splat(element(local, vector + i)), splat(element(local, vector + i + 1))
+        c, d = splat(element(local, vector + i + 2)), splat(element(local, vector + i + 3))
+        for j in range(0, columns, WIDTH):
+            at = corner + i * columns + j
+            for ahead in range(_AHEAD, _AHEAD + 4 * WIDTH, WIDTH):
+                prefetch(matrix, at + 3 * j + ahead)
+            first = times_plus(b, load(matrix, at + columns), times(a, load(matrix, at)))
+            second = times_plus(d, load(matrix, at + 3 * columns), times(c, load(matrix, at + 2 * columns)))
+            store(local, out + j, add(load(local, out + j), add(first, second)))
+    for i in range(rows & -4, rows):
+        a = splat(element(local, vector + i))
+        for j in range(0, columns, WIDTH):
+            prefetch(matrix, corner + i * columns + j + _AHEAD)
+            store(local, out + j, times_plus(a, load(matrix, corner + i * columns + j), load(local, out + j)))

@@ -14,8 +14,8 @@ def solve_adaptively(run: Run) -> None:
     for _ in run.segments():
         reshaper.open_segment()
         while run.remaining > 0:
-            allowance = budget.next_step(run.t, run.ledger)
-            step, arrived = stepper.step(run.states, run.p, run.remaining, allowance, lifetime=reshaper.lifetime)
+            allowance, horizon = budget.next_step(run.t, run.ledger), min(run.remaining, reshaper.longest_epoch)
+            step, arrived = stepper.step(run.states, run.p, horizon, allowance, lifetime=reshaper.lifetime)
             run.advance(step, arrived)
             run.record_now()
             forecast = reshaper.review(step)

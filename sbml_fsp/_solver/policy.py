@@ -76,7 +76,7 @@ class Stiffness:
         self._wait = 0.0  # explicit work to be done before the next implicit try
 
     def explicit_work(self, n_states: int, jumps: float) -> float:
-        return (n_states + _FIXED_STATES) * jumps * self._explicit.value
+        return (n_states + _FIXED_STATES) * (jumps + _FIXED_JUMPS) * self._explicit.value
 
     def implicit_work(self, n_states: int) -> float:
         return self._implicit_work * n_states + _FIXED_IMPLICIT_WORK

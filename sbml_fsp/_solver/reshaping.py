@@ -37,6 +37,8 @@ _NOTABLE_GROWTH, _MOST_GROWTH = 0.1, 0.9  # in one reshaping, as shares of the s
 _EPOCH_WORK, _FIXED_EPOCH_WORK = 50, 2_000_000
 _IMPLICIT_STEPS = 4  # the same for implicit steps, in typical ones: each new set needs a new factorization
 _PATIENCE = 4  # after so many times that work, the set is pruned even if it does not leak
+_EPOCH_AGE = 1.5  # lookaheads, that count as much as that work
+_LARGE_SET = 25_000  # states, from which it matters how many could be pruned
 # How long a set lasts, over its lookahead. Under the first it has grown in the wrong places.
 _POOR_ENDURANCE, _MOST_ENDURANCE = 0.4, 10.0
 _END_MARGIN = 1.1
@@ -73,6 +75,12 @@ class Reshaper:
         """How much longer the set is expected to hold the distribution."""
         return max(self._endurance * self._lookahead - self._age, self._age / 2)
 
+    @property
+    def longest_epoch(self) -> float:
+        """An implicit step may cover any time for the same work, so there a large set is also pruned by its age."""
+        is_timed = self._stepper.stiffness.stiff and len(self._run.p) > _LARGE_SET
+        return self._patience * _EPOCH_AGE * self._lookahead if is_timed else math.inf
+
     def open_segment(self) -> None:
         """Make room at once if the first step would only find that the set leaks."""
         run, allowed = self._run, self._budget.leak_rate(self._run.t, self._run.ledger)
@@ -91,7 +99,7 @@ class Reshaper:
         aim += _FIXED_EPOCH_WORK
         if step.limit == LEAK:
             self._adapt(self._age - step.overrun, aim / self._work)
-        elif step.length == 0 or self._work < self._patience * aim:
+        elif step.length == 0 or (self._work < self._patience * aim and self._age < self.longest_epoch):
             return None
         if run.remaining <= 0:
             return None

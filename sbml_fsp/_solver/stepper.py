@@ -18,12 +18,13 @@ from .propagators.krylov import Krylov
 from .propagators.rate_polynomials import VaryingRates
 from .propagators.rational import RationalKrylov
 from .propagators.relative import RelativeCollocation, RelativeUniformization
+from .propagators.split import SplitKrylov
 from .propagators.uniformization import Uniformization
 from .run import Run
 
 # A new propagator is entered here. Its `cost` tells the policy when to use it. The last explicit one is the safest.
 _EXPLICIT: tuple[type[Propagator], ...] = (Krylov, Uniformization)
-_IMPLICIT: tuple[type[Propagator], ...] = (RationalKrylov, Collocation)
+_IMPLICIT: tuple[type[Propagator], ...] = (SplitKrylov, RationalKrylov, Collocation)
 _RELATIVE_EXPLICIT: tuple[type[Propagator], ...] = (RelativeUniformization,)  # for rare events
 _RELATIVE_IMPLICIT: tuple[type[Propagator], ...] = (RelativeCollocation,)
 
@@ -144,7 +145,10 @@ class Stepper:
             if self._was_explicit
             else math.inf
         )
-        costs = [(candidate, candidate.cost(length, rival)) for candidate in candidates]
+        costs = []
+        for candidate in candidates:
+            costs.append((candidate, cost := candidate.cost(length, rival)))
+            rival = min(rival, cost.work or 0.0) if cost.memory <= spare else rival
         return min(costs, key=lambda pair: (pair[1].work == math.inf, pair[1].memory > spare, pair[1].work))
 
     def _implicit_step(self, implicit: Propagator, request: Request, fastest: float) -> tuple[Step, Floats]:

@@ -11,7 +11,7 @@ import numpy as np
 import sbml_fsp
 from sbml_fsp._solver import stepper
 from sbml_fsp._solver.policy import Stiffness
-from sbml_fsp._solver.propagators import collocation
+from sbml_fsp._solver.propagators.contract import Cost
 
 from .exact import Long
 from .families import FAMILIES, Network, with_bystander
@@ -73,11 +73,19 @@ def only(propagator):
         if propagator:
             kind = getattr(stepper, propagator)
             is_implicit = kind in stepper._IMPLICIT
-            patches.enter_context(patch.object(stepper, "_IMPLICIT" if is_implicit else "_EXPLICIT", (kind,)))
-            patches.enter_context(patch.object(collocation, "_CHEAP_FACTORS", 0))
+            kinds = (kind, _LastResort) if propagator == "SplitKrylov" else (kind,)
+            patches.enter_context(patch.object(stepper, "_IMPLICIT" if is_implicit else "_EXPLICIT", kinds))
+            patches.enter_context(patch.object(stepper.Collocation, "_has_rival", lambda _: False))
             for name in ("pays", "may_try"):
                 patches.enter_context(patch.object(Stiffness, name, lambda *_: is_implicit))
         yield
+
+
+class _LastResort(stepper.RationalKrylov):
+    """For sets on which no channel stands out, and steps that span too many slow jumps."""
+
+    def cost(self, length, rival=math.inf):
+        return Cost(0.0, 3e7)
 
 
 @contextmanager

@@ -1,11 +1,12 @@
 """What the campaign can ask. Each kind draws a case from a seed, and checks it."""
 
-from . import cases, likelihoods, mean_passage, populations, queues, rare, two_inputs
+from . import cases, fast_reactions, likelihoods, mean_passage, populations, queues, rare, two_inputs
 
 KINDS = {
     "solve": (cases.draw_case, cases.check),
     "inputs": (two_inputs.draw_case_with_two_inputs, cases.check),
     "steady": (queues.draw_steady_case, cases.check),
+    "fast": (fast_reactions.draw_case_with_fast_reactions, cases.check),
     "rare": (rare.draw_rare_case, rare.check_rare),
     "mean": (mean_passage.draw_mean_case, mean_passage.check_mean),
     "likelihood": (likelihoods.draw_case, likelihoods.check),

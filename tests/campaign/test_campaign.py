@@ -9,6 +9,7 @@ from scipy.integrate import quad
 
 from campaign import exact
 from campaign.cases import check, draw_case
+from campaign.fast_reactions import draw_case_with_fast_reactions
 from campaign.inputs import random_input
 from campaign.queues import draw_steady_case
 from campaign.rare import check_rare, draw_rare_case
@@ -29,6 +30,11 @@ def test_a_random_case_with_two_inputs(seed):
 @pytest.mark.parametrize("seed", range(8))
 def test_a_random_wide_steady_state(seed):
     check(draw_steady_case(seed))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_random_case_with_fast_reactions(seed):
+    check(draw_case_with_fast_reactions(seed))
 
 
 @pytest.mark.parametrize("seed", range(30))

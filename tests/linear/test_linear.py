@@ -6,12 +6,14 @@ import pytest
 from random_sets import random_set
 
 from sbml_fsp._kernels.intrinsics import WIDTH, load, store
+from sbml_fsp._kernels.team import Team
 from sbml_fsp._linear.basis import DIAGONAL, NORM, extend
 from sbml_fsp._linear.dissection import band_order, dissect, graph_of
 from sbml_fsp._linear.elimination import COMPLEX, REAL, find_pattern
 from sbml_fsp._linear.generator import assemble, constant_terms, padded_length
 from sbml_fsp._linear.resolvent import Resolvent
 from sbml_fsp._linear.shifted import ShiftedSystems, backward, forward
+from sbml_fsp._linear.splitting import SplitResolvent, fast_channels, split
 from sbml_fsp._sets.states import StateSet
 from sbml_fsp._solver.propagators.generators import Generators
 from sbml_fsp._solver.propagators.rounding import solve_rounding
@@ -20,7 +22,7 @@ from sbml_fsp._solver.propagators.rounding import solve_rounding
 @pytest.mark.parametrize("seed", range(5))
 def test_product(seed):
     states, dense, p = random_set(seed)
-    vectors, table = np.zeros((2, padded_length(len(p)))), np.zeros((5, 2))
+    vectors, table = np.zeros((2, padded_length(len(p)))), np.zeros((6, 2))
     vectors[0, WIDTH : WIDTH + len(p)], table[NORM, 0] = p, 1.0
     extend(assemble(constant_terms(states), states.targets), vectors, table, 0, 1)
     np.testing.assert_allclose(vectors[1, WIDTH : WIDTH + len(p)] + table[DIAGONAL, 0] * p, dense @ p, atol=1e-15)
@@ -85,3 +87,27 @@ def test_resolvent_with_large_fronts():
     x = Resolvent(states, fronts, 0.3, lambda: None).apply(p)
     arrivals = np.bincount(states.targets.ravel() + 1, np.tile(x, 2), len(p) + 1)[1:]
     np.testing.assert_allclose(2.3 * x, 0.3 * p + arrivals, rtol=1e-12)
+
+
+@pytest.mark.parametrize("threads", [2, 3, 8])
+def test_threads_do_not_change_a_solve(threads, monkeypatch):
+    monkeypatch.setattr("sbml_fsp._kernels.team._LEAST_WORK", 1)
+    monkeypatch.setattr("sbml_fsp._linear.resolvent._OPERATIONS_PER_CALL", 2e5)
+    states, _, p = random_set(0, 1e4, shape=(30, 40))
+    alone = Resolvent(states, Generators(states).fronts, 0.3, lambda: None).apply(p)
+    with Team(threads) as team:
+        fronts = Generators(states, team=team).fronts
+        assert len(fronts.waves[0]) >= threads
+        np.testing.assert_array_equal(Resolvent(states, fronts, 0.3, lambda: None, team).apply(p), alone)
+
+
+@pytest.mark.parametrize("fastest", [1e3, 1e14])
+@pytest.mark.parametrize("enough", [1e-3, 1e-13])
+def test_a_split_solve_is_within_its_residual(fastest, enough):
+    states, _, p = random_set(2, fastest)
+    fast, _ = next(fast_channels(states))
+    assert fast.tolist() == [2, 3]
+    x, residual, _ = SplitResolvent(split(states, fast, np.inf), 5.0, lambda: None).approximate(p, enough)
+    exact = Resolvent(states, Generators(states).fronts, 5.0, lambda: None).apply(p)
+    assert residual <= enough
+    assert np.abs(x - exact).sum() <= residual + solve_rounding(len(p))

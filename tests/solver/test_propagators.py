@@ -13,15 +13,16 @@ from sbml_fsp._solver.propagators.contract import Allowance, Request, Tools
 from sbml_fsp._solver.propagators.generators import Generators
 from sbml_fsp._solver.propagators.krylov import Krylov
 from sbml_fsp._solver.propagators.rational import RationalKrylov
+from sbml_fsp._solver.propagators.split import SplitKrylov
 from sbml_fsp._solver.propagators.uniformization import Uniformization
 
 
 @pytest.mark.parametrize("allowed", [1e-2, 1e-5, 1e-9])
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("kind", [Krylov, Uniformization, RationalKrylov, Collocation])
+@pytest.mark.parametrize("kind", [Krylov, Uniformization, RationalKrylov, SplitKrylov, Collocation])
 def test_a_step_bounds_its_own_error_at_every_offset(kind, seed, allowed, monkeypatch):
-    monkeypatch.setattr("sbml_fsp._solver.propagators.collocation._CHEAP_FACTORS", 0)
-    stiff = kind in (RationalKrylov, Collocation)
+    monkeypatch.setattr(Collocation, "_has_rival", lambda _: False)
+    stiff = kind in (RationalKrylov, SplitKrylov, Collocation)
     states, dense, p = random_set(seed, 1e3 if stiff else 10.0)
     p = expm(dense * 0.2) @ p
     allowance = Allowance(allowed, 0.0, np.inf, 0.0)
@@ -44,3 +45,15 @@ def test_fast_reactions_in_separate_chains_count_as_a_narrow_band():
     states = StateSet(counts, np.outer([1, 1, 1e5, 1e5], np.ones(3600)), targets, np.zeros(3600, np.uint8))
     _, fast = Collocation(Generators(states), Tools(Workspace(), team.ALONE, lambda: None))._plans(True)
     assert (fast.channels.tolist(), fast.entries) == ([2, 3], 60 * 59)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_residuals_of_rough_solves_are_in_the_bound(seed, monkeypatch):
+    monkeypatch.setattr("sbml_fsp._solver.propagators.rational._BASIS_SIZES", (20, 20))
+    monkeypatch.setattr("sbml_fsp._linear.splitting._MOST_ITERATIONS", 2)
+    states, dense, p = random_set(seed, 1e3)
+    p = expm(dense * 0.2) @ p
+    propagator = SplitKrylov(Generators(states), Tools(Workspace(), team.ALONE, lambda: None))
+    propagator.cost(1.0)
+    step = propagator.step(Request(p, 0.0, 1.0, Allowance(1.0, 0.0, np.inf, 0.0)))
+    assert 1e-6 < 2 * np.maximum(step.at(step.length) - expm(dense * step.length) @ p, 0).sum() <= step.error

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..._kernels.jit import Floats, Ints
 from ..._linear.dissection import Graph, band_order, dissect, graph_of
 from ..._linear.elimination import Pattern, find_pattern
 from ..._linear.resolvent import factor_size
+from ..._linear.splitting import fast_channels
 from .contract import ERROR, PRECISION, Cost, Request, Step, Tools, ended_by_leak
 from .generators import Generators
 from .radau import Guess, RadauMemory, RadauStep
@@ -23,11 +25,10 @@ _FLOOR_PER_ROUNDING = 4  # the computed defect shows rounding as well as hiding 
 # A step with more is shortened, since its solution could be anything.
 _MOST_ROUNDING, _MOST_RELATIVE_ROUNDING = 0.04, 1e-8
 _NARROW_BAND = 12  # entries for each state, up to which a band is as good as nested dissection
+_MOST_GROUPS = 2  # of fast channels, that are ordered to see what they would cost
 _FEW_ENTRIES = 200_000  # for which there is always memory
-_CLEAR_GAP = 5  # between the rates of the fast channels and those of the slow ones
 # A step's length times the total rate of the channels that A0 leaves out. With more, Newton's method converges slowly.
 _SLOW_JUMPS = 3.0
-_CHEAP_FACTORS = 5000  # operations for each state; with constant rates and fewer, rational Krylov steps are better
 _PATIENCE = 8  # a dearer plan is tried once so many times its work has gone into steps that it might have spared
 _STEPS_PER_CHANGE = 2  # of the whole distribution
 _MOST_DOUBT = 10.0  # about the factor by which a bound is above the error
@@ -66,10 +67,9 @@ class Collocation:
 
     def cost(self, length: float, rival: float = math.inf) -> Cost:
         generators, n = self._generators, len(self._states)
-        may_factor_all = generators.least_factor_work <= rival
-        if may_factor_all and self._has_rival() and factor_size(generators.fronts)[1] < _CHEAP_FACTORS * n:
+        if self._has_rival():
             return Cost(0.0, math.inf)
-        plans, step_length = self._plans(may_factor_all), length / _STEPS_PER_CHANGE
+        plans, step_length = self._plans(generators.least_factor_work <= rival), length / _STEPS_PER_CHANGE
         if not plans:
             return Cost(0.0, generators.least_factor_work)
         best = min(plans, key=lambda plan: self._work_for(plan, step_length))
@@ -80,7 +80,7 @@ class Collocation:
         )
 
     def _has_rival(self) -> bool:
-        """Whether rational Krylov steps could be used instead."""
+        """Whether rational Krylov steps could be used instead. They are better."""
         return not self._generators.varying
 
     def _work_for(self, plan: _Plan, length: float) -> float:
@@ -88,17 +88,11 @@ class Collocation:
         return max(1.0, length * plan.slow_rate / _SLOW_JUMPS) * self._step_work(plan, 12 if plan.slow_rate else 7)
 
     def _plans(self, may_factor_all: bool) -> list[_Plan]:
-        """One with all channels, and one with the fast ones if those stand out."""
-        largest = self._states.rates.max(axis=1)
-        plans = [self._plan(np.arange(len(largest)), 0.0)] if may_factor_all else []
+        """One with all channels, and those with the fast ones that stand out."""
+        plans = [self._plan(np.arange(len(self._states.rates)), 0.0)] if may_factor_all else []
         if self._states.has_relays or (plans and plans[0].is_band):
             return plans
-        ranked = np.argsort(largest)
-        below = largest[ranked].cumsum()[:-1]
-        gaps = np.where(below > 0, largest[ranked[1:]] / (below + 1e-100), 0.0)
-        if gaps.max(initial=0) > _CLEAR_GAP:
-            plans.append(self._plan(np.sort(ranked[gaps.argmax() + 1 :]), float(below[gaps.argmax()])))
-        return plans
+        return plans + [self._plan(*group) for group in islice(fast_channels(self._states), _MOST_GROUPS)]
 
     def _plan(self, channels: Ints, slow_rate: float) -> _Plan:
         states, n = self._states, len(self._states)

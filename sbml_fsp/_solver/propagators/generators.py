@@ -30,7 +30,7 @@ class Generators:
 
     @cached_property
     def fronts(self) -> Fronts:
-        return dissect(graph_of(self.states.rates != 0, self.states.targets), self.states.counts)
+        return dissect(graph_of(self.states.rates != 0, self.states.targets), self.states.counts, self._team)
 
     @cached_property
     def least_factor_work(self) -> float:

@@ -7,15 +7,20 @@ Integrating by parts removes A from its error, and shows that V y + f v is off b
 
 Rounding makes each column of B V inexact. That is one more defect of the same form, which grows with shift times the
 length of the step. It is what keeps a step from outlasting the accuracy of its slowest mode.
+
+An iterative solve is exact for a vector that is off by a residual. With those as the columns of R, the curve has the
+further defect shift R H^-1 y, whose norm is integrated with the rest.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.intrinsics import WIDTH, absolute, add, load, splat, store, times_plus, total
-from ..._kernels.jit import Floats, allocating_kernel, kernel
+from ..._kernels.jit import Floats, allocating_kernel
+from ..._linear.arnoldi import orthonormalize
 from ..._linear.basis import combine
 from ..._linear.generator import padded_length
 from ..._linear.resolvent import Resolvent, costs
@@ -24,9 +29,18 @@ from .contract import ERROR, HORIZON, LEAK, Allowance, Cost, Request, Step, Tool
 from .generators import Generators
 from .rounding import EPSILON, STEP_ROUNDING, solve_rounding
 
-_BASIS_SIZES = (2, 7, 14, 22, 30)  # at which the reach of the basis is looked at
-# The shift is this over the expected length of the step. A larger one resolves the start of a step, a smaller its end.
-_SHIFTS_PER_STEP = 30.0
+_BASIS_SIZES = (
+    2,
+    7,
+    14,
+    22,
+    30,
+    38,
+    46,
+)  # at which the reach of the basis is looked at, and sooner where that is cheap
+# The shift is this over the length of the step. A larger one resolves the start of a step, a smaller its end.
+SHIFTS_PER_STEP = 30.0
+_BOLDNESS = 1.5  # by which a step often outlasts what was expected
 _MOST_SHIFTS = 1e7  # in one step; the rounding of more is seldom within the allowance
 # The fastest modes have eigenvalues of H near 0, which rounding may make negative. They are moved so far towards 1.
 _LIFT = 16 * EPSILON
@@ -35,17 +49,33 @@ _USUAL_WEIGHT = 4.0  # of the basis vectors in the solution, in L1; the rounding
 _NEAR_ROUNDING, _CALM_CHANGE, _MOST_GROWTH = 30.0, 0.3, 30.0
 _STRIDES_PER_DOUBLING = 8  # more places the end of a step more finely, and takes longer
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-_PIECE = 1024  # entries of each vector that are orthogonalized together
 _SMALL_WORK = 1_400_000  # for the small matrices of a step
-_TYPICAL_SOLVES = 20  # in one step
+TYPICAL_SOLVES = 20  # in one step
+_OVERLAP_WORK = 0.6  # for each state, to make one vector orthogonal to another
+_RESIDUAL_GAIN = 2000.0  # about the error of a step, over the share of its vector that each solve leaves as a residual
+_DEFECT_SHARE = 0.8  # of the error, that the basis is expected to have beside the residuals; any share gives a bound
+
+
+class Solver(NamedTuple):
+    """For one shift."""
+
+    shift: float
+    # From a vector and a residual that would be small enough, to B times it, the residual, and the work.
+    solve: Callable[[Floats, float], tuple[Floats, float, float]]
+    rounding: float  # in L1, over the norm of the vector
+    least_residual: float = 0.0  # in the same terms
+
+    @property
+    def usual_rounding(self) -> float:
+        """Of a step."""
+        return self.rounding * _USUAL_WEIGHT * (2 + SHIFTS_PER_STEP) + _RESIDUAL_GAIN * self.least_residual
 
 
 class RationalKrylov:
     def __init__(self, generators: Generators, tools: Tools) -> None:
         self._generators, self._states, self._tools = generators, generators.states, tools
-        self._resolvent: Resolvent | None = None
-        self._shift, self._rounding = 0.0, 2 * solve_rounding(len(self._states))
-        self._usual_rounding = self._rounding * _USUAL_WEIGHT * (2 + _SHIFTS_PER_STEP)
+        self._solver: Solver | None = None
+        self._basis_memory = 8.0 * _BASIS_SIZES[-1] * len(self._states)
 
     def cost(self, length: float, rival: float = math.inf) -> Cost:
         if self._generators.varying:
@@ -53,153 +83,139 @@ class RationalKrylov:
         if self._generators.least_factor_work > rival:
             return Cost(0.0, self._generators.least_factor_work)
         memory, factor_work, solve_work = costs(self._generators.fronts)
-        return Cost(
-            memory + 8 * _BASIS_SIZES[-1] * len(self._states), _SMALL_WORK + factor_work + _TYPICAL_SOLVES * solve_work
-        )
+        return Cost(memory + self._basis_memory, factor_work + self._step_work(solve_work))
+
+    def _step_work(self, solve_work: float) -> float:
+        return _SMALL_WORK + TYPICAL_SOLVES * (solve_work + _OVERLAP_WORK * TYPICAL_SOLVES / 2 * len(self._states))
+
+    def _shift_for(self, length: float) -> float:
+        return SHIFTS_PER_STEP / (_BOLDNESS * length)
+
+    def _prepare(self, shift: float) -> tuple[Solver, float]:
+        """Also returns the work that it took."""
+        fronts, (_, team, checkpoint) = self._generators.fronts, self._tools
+        resolvent = Resolvent(self._states, fronts, shift, checkpoint, team)
+        _, factor_work, solve_work = costs(fronts)
+        rounding = 2 * solve_rounding(len(self._states))
+        return Solver(shift, lambda b, _: (resolvent.apply(b), 0.0, solve_work), rounding), factor_work
 
     def step(self, request: Request) -> Step:
-        (p, _, horizon, allowance, hint, *_), (workspace, _, checkpoint) = request, self._tools
-        fronts, n, (_, factor_work, solve_work) = self._generators.fronts, len(p), costs(self._generators.fronts)
-        work, shift = float(_SMALL_WORK), _SHIFTS_PER_STEP / min(hint, horizon, 1.5 * request.lifetime)
-        if self._resolvent is None or not 0.4 < shift / self._shift < 2.5:
-            self._resolvent = None  # free the old factors first
-            self._resolvent, self._shift = Resolvent(self._states, fronts, shift, checkpoint), shift
-            work += factor_work
+        (p, _, horizon, allowance, hint, *_), (workspace, team, checkpoint) = request, self._tools
+        n, work, unseen = len(p), 0.0, 0.0  # the work since the last look
+        shift = self._shift_for(expected := min(hint, horizon, 1.5 * request.lifetime))
+        if self._solver is None or not 0.4 < shift / self._solver.shift < 2.5:
+            self._solver = None  # free the old factors first
+            self._solver, work = self._prepare(shift)
+        solver = self._solver
         vectors = workspace.vectors(_BASIS_SIZES[-1] + 1, padded_length(n))
         vectors[:, n:] = 0.0
-        hessenberg, (sums, sizes) = np.zeros((len(vectors), len(vectors))), np.zeros((2, len(vectors)))
-        norm = math.sqrt(np.einsum("i,i", p, p))
+        hessenberg, table = np.zeros((len(vectors), len(vectors))), np.zeros((3, len(vectors)))
+        (sums, sizes, residuals), norm = table, math.sqrt(np.einsum("i,i", p, p))
         vectors[0, :n] = p / norm
         sums[0] = sizes[0] = p.sum() / norm
-        reach = min(horizon, _MOST_SHIFTS / self._shift)
-        allowance = allowance._replace(error=allowance.error + self._usual_rounding)
-        best = Step.failed(p, _SHIFTS_PER_STEP / shift, work, hint)
+        reach = min(horizon, _MOST_SHIFTS / solver.shift)
+        allowance = allowance._replace(error=allowance.error + solver.usual_rounding)
+        enough = allowance.error / (_RESIDUAL_GAIN * norm * solver.shift * expected / SHIFTS_PER_STEP)
+        best = Step.failed(p, expected, work, hint)
         for m in range(1, len(vectors)):
             checkpoint()
-            vectors[m, :n] = self._resolvent.apply(vectors[m - 1, :n])
-            sums[m], sizes[m] = _orthonormalize(vectors, hessenberg, m)
-            work += solve_work
+            residual = max(enough, solver.least_residual * sizes[m - 1])
+            vectors[m, :n], residuals[m - 1], solve_work = solver.solve(vectors[m - 1, :n], residual)
+            hessenberg[: m + 1, m - 1], sums[m], sizes[m] = orthonormalize(vectors, m, team)
+            work, unseen = work + solve_work + _OVERLAP_WORK * m * n, unseen + solve_work
             exhausted = hessenberg[m, m - 1] <= 4 * EPSILON
-            if m in _BASIS_SIZES or exhausted:
-                found = self._reach(
-                    vectors, hessenberg[: m + 1, :m], norm, sums[: m + 1], sizes[: m + 1], reach, allowance
-                )
+            if m in _BASIS_SIZES or exhausted or (m > _BASIS_SIZES[1] and unseen > 5 * _SMALL_WORK):
+                unseen = 0.0
+                found = self._reach(solver, vectors, hessenberg[: m + 1, :m], norm, table[:, : m + 1], reach, allowance)
                 best = found if found and (found.length >= best.length or found.limit == LEAK) else best
                 if exhausted or best.limit != ERROR:
                     break
         growth = 2.0
-        if (
-            allowance.error < _NEAR_ROUNDING * self._usual_rounding
-        ):  # which limits shift times length, and not the length
-            change = hessenberg[1, 0] * self._shift * best.length
+        if allowance.error < _NEAR_ROUNDING * solver.usual_rounding:  # it limits shift times length, and not the length
+            change = hessenberg[1, 0] * solver.shift * best.length
             growth = max(growth, _CALM_CHANGE / max(change, _CALM_CHANGE / _MOST_GROWTH))
         hint = max(growth * best.length, hint / (4 if best.limit == ERROR else 1.5))
-        return replace(best, limit=ERROR if best.length == reach < horizon else best.limit, work=work, hint=hint)
+        return replace(
+            best, limit=ERROR if best.length == reach < horizon else best.limit, work=_SMALL_WORK + work, hint=hint
+        )
 
     def _reach(
         self,
+        solver: Solver,
         vectors: Floats,
         hessenberg: Floats,
         norm: float,
-        sums: Floats,
-        sizes: Floats,
+        table: Floats,
         horizon: float,
         allowance: Allowance,
     ) -> Step | None:
         """The longest step that this basis allows.
 
-        `hessenberg` is the (m + 1, m) matrix of H and h. `norm` is the L2 norm of the start. `sums` and `sizes` are
-        the sums and the L1 norms of the m + 1 vectors.
+        `hessenberg` is the (m + 1, m) matrix of H and h. `norm` is the L2 norm of the start. `table` has the sums
+        and the L1 norms of the m + 1 vectors, and the residuals of their solves.
         """
-        m = hessenberg.shape[1]
+        m, (sums, sizes, residuals) = hessenberg.shape[1], table
         try:
             inverse = np.linalg.inv(hessenberg[:m] + _LIFT * (np.eye(m) - hessenberg[:m]))
         except np.linalg.LinAlgError:
             return None
         if not np.abs(inverse).max() < 1e30:
             return None
-        rates, last = self._shift * (np.eye(m) - inverse), hessenberg[m, m - 1] * inverse[m - 1]
+        rates, last = solver.shift * (np.eye(m) - inverse), hessenberg[m, m - 1] * inverse[m - 1]
         defect, start = (sizes[m] + abs(sums[m])) * last, norm * np.eye(1, m)[0]
         rows = np.array(
             [
                 defect,
-                self._shift * defect @ inverse,
                 sums[:m] + sums[m] * last,
-                sizes[:m] @ (self._rounding * np.abs(inverse) + 2 * _LIFT * np.abs(inverse - np.eye(m))),
+                sizes[:m] @ (solver.rounding * np.abs(inverse) + 2 * _LIFT * np.abs(inverse - np.eye(m))),
             ]
         )
+        integrands = solver.shift * (defect @ inverse)[None]
+        if residuals.any():  # by Cauchy-Schwarz, the sizes of all these together are at most the new rows' L2 norm
+            of_residuals = 2 * solver.shift * residuals[:m, None] * inverse * math.sqrt(m / (1 - _DEFECT_SHARE))
+            integrands = np.vstack([integrands / math.sqrt(_DEFECT_SHARE), of_residuals])
         offsets, path, (length, error, limit, probe) = _march(
-            rates, start, rows, self._shift, norm * sums[0], horizon, allowance
+            rates, start, rows, integrands, solver.shift, norm * sums[0], horizon, allowance
         )
 
         def at(offset: float) -> Floats:
             """From the very values that the bound was found for, since H can amplify a different rounding."""
             i = int(np.searchsorted(offsets, offset, side="right")) - 1
             y = path[i] + exponential_change(rates, offset - offsets[i]) @ path[i] if offset > offsets[i] else path[i]
-            return combine(vectors, np.append(y, last @ y))[: len(self._states)]
+            return combine(vectors, np.append(y, last @ y), self._tools.team)[: len(self._states)]
 
-        return Step(length, at, error + STEP_ROUNDING, min(error, self._usual_rounding), limit, probe, 0.0)
-
-
-def _orthonormalize(vectors: Floats, hessenberg: Floats, m: int) -> tuple[float, float]:
-    """Make vector m orthonormal to those before it, by Gram-Schmidt. Returns its sum and its L1 norm."""
-    overlaps = np.zeros((3, m, WIDTH))
-    squares, mass, size = _project(vectors, overlaps, m)
-    hessenberg[:m, m - 1], hessenberg[m, m - 1] = overlaps[1:].sum(axis=(0, 2)), math.sqrt(squares)
-    scale = 1 / math.sqrt(squares) if squares else 0.0
-    vectors[m] *= scale
-    return mass * scale, size * scale
-
-
-@kernel
-def _project(vectors: Floats, overlaps: Floats, m: int) -> tuple[float, float, float]:
-    """Classical Gram-Schmidt, done twice because the new part can be as small as a rounding.
-
-    Each of three passes subtracts the last overlaps and measures the next, on pieces that stay in cache.
-    Returns the sums of the squares, of the entries and of their sizes.
-    """
-    length = vectors.shape[1]
-    for turn in range(3):
-        for low in range(0, length, _PIECE):
-            high = min(low + _PIECE, length)
-            for j in range(m if turn else 0):
-                weight = splat(-total(load(overlaps, (turn * m + j) * WIDTH)))
-                for at in range(low, high, WIDTH):
-                    new = m * length + at
-                    store(vectors, new, times_plus(weight, load(vectors, j * length + at), load(vectors, new)))
-            for j in range(m if turn < 2 else 0):
-                overlap = load(overlaps, ((turn + 1) * m + j) * WIDTH)
-                for at in range(low, high, WIDTH):
-                    overlap = times_plus(load(vectors, j * length + at), load(vectors, m * length + at), overlap)
-                store(overlaps, ((turn + 1) * m + j) * WIDTH, overlap)
-    squares = mass = size = splat(0.0)
-    for at in range(m * length, (m + 1) * length, WIDTH):
-        value = load(vectors, at)
-        squares, mass, size = times_plus(value, value, squares), add(mass, value), add(size, absolute(value))
-    return total(squares), total(mass), total(size)
+        return Step(length, at, error + STEP_ROUNDING, min(error, solver.usual_rounding), limit, probe, 0.0)
 
 
 @allocating_kernel
 def _march(
-    rates: Floats, y: Floats, rows: Floats, shift: float, mass: float, horizon: float, allowance: Allowance
+    rates: Floats,
+    y: Floats,
+    rows: Floats,
+    integrands: Floats,
+    shift: float,
+    mass: float,
+    horizon: float,
+    allowance: Allowance,
 ) -> tuple[Floats, Floats, tuple[float, float, int, float]]:
     """Follow y' = rates y in strides that keep doubling.
 
     Returns the offsets of the strides, y at each, and the step's length, error, limit and probe.
 
-    Times y, the `rows` give |v| f, |v| (shift f - f') and the mass. The last, times |y|, gives the size of the
-    rounding's defect. `root` is a triangular factor of the second row's Gramian over one stride. So |root y| is its L2
-    norm there, which bounds its L1 norm by Cauchy-Schwarz.
+    Times y, the `rows` give |v| f and the mass. The last, times |y|, gives the size of the rounding's defect. The
+    norm of the `integrands` times y is to be integrated. `root` is a triangular factor of their Gramian over one
+    stride. So |root y| is their L2 norm there, which bounds the integral by Cauchy-Schwarz.
     """
-    m, defect, integrand, sums, roundings = len(y), rows[0], rows[1], rows[2], rows[3]
+    m, defect, sums, roundings = len(y), rows[0], rows[1], rows[2]
     doublings = max(0, math.ceil(math.log2(max(max(frobenius(rates), shift) * horizon / _STRIDES_PER_DOUBLING, 1.0))))
     n_units = 2.0 * _STRIDES_PER_DOUBLING * 2.0**doublings  # the horizon, in first strides
     unit = horizon / n_units
-    root = np.zeros((len(_NODES), m))
+    root = np.zeros((len(_NODES) * len(integrands), m))
     for node in range(len(_NODES)):
-        row = short_change(rates, integrand.reshape(1, m), unit * (1 + _NODES[node]) / 2)
-        for j in range(m):
-            root[node, j] = math.sqrt(unit * _WEIGHTS[node] / 2) * (integrand[j] + row[0, j])
+        change, weight = short_change(rates, integrands, unit * (1 + _NODES[node]) / 2), unit * _WEIGHTS[node] / 2
+        for i in range(len(integrands)):
+            for j in range(m):
+                root[i * len(_NODES) + node, j] = math.sqrt(weight) * (integrands[i, j] + change[i, j])
     change, stride, done = short_change(rates, np.eye(m), unit), 1.0, 0.0
     offsets = np.zeros(_STRIDES_PER_DOUBLING * (doublings + 2) + 1)
     path, n_strides, rounding = np.empty((len(offsets), m)), 0, dot(roundings, np.abs(y))
