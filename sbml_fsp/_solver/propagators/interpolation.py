@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
-from ..._kernels.jit import Floats, Mask, kernel
+from ..._kernels.jit import Floats, kernel, unsigned
 from .rounding import EPSILON
 
 # The interpolant has a high degree, since the bound on its error is pessimistic. It is then cut short, at the latest
@@ -30,34 +30,34 @@ _TOP = 20  # what the coefficients from here on have beyond their bound is the r
 _TOP_BOUND = 4 / _RHO**_TOP
 
 
+class Polynomials(NamedTuple):
+    powers: Floats  # (powers, functions, cases): the coefficients
+    # (functions, cases): how far each may be off by its noise, by a share of all that it lacks, and by the rounding of
+    # its coefficients.
+    doubts: Floats
+    largest_share: float  # of a function's mean that its doubt is, but for that rounding
+
+
 class Interpolants(NamedTuple):
     """Of several functions in several cases. A total is the sum over the functions of their worst weighted case."""
 
     series: Floats  # (coefficients, functions, cases)
     noises: Floats  # (functions, cases): how far rounding may have moved the samples
     misfits: Floats  # (functions, cases): the bounds on the errors
-    is_used: Mask  # (functions, cases)
-    norms: Floats  # (2, coefficients): the total of each, and that of its part above its own function's noise
+    weights: Floats  # (functions, cases)
+    # (2, degrees): the totals of the coefficients above each degree, and of their parts above their functions' noises.
+    dropped: Floats
     error: float  # the total of the bounds
     noise: float  # and of the noises
     shortfall: float  # and of what the series up to DEGREE lack, beyond what each function's own noise explains
 
-    def doubts(self, degree: int, uncharged: float) -> Floats:
-        """How far each may be off by its noise, and by a share of all that its series up to this degree lacks."""
-        if not uncharged:
-            return 2 * self.noises
-        lacking: Floats = self.misfits + np.abs(self.series[degree + 1 :]).sum(axis=0)
-        return 2 * self.noises + uncharged * np.where(self.is_used, lacking, 0.0)
+    def cut(self, uncharged: float, weights: Floats, sizes: Floats) -> Polynomials:
+        """With as many powers as there are `sizes`, to which the totals of the coefficients by these weights are added.
 
-    def largest_share(self, doubts: Floats) -> float:
-        """Of a function's mean."""
-        with np.errstate(over="ignore"):
-            return float((doubts / (np.abs(self.series[0]) + 1e-290)).max(initial=0.0))
-
-    def powers(self, degree: int) -> Floats:
-        """The (powers, functions, cases) coefficients of the series up to this degree."""
-        kept = self.series[: degree + 1]
-        return (TO_POWERS[: degree + 1, : degree + 1] @ kept.reshape(degree + 1, -1)).reshape(kept.shape)
+        Of the power 0, only negative ones count. The share `uncharged` of what the polynomials lack is a doubt.
+        """
+        powers, doubts = np.empty((len(sizes), *weights.shape)), np.empty(weights.shape)
+        return Polynomials(powers, doubts, _cut(*self[:4], uncharged, weights, sizes, powers, doubts))
 
 
 def interpolate(
@@ -68,9 +68,9 @@ def interpolate(
     With `is_final` no shorter step will be tried, and so the error counts as noise.
     """
     series = (_TO_CHEBYSHEV @ samples.reshape(len(NODES), -1)).reshape(samples.shape)
-    noises, misfits, norms = np.empty(weights.shape), np.empty(weights.shape), np.zeros((2, len(NODES)))
-    totals = _assess(series, variations, reaches, weights, jitter, is_final, noises, misfits, norms)
-    return Interpolants(series, noises, misfits, weights > 0, norms, *totals)
+    noises, misfits, dropped = np.empty(weights.shape), np.empty(weights.shape), np.zeros((2, len(NODES)))
+    totals = _assess(series, variations, reaches, weights, jitter, is_final, noises, misfits, dropped)
+    return Interpolants(series, noises, misfits, weights, dropped, *totals)
 
 
 @kernel
@@ -83,7 +83,7 @@ def _assess(
     is_final: bool,
     noises: Floats,
     misfits: Floats,
-    norms: Floats,
+    dropped: Floats,
 ) -> tuple[float, float, float]:
     error = noise = shortfall = 0.0
     for f in range(len(weights)):
@@ -113,11 +113,46 @@ def _assess(
                 max(worst_noise, own * weights[f, case]),
             )
         error, noise, shortfall = error + worst_error, noise + worst_noise, shortfall + worst_lack
-        for k in range(len(series)):
+        whole = clear = 0.0
+        for k in range(len(series) - 1, 0, -1):
             largest = clearest = 0.0
             for case in range(weights.shape[1]):
                 largest = max(largest, abs(series[k, f, case]) * weights[f, case])
                 clearest = max(clearest, (abs(series[k, f, case]) - 2 * noises[f, case]) * weights[f, case])
-            norms[0, k] += largest
-            norms[1, k] += clearest
+            whole, clear = whole + largest, clear + clearest
+            dropped[0, k - 1] += whole
+            dropped[1, k - 1] += clear
     return error, noise, shortfall
+
+
+@kernel
+def _cut(
+    series: Floats,
+    noises: Floats,
+    misfits: Floats,
+    used: Floats,
+    uncharged: float,
+    weights: Floats,
+    sizes: Floats,
+    powers: Floats,
+    doubts: Floats,
+) -> float:
+    largest_share, n_kept = 0.0, unsigned(len(sizes))
+    for f in range(unsigned(len(weights))):
+        for case in range(unsigned(weights.shape[1])):
+            lack = misfits[f, case]
+            for k in range(n_kept, unsigned(len(series))):
+                lack += abs(series[k, f, case])
+            doubts[f, case] = 2 * noises[f, case] + (uncharged * lack if uncharged and used[f, case] > 0 else 0.0)
+            largest_share = max(largest_share, doubts[f, case] / (abs(series[0, f, case]) + 1e-290))
+        for power in range(n_kept):
+            largest = 0.0
+            for case in range(unsigned(weights.shape[1])):
+                coefficient = 0.0
+                for k in range(power, n_kept):
+                    coefficient += TO_POWERS[power, k] * series[k, f, case]
+                powers[power, f, case] = coefficient
+                doubts[f, case] += EPSILON * abs(coefficient)
+                largest = max(largest, (abs(coefficient) if power else -coefficient) * weights[f, case])
+            sizes[power] += largest
+    return largest_share

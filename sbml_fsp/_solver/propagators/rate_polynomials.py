@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -17,14 +17,13 @@ from ..._sets.faults import Faults
 from ..._sets.jumps import Jumps
 from ..._sets.keys import unique_rows
 from ..._sets.states import StateSet
-from .interpolation import DEGREE, INTERPOLATED, NODES, NOISE_GAIN, RADII, Interpolants, interpolate
+from .interpolation import DEGREE, INTERPOLATED, NODES, NOISE_GAIN, RADII, Interpolants, Polynomials, interpolate
 from .rounding import EPSILON
 
 _SHORTEST, _LARGEST_RATE = 1e-290, 1e290
 
 
-@dataclass(frozen=True)
-class RatePolynomials:
+class RatePolynomials(NamedTuple):
     """The generator over one step, as the sum over the groups of `terms` of a polynomial times a matrix."""
 
     length: float
@@ -36,7 +35,7 @@ class RatePolynomials:
     error: float = 0.0  # that the polynomials cause over the step, beside the noise
     # The rates are known only to their rounding. How far that may move each group's factor, and the most that this
     # can add to the error.
-    noises: Floats = field(default_factory=lambda: np.zeros(1))
+    noises: Floats = np.zeros(1)
     noise: float = 0.0
     longest: float = math.inf  # about the longest step from here on that could be fitted
     invalid_at: Floats | None = None  # for each state, a time at which a rate is negative or not finite, or else NaN
@@ -127,9 +126,11 @@ class VaryingRates:
     def _try(self, t: float, length: float, tolerance: float, is_shortest: bool = False) -> RatePolynomials | float:
         """The polynomials, or a length to try next. `tolerance` is for the sum of the rates' errors in any state."""
         fits, invalid = self._interpolate(t, length, is_shortest)
-        error, noise = sum(fit.error for fit in fits), sum(fit.noise for fit in fits)
+        error = noise = shortfall = 0.0
+        for fit in fits:
+            error, noise, shortfall = error + fit.error, noise + fit.noise, shortfall + fit.shortfall
         # What a series of each degree lacks, and the part of that which is clearly no noise.
-        dropped, signal = sum(fit.norms for fit in fits)[:, :0:-1].cumsum(axis=1)[:, ::-1].tolist()  # type: ignore[index]
+        dropped, signal = reduce(np.add, [fit.dropped for fit in fits]).tolist()
         # No shorter step would have less noise.
         allowed = float(tolerance) + NOISE_GAIN * noise + is_shortest * dropped[DEGREE]
         # Both errors fall as a high power of the length, if the rates are analytic.
@@ -138,7 +139,7 @@ class VaryingRates:
         longest = 0.9 * length * min(by_interpolation, max(room ** (1 / DEGREE), 2.0 * (room > 3)))
         if not error + dropped[DEGREE] <= allowed < _LARGEST_RATE:
             return longest if longest > 0 else 0.0
-        if not is_shortest and sum(fit.shortfall for fit in fits) > tolerance:  # hidden by another rate's noise
+        if not is_shortest and shortfall > tolerance:  # hidden by another rate's noise
             return length / 2
         enough = min(allowed, tolerance + 2 * (noise + error + dropped[DEGREE]))
         # The noise of a fast rate is no reason to flatten a slow one.
@@ -147,18 +148,16 @@ class VaryingRates:
             for d, rest in enumerate(dropped)
             if error + rest <= (enough if d else allowed) and signal[d] <= tolerance + signal[DEGREE]
         )
-        terms, factors, fastest, sizes = self._as_terms([fit.powers(degree) for fit in fits])
         # Noise may have let more be dropped than the tolerance allows. Writing the rest in powers adds its own.
-        beyond = max(error + dropped[degree] - tolerance, 0.0)
-        doubts = [fit.doubts(degree, beyond / (error + dropped[degree] + 1e-300)) for fit in fits]
-        by_group = EPSILON * np.abs(factors).sum(axis=1)
-        by_group[0] = 0.0
-        by_group[1 : 1 + len(fits[0].noises)] += doubts[0][:, 0]
-        if len(fits) > 1:  # each power of the other rates is a group, which has their size in it
-            by_group[-degree - 1 :] += fits[1].largest_share(doubts[1])
-        noise = 2 * length * (2 * noise + beyond + EPSILON * sizes.sum())
+        beyond, sizes = max(error + dropped[degree] - tolerance, 0.0), np.zeros(degree + 1)
+        uncharged = beyond / (error + dropped[degree] + 1e-300)
+        cuts = [fit.cut(uncharged, factors.weights, sizes) for fit, factors in zip(fits, self._factors, strict=True)]
+        terms, factors, by_group, fastest = self._as_terms(cuts)
+        if not self._is_plain:  # then a base may be negative, and a rate has the sign of its product with the factor
+            sizes[0] += np.maximum(-factors[self.terms.groups, :1] * self.terms.rates, 0.0).sum(axis=0).max()
+        noise = 2 * length * (2 * noise + beyond + EPSILON * sum(sizes.tolist()))
         if degree == 0:  # constant rates that are off by a share move the distribution by at most this much
-            noise = min(noise, 2 * len(self._states) * max(map(Interpolants.largest_share, fits, doubts)))
+            noise = min(noise, 2 * len(self._states) * max(cut.largest_share for cut in cuts))
         error, longest = 2 * length * min(error + dropped[degree], tolerance), max(longest, 1.1 * length)
         return RatePolynomials(length, terms, factors, fastest, sizes, error, by_group, noise, longest, invalid)
 
@@ -170,31 +169,27 @@ class VaryingRates:
         is_valid = self._is_plain and all(s.min(initial=0) >= 0 and s.max(initial=0) < np.inf for s in samples)
         invalid = None if is_valid else self._clear_invalid(samples, times)
         for (program, counts, weights), sampled in zip(self._factors, samples, strict=True):
-            enclosures = enclose(program, counts, values, min(t, last), min(t + length, last), RADII * length / 2)
+            enclosures = enclose(program, counts, values, min(t, last), min(t + length, last), length / 2 * RADII)
             counted = weights if invalid is None else weights * sampled.any(axis=0)
             fits.append(interpolate(sampled, *enclosures, np.ascontiguousarray(counted), jitter, is_shortest))
         return fits, invalid
 
-    def _as_terms(self, powers: list[Floats]) -> tuple[Terms, Floats, float, Floats]:
-        """`powers` has the (powers, factors, cases) coefficients of the separable factors, and of any others."""
-        sizes, n_powers = np.zeros(len(powers[0])), len(powers[0])
-        for coefficients, (_, _, weights) in zip(powers, self._factors, strict=True):
-            magnitudes = np.abs(coefficients)
-            magnitudes[0] *= coefficients[0] < 0
-            sizes += (magnitudes * weights).max(axis=2).sum(axis=1)
-        terms, factors = self.terms, np.concatenate([np.eye(1, n_powers), powers[0][:, :, 0].T])
-        if not self._is_plain:  # then a base may be negative, and a rate has the sign of its product with the factor
-            sizes[0] += np.maximum(-factors[terms.groups, :1] * terms.rates, 0.0).sum(axis=0).max()
+    def _as_terms(self, cuts: list[Polynomials]) -> tuple[Terms, Floats, Floats, float]:
+        """From the separable factors, and any others. Also returns `noises` and `fastest` of `RatePolynomials`."""
+        terms, n_powers = self.terms, len(cuts[0].powers)
+        factors, noises = np.zeros((len(self._totals), n_powers)), np.zeros(len(self._totals))
+        factors[0, 0], factors[1:], noises[1:] = 1.0, cuts[0].powers[:, :, 0].T, cuts[0].doubts[:, 0]
         totals = np.einsum("g,gn->n", np.abs(factors[:, 0]), self._totals)
-        if len(powers) > 1:  # each power of the other rates is a matrix of its own
+        if len(cuts) > 1:  # each power of the other rates is a matrix of its own, which has their size in it
             split = len(self._laws.factor_of)
-            rates, channels = powers[1][:, :, self._case_of] * self._bases[split:], self._laws.varying[split:]
+            rates, channels = cuts[1].powers[:, :, self._case_of] * self._bases[split:], self._laws.varying[split:]
             totals += np.abs(rates[0]).sum(axis=0)
             groups = len(factors) + np.arange(n_powers).repeat(len(channels))
             others = self._by_rows(Terms(np.tile(channels, n_powers), groups, rates.reshape(-1, len(totals))))
             terms = Terms._make(map(np.concatenate, zip(terms, others, strict=True)))
             factors = np.concatenate([factors, np.eye(n_powers)])
-        return terms, factors, float(totals.max()), sizes
+            noises = np.append(noises, np.full(n_powers, EPSILON + cuts[1].largest_share))
+        return terms, factors, noises, float(totals.max())
 
     def _clear_invalid(self, samples: list[Floats], times: Floats) -> Floats | None:
         """For each state, a time at which a rate is negative or not finite, or else NaN. Zeroes such factors."""
