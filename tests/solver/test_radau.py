@@ -43,7 +43,7 @@ def driven_step(seed, fastest, factor, fast, length=0.3):
     pattern = find_pattern(graph_of(states.rates[fast] != 0, states.targets[fast]), band_order(states.counts))
     step = RadauStep(fit, RadauMemory(states.targets, np.array(fast), pattern, lambda: None), 1e-11)
     step.collocate(p, None)
-    bound = step.drop_transient() + step.rounding() + step.bound(1e-11 if fastest < 100 else 1e-5).error
+    bound = step.rounding() + step.bound(1e-11 if fastest < 100 else 1e-5).error
     errors = np.polynomial.chebyshev.chebval(2 * OFFSETS - 1, step.series[0].T).T - solve((0, 1), p, OFFSETS)
     return step, bound, (np.abs(errors).sum(axis=1) + np.abs(errors.sum(axis=1))).max()
 

@@ -124,7 +124,7 @@ class Collocation:
 
     def _step_work(self, plan: _Plan, iterations: int) -> float:
         each = 3 * plan.entries + (12 + len(self._states.rates)) * len(self._states)
-        return _CALL_WORK + 2 * plan.operations + (iterations + 5) * each
+        return _CALL_WORK + 2 * plan.operations + (iterations + 4) * each
 
     def _choose_plan(self, request: Request) -> tuple[_Plan, float]:
         plans, usual, bold = self._affordable or self._plans(True), request.hint, self._held_back / _PATIENCE
@@ -144,10 +144,10 @@ class Collocation:
         with np.errstate(all="ignore"):  # Newton's method may diverge, which the bound then shows
             radau = self._equations(request, fit, self._memory(plan), target)
             change = radau.collocate(p, self._guess(request.t, fit.length))
-            jump, rounding, noise = radau.drop_transient(), radau.rounding(), radau.noise()
+            rounding, noise = radau.rounding(), radau.noise()
             floor = _FLOOR_PER_ROUNDING * rounding + noise / 2
-            bound = radau.bound(target + floor - jump)
-        error, work = jump + bound.error, self._step_work(plan, radau.iterations + radau.refined_blocks)
+            error, truncation = radau.bound(target + floor)
+        work = self._step_work(plan, radau.iterations + radau.refined_blocks)
         is_sound = floor < (
             max(10 * allowance.relative, _MOST_RELATIVE_ROUNDING) if allowance.relative else _MOST_ROUNDING
         ) and math.isfinite(error)
@@ -155,7 +155,7 @@ class Collocation:
             _Solved(request.t, fit.length, radau.series, (error + floor) / (change + 1e-300)) if is_sound else None
         )
         # What is beyond hope has not been refined, and its bound says little of the length that would do.
-        shown = jump + bound.truncation if jump + bound.truncation > target + floor else error
+        shown = truncation if truncation > target + floor else error
         excess = shown / (target + floor) if is_sound else math.inf
         hint, limit = self._next_length(fit.length, excess), PRECISION if radau.is_near_precision else ERROR
         if excess > 1:

@@ -17,17 +17,18 @@ from ..._kernels.intrinsics import WIDTH
 from ..._kernels.jit import Floats, Indices, Ints
 from ..._linear.elimination import Pattern
 from ..._linear.generator import Terms, aligned_empty
-from ..._linear.shifted import ShiftedSystems
+from ..._linear.shifted import Factors, ShiftedSystems
 from ..._sets.states import OUTSIDE
 from . import radau_matrices as matrices
 from .flows import Flows, list_flows
 from .interpolation import DEGREE
-from .radau_kernels import damp, freeze, iterate, restart, transform
+from .radau_kernels import as_series, damp, freeze, iterate, transform
 from .radau_matrices import BASIS, MOST_BLOCKS, REAL_SHIFT, STAGES, points_of
 from .rate_polynomials import RatePolynomials
 from .rounding import EPSILON, jump_rounding, solve_rounding
 
 _MOST_ITERATIONS, _MOST_REFINEMENTS = 30, 25
+_MODES_ROUNDING = 1000 * EPSILON  # of a defect, on its way into the modes and out again
 _NOISE_GAIN = 2 * float(BASIS.errors[STAGES + DEGREE])  # the error from an unknown g of that degree, of the L1 norm 1
 _SIGNS = np.kron(np.kron(*[[[1.0, 1.0], [1.0, -1.0]]] * 2), [[1.0, 1.0], [1.0, -1.0]])  # eight orthogonal rows
 _NONE, _NO_RATES = np.empty((0, 1, WIDTH)), np.empty((0, 1))
@@ -59,11 +60,14 @@ class RadauMemory:
         self.by_states = np.ones((5, len(self._place)))
         self.norms = np.empty((2, WIDTH * MOST_BLOCKS))
         self._blocks = np.empty((0, len(self._place), WIDTH))
-        self._listed: tuple[Terms, Flows] | None = None
+        self._listed: tuple[Terms, tuple[Flows, Flows]] | None = None
 
-    def flows(self, terms: Terms) -> Flows:
+    def flows(self, terms: Terms) -> tuple[Flows, Flows]:
+        """Those of A, and those that A - A0 may have."""
         if self._listed is None or self._listed[0] is not terms:
-            self._listed = terms, list_flows(terms, self.targets, self._place, self.frozen)
+            is_kept = self.is_fast[terms.channels] & (terms.groups == 0) & (terms.rates.min(axis=1) >= 0)
+            is_kept[terms.channels[len(self.targets) :]] = False  # such a row is frozen with its further terms
+            self._listed = terms, list_flows(terms, self.targets, self._place, self.frozen, is_kept)
         return self._listed[1]
 
     def blocks(self, count: int) -> Floats:
@@ -87,14 +91,14 @@ class RadauStep:
         most_unfrozen = freeze(*fit.terms, self._middle, self._deviations, memory.is_fast, self._frozen, self._totals)
         self._weights[1] = self._totals[0]
         memory.systems.factorize(self._frozen, memory.targets, memory.checkpoint)
-        self._lu, self._flows = memory.systems.factors, memory.flows(fit.terms)
+        self._lu, (self._flows, self._unfrozen_flows) = memory.systems.factors, memory.flows(fit.terms)
         self._blocks = -(-(STAGES + len(fit.sizes)) // WIDTH)
         room = memory.blocks(1 + 2 * max(self._blocks, 2))
         self.series, self._scratch = room[:1], room[1:]  # q's Chebyshev coefficients
         self.masses = np.empty(WIDTH)  # their sums
         # The sums of flows are compensated where their rounding would make or lose more than the step may. That
         # leaves a rounding of a rounding. Where this too is much, the flows of A0 are never formed.
-        jumps = fit.length * (fit.fastest + sum(fit.sizes.tolist()))
+        self._jumps = jumps = fit.length * (fit.fastest + sum(fit.sizes.tolist()))
         self._is_exact = bool(300 * EPSILON * jumps > target)
         self._forms_all_flows = EPSILON * jumps < 1 + most_unfrozen
         self.iterations = self.refined_blocks = 0
@@ -109,37 +113,28 @@ class RadauStep:
             changes.fill(0.0)
         else:
             self._transform(guess.series, matrices.changes_at_nodes(guess.start, guess.length), changes)
-        np.add(changes, p[:, None], out=values)
-        factors = self._factors_at(matrices.POWERS_AT_NODES)
-        given = self._lu, self._flows, factors, self._is_exact, matrices.NEWTON, self._weights[0], p, damped
-        enough, previous = self._target / 60, 0.0  # what the iteration leaves enters the bound many times over
+        factors, is_fresh = self._factors_at(matrices.POWERS_AT_NODES), True
+        given = matrices.NEWTON, self._weights[0], damped, changes, values
+        # What the iteration leaves enters the bound many times over.
+        enough, previous = self._target / 60 + EPSILON / 10, 0.0
         while self.iterations < _MOST_ITERATIONS:
             self._memory.checkpoint()
+            if is_fresh:
+                np.add(changes, p[:, None], out=values)
             if self._is_delicate:  # the way into the modes would amplify the rounding of an undamped defect
                 self._transform(changes, matrices.NODES_TO_SLOPES, damped)
                 self._damp_defect(factors, values, damped)
-            size, self.iterations = iterate(*given, changes, values), self.iterations + 1
+            size = iterate(*self._equations(factors, is_unfrozen=not is_fresh), *given)
+            self.iterations += 1
+            # The next defect is A - A0 times this step, unless the step's own rounding has to be found too.
+            is_fresh = self._is_delicate or _MODES_ROUNDING * (1 + self._jumps) * size > enough
             # The first step also removes what A0 alone would, and so the second one's rate is too good to last.
             rate = (size / previous) ** (0.5 if self.iterations == 2 else 1.0) if previous else 1.0
             left = size if self._is_delicate else size * min(2 * rate, 1.0)
             if not left > enough or (rate > 0.8 and self.iterations > 3):
                 break
             previous = size
-        sizes, _ = self._transform(changes, matrices.NODES_TO_SERIES, self.series, measures=True).tolist()
-        self.series[0, :, 0] += p
-        return float(sum(sizes))
-
-    def drop_transient(self) -> float:
-        """Start q where the fast reactions would take it at once, and return the error of that jump.
-
-        Otherwise q has to swing widely to get from its start to the first node. The jump is the fast part of g(0).
-        """
-        values, g = self._scratch[:1], self._scratch[1:2]
-        self._transform(self.series, matrices.AT_START, self._scratch[:2])
-        self._damp_defect(self._factors_at(matrices.POWERS_AT_START), values, g)
-        self._damp(values, b=g)
-        norm, mass = restart(g, values, matrices.ZERO_AT_NODES, self._weights[0], self.series, self._sizes, self.masses)
-        return norm + self._SUM_WEIGHT * abs(mass)
+        return as_series(changes, p, matrices.NODES_TO_SERIES, self._weights[0], self.series, self._sizes, self.masses)
 
     def rounding(self) -> float:
         """What the defect, as it is computed, does not show."""
@@ -160,7 +155,7 @@ class RadauStep:
         factors = self._fit.length * self._fit.noises[:, None] * _SIGNS[np.arange(len(self._factors)) % WIDTH]
         values = self._scratch[:1]
         self._transform(self.series, points_of(1).values, values)
-        sizes = self._damp(values, factors=factors[None, self._fit.terms.groups], q=values)
+        sizes = self._damp(values, factors[None, self._fit.terms.groups], values)
         return float(BASIS.errors[len(self._fit.sizes)] * sizes.max())
 
     def bound(self, enough: float) -> Bound:
@@ -193,7 +188,7 @@ class RadauStep:
         factors, last = self._factors_at(points.powers), g
         for _ in range(_MOST_REFINEMENTS):
             self._memory.checkpoint()
-            flows = self._damp(correction, factors=factors, left_out=self._frozen, q=last, sums=g, norm=1)
+            flows = self._damp(correction, factors, last, is_unfrozen=True, sums=g, norm=1)
             rounding += solve_rounding(first.shape[1]) * rest
             last, before, rest = correction, rest, 2 * float(flows @ points.spans)
             self.refined_blocks += blocks
@@ -219,27 +214,33 @@ class RadauStep:
     def _damp_defect(self, factors: Floats, values: Floats, out: Floats) -> None:
         """`out` holds -q' at some points, and becomes g there."""
         if self._forms_all_flows:
-            self._damp(out, factors=factors, q=values, b=out)
+            self._damp(out, factors, values, b=out)
         else:  # (shift - A0)^-1 A0 is shift (shift - A0)^-1 - 1
             out += REAL_SHIFT * values
-            self._damp(out, factors=factors, left_out=self._frozen, q=values, b=out)
+            self._damp(out, factors, values, is_unfrozen=True, b=out)
             out -= values
 
     def _damp(
         self,
         g: Floats,
+        factors: Floats,
+        q: Floats,
         *,
-        factors: Floats = _NONE,
-        left_out: Floats = _NO_RATES,
-        q: Floats = _NONE,
+        is_unfrozen: bool = False,
         b: Floats = _NONE,
         sums: Floats = _NONE,
         norm: int = 0,
     ) -> Floats:
         """As `damp`. Returns the norms of g's lanes, with one of the two rows of weights."""
         norms: Floats = self._memory.norms[0, : WIDTH * len(g)]
-        damp(self._lu, self._flows, factors, self._is_exact, left_out, q, b, g, sums, self._weights[norm], norms)
+        damp(*self._equations(factors, is_unfrozen), q, b, g, sums, self._weights[norm], norms)
         return norms
+
+    def _equations(self, factors: Floats, is_unfrozen: bool) -> tuple[Factors, Flows, Floats, bool, Floats]:
+        """The first arguments of a kernel that solves for the flows of A, or of A - A0."""
+        if is_unfrozen:
+            return self._lu, self._unfrozen_flows, factors, self._is_exact, self._frozen
+        return self._lu, self._flows, factors, self._is_exact, _NO_RATES
 
     def _transform(self, x: Floats, matrix: Floats, y: Floats, measures: bool = False) -> Floats:
         """If it `measures`, it returns the norms of y's lanes, and their flows under A - A0."""
@@ -262,10 +263,10 @@ class RelativeRadauStep(RadauStep):
         self._weigh(p)
         return self
 
-    def drop_transient(self) -> float:
-        jump = super().drop_transient()
+    def collocate(self, p: Floats, guess: Guess | None) -> float:
+        change = super().collocate(p, guess)
         self._weigh((self.series[0] @ matrices.TO_BERNSTEIN).min(axis=1))
-        return jump
+        return change
 
     def noise(self) -> float:
         return self._measured_noise() if self._fit.noises.any() else 0.0

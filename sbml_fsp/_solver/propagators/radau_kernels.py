@@ -5,7 +5,7 @@ from ..._kernels.jit import Floats, Ints, Mask, inner_kernel, kernel, signed, un
 from ..._linear.elimination import COMPLEX, REAL
 from ..._linear.shifted import Factors, backward, forward
 from .flows import Flows, net_flow
-from .radau_matrices import INTO_MODES, OUT_OF_MODES, REAL_SHIFT, SLOPES_INTO_MODES, TIMES_GAPS
+from .radau_matrices import INTO_MODES, OUT_OF_MODES, SLOPES_INTO_MODES, TIMES_GAPS
 
 Square = tuple[Lanes, ...]  # the rows of a matrix
 
@@ -75,16 +75,17 @@ def iterate(
     flows: Flows,
     factors: Floats,
     is_exact: bool,
+    left_out: Floats,
     matrices: Floats,
     weights: Floats,
-    p: Floats,
     damped: Floats,
     changes: Floats,
-    values: Floats,
+    q: Floats,
 ) -> float:
-    """Add a Newton step to q - p and to q at the nodes, and return its norm.
+    """Add a Newton step to the `changes`, which are q - p at the nodes. Puts it in q's place, and returns its norm.
 
-    If the defect is given as `damped`, that is g with d = (first shift - A0) g, no flows are formed.
+    With rates that are `left_out`, as in `net_flow`, `q` holds the step before, and the defect is its flows alone. If
+    the defect is given as `damped`, that is g with d = (first shift - A0) g, no flows are formed.
     """
     order, x, zero, width, size = lu.order, lu.x, splat(0.0), signed(WIDTH), splat(0.0)
     into, slopes = _square(matrices, signed(INTO_MODES), width), _square(matrices, signed(SLOPES_INTO_MODES), width)
@@ -94,8 +95,9 @@ def iterate(
             defect = _plus_product(zero, damped, at, into)
             store(damped, at, defect)
         else:
-            store(x, WIDTH * k, net_flow(flows, k, order[k], factors, matrices[:0], values, signed(0), is_exact))
-            defect = _plus_product(_plus_product(zero, changes, at, slopes), x, WIDTH * k, into)
+            store(x, WIDTH * k, net_flow(flows, k, order[k], factors, left_out, q, signed(0), is_exact))
+            defect = zero if len(left_out) else _plus_product(zero, changes, at, slopes)
+            defect = _plus_product(defect, x, WIDTH * k, into)
         forward(lu, k, defect, signed(COMPLEX))
     out_of, gaps = _square(matrices, signed(OUT_OF_MODES), width), _square(matrices, signed(TIMES_GAPS), width)
     for k in range(len(order) - 1, -1, -1):
@@ -107,9 +109,9 @@ def iterate(
             step = _plus_product(zero, damped, at, out_of)
         else:
             step = _plus_product(zero, x, WIDTH * k, out_of)
-        size, change = times_plus(splat(weights[state]), absolute(step), size), add(load(changes, at), step)
-        store(changes, at, change)
-        store(values, at, add(change, splat(p[state])))
+        size = times_plus(splat(weights[state]), absolute(step), size)
+        store(changes, at, add(load(changes, at), step))
+        store(q, at, step)
     return float(total(size))
 
 
@@ -129,16 +131,14 @@ def damp(
 ) -> None:
     """Solve (first shift - A0) g = A q + b at each point, and add g to `sums`. `norms` gets its weighted norms.
 
-    Any of q, b and `sums` may be empty, and g may take the place of q or b. `left_out` is as in `net_flow`.
+    b and `sums` may be empty, and g may take the place of q or b. `left_out` is as in `net_flow`.
     """
     order, n = lu.order, len(lu.order)
     for block in range(len(g)):
         size = splat(0.0)
         for k in range(n):
-            given = load(b, WIDTH * (block * n + order[k])) if len(b) else splat(0.0)
-            if len(q):
-                given = add(given, net_flow(flows, k, order[k], factors, left_out, q, block, is_exact))
-            forward(lu, k, given, signed(REAL))
+            flow = net_flow(flows, k, order[k], factors, left_out, q, block, is_exact)
+            forward(lu, k, add(flow, load(b, WIDTH * (block * n + order[k]))) if len(b) else flow, signed(REAL))
         for k in range(n - 1, -1, -1):
             solved, state = backward(lu, k, signed(REAL)), order[unsigned(k)]
             at, size = WIDTH * (block * n + state), times_plus(splat(weights[unsigned(state)]), absolute(solved), size)
@@ -149,23 +149,23 @@ def damp(
 
 
 @kernel
-def restart(
-    g: Floats, solved: Floats, shape: Floats, weights: Floats, series: Floats, sizes: Floats, masses: Floats
-) -> tuple[float, float]:
-    """Add a jump times the `shape` to the series, and return its weighted norm and its sum.
+def as_series(
+    changes: Floats, p: Floats, matrix: Floats, weights: Floats, series: Floats, sizes: Floats, masses: Floats
+) -> float:
+    """The coefficients of q from its `changes` at the nodes, whose weighted norm is returned.
 
-    The jump is the fast part of g's first lane, and `solved` is (first shift - A0)^-1 g. `sizes` gets the sum of the
-    sizes of each state's coefficients, and `masses` the sum of each coefficient over the states.
+    The last row of the matrix is for p. `sizes` gets the sum of the sizes of each state's coefficients, and `masses`
+    each coefficient's sum over the states.
     """
-    norm, mass, sums = 0.0, 0.0, splat(0.0)
-    for i in range(len(weights)):
-        jump = element(g, WIDTH * i) - REAL_SHIFT * element(solved, WIDTH * i)
-        terms = times_plus(splat(jump), load(shape, 0), load(series, WIDTH * i))
+    square, norm, sums = _square(matrix, signed(0), signed(WIDTH)), splat(0.0), splat(0.0)
+    for i in range(len(p)):
+        terms = _plus_product(splat(0.0), changes, WIDTH * i, square)
+        norm = times_plus(splat(weights[i]), absolute(terms), norm)
+        terms = times_plus(splat(p[i]), load(matrix, WIDTH * WIDTH), terms)
         store(series, WIDTH * i, terms)
-        sizes[i] = total(absolute(terms))
-        norm, mass, sums = norm + weights[i] * abs(jump), mass + jump, add(sums, terms)
+        sizes[i], sums = total(absolute(terms)), add(sums, terms)
     store(masses, 0, sums)
-    return norm, mass
+    return float(total(norm))
 
 
 @kernel

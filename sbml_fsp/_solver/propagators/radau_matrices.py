@@ -21,7 +21,8 @@ _NODES = (1 + legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real) / 2
 _NODES_AND_START = np.append(_NODES, 0.0)
 # From changes at the nodes to the Chebyshev coefficients of a polynomial that is 0 at the start.
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(2 * np.append(0.0, _NODES) - 1, STAGES))[:, 1:]
-ZERO_AT_NODES = chebyshev.chebfromroots(2 * _NODES - 1) / np.prod(-2 * _NODES)  # and 1 at the start
+NODES_TO_SERIES = np.zeros((WIDTH + 1, WIDTH))  # with a last row for the start
+NODES_TO_SERIES[:STAGES], NODES_TO_SERIES[-1, 0] = _TO_SERIES.T, 1.0
 
 # The stages decouple in the eigenvectors of differentiation. One eigenvalue is real; of each other pair, one is solved.
 _SLOPES = chebyshev.chebvander(2 * _NODES - 1, STAGES - 1) @ chebyshev.chebder(_TO_SERIES, scl=2)
@@ -30,21 +31,15 @@ _SOLVED = np.argsort(_EIGENVALUES.imag)[STAGES // 2 :]
 SHIFTS = np.concatenate([_EIGENVALUES[_SOLVED].real, _EIGENVALUES[_SOLVED].imag])
 REAL_SHIFT = float(SHIFTS[0])
 _INTO, _OUT_OF = np.linalg.inv(_VECTORS)[_SOLVED], _VECTORS[:, _SOLVED] * [1, 2, 2, 2]
-_INTO_MODES, _OUT_OF_MODES, NODES_TO_SERIES, NODES_TO_SLOPES = np.zeros((4, WIDTH, WIDTH))
+_INTO_MODES, _OUT_OF_MODES, NODES_TO_SLOPES = np.zeros((3, WIDTH, WIDTH))
 _INTO_MODES[:-1] = np.concatenate([_INTO.real, _INTO.imag]).T
 _OUT_OF_MODES[:, :-1] = np.concatenate([_OUT_OF.real.T, -_OUT_OF.imag.T])
-NODES_TO_SERIES[:-1] = _TO_SERIES.T
 NODES_TO_SLOPES[:-1, :-1] = -_SLOPES.T
 _GAPS = np.diag(REAL_SHIFT - _EIGENVALUES[_SOLVED])
 _TIMES_GAPS = np.block([[_GAPS.real, _GAPS.imag], [-_GAPS.imag, _GAPS.real]])  # by which each shift is below the first
 # The matrices of a Newton step, and where each begins.
-NEWTON = np.concatenate([_INTO_MODES, NODES_TO_SLOPES @ _INTO_MODES, _OUT_OF_MODES, _TIMES_GAPS])
+NEWTON = np.array([_INTO_MODES, NODES_TO_SLOPES @ _INTO_MODES, _OUT_OF_MODES, _TIMES_GAPS], order="C")
 INTO_MODES, SLOPES_INTO_MODES, OUT_OF_MODES, TIMES_GAPS = range(0, NEWTON.size, WIDTH**2)
-
-# From coefficients to q(0) in every lane of one block, and -q'(0) in another.
-AT_START = (-1.0) ** np.arange(WIDTH)[:, None] * np.array([np.ones(WIDTH), 2 * np.arange(WIDTH) ** 2]).T.repeat(
-    WIDTH, axis=1
-)
 
 _EVEN = np.linspace(0, 1, WIDTH)
 _BERNSTEIN = (
@@ -69,7 +64,7 @@ def _powers(fractions: Floats) -> Floats:
     return fractions.reshape(-1, 1, WIDTH) ** _EXPONENTS
 
 
-POWERS_AT_NODES, POWERS_AT_START = _powers(_NODES_AND_START), _powers(np.zeros(WIDTH))
+POWERS_AT_NODES = _powers(_NODES_AND_START)
 POWERS_IN_MIDDLE = 0.5 ** _EXPONENTS[:, 0]
 
 
@@ -90,8 +85,9 @@ class Basis(NamedTuple):
 def _basis() -> Basis:
     """Chebyshev's polynomials, but for two.
 
-    The defect is 0 at the nodes, and its fast part at the start too. So g is mostly made of the two polynomials with
-    those roots. Their Chebyshev terms largely cancel, and apart they would count three times as much.
+    The defect is 0 at the nodes. Where fast reactions keep up with their rates, it is 0 at the start too. So g is
+    mostly made of the two polynomials with those roots. Their Chebyshev terms largely cancel, and apart they would
+    count three times as much.
     """
     degrees, grid = np.arange(WIDTH * MOST_BLOCKS), np.linspace(-1, 1, 2001)
     series, sizes = np.eye(len(degrees)), np.where(degrees, 2 / 3, 1.0)

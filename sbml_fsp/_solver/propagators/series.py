@@ -20,10 +20,13 @@ from ..._linear.basis import count_tiles
 from ..._linear.generator import Generator, aligned_empty, block_product, padded_length, product_work
 from ..._sets.relays import Relays, settle
 from .contract import EARLIER, Tools
+from .interpolation import DEGREE
 
 _MOST_SUMS, _MOST_SUM_BYTES = 32, 1e8  # taken in one pass; further outputs take further passes
 _LONGEST_CALL = 2e8  # work; short enough for Ctrl-C and the timeout to be felt
 RADII = 1 + np.geomspace(0.05, 1000, 32)  # at which the Chernoff bounds are tried
+_BOTH_RADII = np.array([RADII, 1 / RADII])[:, :, None]  # for the upper tail, and for the lower
+_LOG_RADII, _POWERS_OF_RADII = np.log(_BOTH_RADII), _BOTH_RADII ** np.arange(1, DEGREE + 2)
 
 
 class Series(NamedTuple):
@@ -80,16 +83,19 @@ class Sums:
         the integral of the polynomial that has the `sizes` as coefficients. That gives a Chernoff bound on each tail.
         """
         series, powers = self._series, np.arange(1, len(self._series.sizes) + 1)
-        fractions, radii = np.array(offsets) / series.length, np.array([RADII, 1 / RADII])[:, :, None]
+        fractions = np.array(offsets) / series.length
         means = np.maximum(series.exponent * fractions, 1e-300)
-        variation = (radii**powers * (2 * series.length * series.sizes / powers)) @ fractions ** powers[:, None]
-        cuts = (means * (radii - 1) + variation - self._log_tail) / np.log(radii)
-        n = np.arange(math.ceil(cuts[0].min(axis=0).max()) + 1)[:, None]
+        variation = _POWERS_OF_RADII[:, :, : len(powers)] @ (
+            (2 * series.length * series.sizes / powers)[:, None] * fractions ** powers[:, None]
+        )
+        cuts = (means * (_BOTH_RADII - 1) + variation - self._log_tail) / _LOG_RADII
+        highest, lowest = cuts[0].min(axis=0), cuts[1].max(axis=0)
+        n = np.arange(math.ceil(max(highest.tolist())) + 1.0)[:, None]
         # Products of ratios, taken outwards from the mode, are more accurate than logarithms of factorials.
         ratios, weights = means / n[1:], np.ones((len(n), len(means)))
         weights[1:] = np.minimum(ratios, 1).cumprod(axis=0)
         weights[:-1] *= (1 / np.maximum(ratios[::-1], 1)).cumprod(axis=0)[::-1]
-        is_needed = (n > cuts[1].max(axis=0)) & (n < cuts[0].min(axis=0))
+        is_needed = (n > lowest) & (n < highest)
         return weights * is_needed / weights.sum(axis=0)  # type: ignore[no-any-return]
 
     def _pass(self, weights: Floats) -> tuple[Floats, Floats]:
@@ -99,7 +105,7 @@ class Sums:
         n_terms = len(weights) - 1
         # (terms, groups, powers): the groups' polynomials, times the recurrence's n (n - 1) ... / x^j.
         falling = np.ones((n_terms + 1, 1, n_powers))
-        falling[:, 0, 1:] = (np.arange(n_terms + 1)[:, None] - np.arange(n_powers - 1)).clip(0) / x
+        falling[:, 0, 1:] = np.maximum(np.arange(n_terms + 1.0)[:, None] - np.arange(n_powers - 1.0), 0.0) / x
         mixing = np.zeros((n_terms + 1, n_groups, n_powers + n_powers % 2))
         mixing[:, :, :n_powers] = falling.cumprod(axis=2) * series.factors
         is_constant = n_groups == n_powers == 1 and series.factors[0, 0] == 1
