@@ -103,7 +103,9 @@ class Stiffness:
     def after_implicit(self, n_states: int, jumps: float, work: float) -> None:
         """Go back to explicit steps once two typical steps' work is lost, for twice as long each time."""
         typical = self.implicit_work(n_states)
-        self._savings = min(self._savings + self.explicit_work(n_states, jumps) - work, 4 * typical)
+        # One explicit step may stand for many short implicit ones, so its fixed work is not spared by each.
+        spared = self.explicit_work(n_states, jumps) - self.explicit_work(n_states, 0.0)
+        self._savings = min(self._savings + spared - work, 4 * typical)
         if self._savings < -2 * typical:
             self._failures += 1
             self.stiff, self._wait = False, math.ldexp(typical, self._failures)
