@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
-from ..._kernels.jit import Floats, kernel, unsigned
+from ..._kernels.jit import Floats, kernel
 from .rounding import EPSILON
 
 # The interpolant has a high degree, since the bound on its error is pessimistic. It is then cut short, at the latest
@@ -137,17 +137,17 @@ def _cut(
     powers: Floats,
     doubts: Floats,
 ) -> float:
-    largest_share, n_kept = 0.0, unsigned(len(sizes))
-    for f in range(unsigned(len(weights))):
-        for case in range(unsigned(weights.shape[1])):
+    largest_share, n_kept = 0.0, len(sizes)
+    for f in range(len(weights)):
+        for case in range(weights.shape[1]):
             lack = misfits[f, case]
-            for k in range(n_kept, unsigned(len(series))):
+            for k in range(n_kept, len(series)):
                 lack += abs(series[k, f, case])
             doubts[f, case] = 2 * noises[f, case] + (uncharged * lack if uncharged and used[f, case] > 0 else 0.0)
             largest_share = max(largest_share, doubts[f, case] / (abs(series[0, f, case]) + 1e-290))
         for power in range(n_kept):
             largest = 0.0
-            for case in range(unsigned(weights.shape[1])):
+            for case in range(weights.shape[1]):
                 coefficient = 0.0
                 for k in range(power, n_kept):
                     coefficient += TO_POWERS[power, k] * series[k, f, case]

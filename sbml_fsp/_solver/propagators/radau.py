@@ -88,8 +88,10 @@ class RadauStep:
         self._by_terms = self._factors.take(fit.terms.groups, axis=0)
         self._middle, self._deviations = self._factors @ middle, np.abs(self._factors) @ (1 - middle)
         self._weights, self._totals, self._sizes = memory.by_states[:2], memory.by_states[2:4], memory.by_states[4]
-        most_unfrozen = freeze(*fit.terms, self._middle, self._deviations, memory.is_fast, self._frozen, self._totals)
-        self._weights[1] = self._totals[0]
+        self._frozen.fill(0.0)
+        self._totals.fill(0.0)
+        freeze(*fit.terms, self._middle, self._deviations, memory.is_fast, self._frozen, self._totals)
+        self._weights[1], most_unfrozen = self._totals[0], float(self._totals[0].max())
         memory.systems.factorize(self._frozen, memory.targets, memory.checkpoint)
         self._lu, (self._flows, self._unfrozen_flows) = memory.systems.factors, memory.flows(fit.terms)
         self._blocks = -(-(STAGES + len(fit.sizes)) // WIDTH)

@@ -20,28 +20,24 @@ def freeze(
     is_fast: Mask,
     frozen: Floats,
     totals: Floats,
-) -> float:
-    """Make the rates of A0. `totals` gets a bound on each state's total rate in A - A0, and its total rate in A0.
+) -> None:
+    """Add up the rates of A0, and in `totals` a bound on each state's total rate in A - A0, and its total rate in A0.
 
-    `middle` is each group's factor in the middle of the step, and `deviations` how far it strays from that. The first
-    terms are the rows in their order. Returns the largest of the bounds.
+    `middle` is each group's factor in the middle of the step, and `deviations` how far it strays from that.
     """
-    n, most = unsigned(frozen.shape[1]), 0.0
+    n = unsigned(frozen.shape[1])
     for term in range(unsigned(len(channels))):
         k, group = unsigned(channels[term]), unsigned(groups[term])
-        factor, deviation, is_first = middle[group], deviations[group], k == term
+        factor, deviation = middle[group], deviations[group]
         for i in range(n):
-            frozen[k, i] = factor * rates[term, i] + (0.0 if is_first else frozen[k, i])
-            totals[0, i] = deviation * abs(rates[term, i]) + (totals[0, i] if term else 0.0)
+            frozen[k, i] += factor * rates[term, i]
+            totals[0, i] += deviation * abs(rates[term, i])
     for k in range(unsigned(len(frozen))):
         share = 1.0 if is_fast[k] else 0.0
         for i in range(n):
             kept = share * frozen[k, i] if frozen[k, i] > 0 else 0.0
             totals[0, i] += abs(frozen[k, i] - kept)
-            frozen[k, i], totals[1, i] = kept, kept + (totals[1, i] if k else 0.0)
-    for i in range(n):
-        most = totals[0, i] if totals[0, i] > most else most
-    return most
+            frozen[k, i], totals[1, i] = kept, totals[1, i] + kept
 
 
 @inner_kernel

@@ -38,7 +38,7 @@ NODES_TO_SLOPES[:-1, :-1] = -_SLOPES.T
 _GAPS = np.diag(REAL_SHIFT - _EIGENVALUES[_SOLVED])
 _TIMES_GAPS = np.block([[_GAPS.real, _GAPS.imag], [-_GAPS.imag, _GAPS.real]])  # by which each shift is below the first
 # The matrices of a Newton step, and where each begins.
-NEWTON = np.array([_INTO_MODES, NODES_TO_SLOPES @ _INTO_MODES, _OUT_OF_MODES, _TIMES_GAPS], order="C")
+NEWTON = np.concatenate([_INTO_MODES, NODES_TO_SLOPES @ _INTO_MODES, _OUT_OF_MODES, _TIMES_GAPS]).copy(order="C")
 INTO_MODES, SLOPES_INTO_MODES, OUT_OF_MODES, TIMES_GAPS = range(0, NEWTON.size, WIDTH**2)
 
 _EVEN = np.linspace(0, 1, WIDTH)
