@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from campaign.cases import capped_work
 from numpy.polynomial import Chebyshev
 from random_sets import random_set
 from scipy.integrate import quad, solve_ivp
 
+import sbml_fsp
 from sbml_fsp._linear.dissection import band_order, graph_of
 from sbml_fsp._linear.elimination import find_pattern
 from sbml_fsp._linear.generator import Terms
@@ -81,3 +83,11 @@ def test_powers_as_chebyshev_series():
     for power, row in enumerate(POWERS_TO_SERIES):
         series = (Chebyshev.identity(domain=[0, 1]) ** power).coef
         np.testing.assert_allclose(row[:power], series[1:], rtol=1e-13)
+
+
+def test_a_very_fast_varying_rate_gets_the_points_that_its_bound_needs():
+    model = "=> Y; 1e12*(2 + sin(time))*(1 - Y); Y => ; 1e12*(2 + cos(time))*Y; Y = 0"
+    with capped_work(70):
+        ds = sbml_fsp.solve(model, 6, progress=False)
+    truth = (2 + np.sin(6)) / (4 + np.sin(6) + np.cos(6))
+    assert abs(ds["means"].item() - truth) <= ds["error_bound"].item() / 2 <= 5e-7
