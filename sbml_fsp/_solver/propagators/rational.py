@@ -218,8 +218,10 @@ def _march(
                 root[i * len(_NODES) + node, j] = math.sqrt(weight) * (integrands[i, j] + change[i, j])
     change, stride, done = short_change(rates, np.eye(m), unit), 1.0, 0.0
     offsets = np.zeros(_STRIDES_PER_DOUBLING * (doublings + 2) + 1)
-    path, n_strides, rounding = np.empty((len(offsets), m)), 0, dot(roundings, np.abs(y))
-    path[0], error = y, abs(dot(defect, y)) + rounding
+    path, n_strides, rounding = np.empty((len(offsets), m)), 0, 0.0
+    for i in range(m):
+        path[0, i], rounding = y[i], rounding + roundings[i] * abs(y[i])
+    error = abs(dot(defect, y)) + rounding
     length, accepted, limit, probe = 0.0, 0.0, HORIZON, 0.0
     while done < n_units:
         if done == 2 * _STRIDES_PER_DOUBLING * stride:
