@@ -90,6 +90,27 @@ HARD = {
     ),
 }
 
+# Three or four species that vary widely, and one reaction that is far faster than the rest.
+FAST = {
+    "binding": Problem(
+        "=> A; 12; A => ; A/2; => B; 10; B => ; B/2; A + B -> C; 400*A*B - 4000*C; C => ; C/3; A = 0; B = 0; C = 0",
+        5,
+        1e-6,
+    ),
+    "enzyme": Problem(
+        "=> S; 15; E + S -> ES; 200*E*S - 3000*ES; ES => E + P; 3*ES; P => ; P/2; => E; 3; E => ; E/2; "
+        "S = 0; E = 5; ES = 0; P = 0",
+        3,
+        1e-5,
+    ),
+    "dimerization": Problem(
+        "=> R; 4; R => ; R/2; => M; 5*R; M => ; M/3; 2 M -> D; 300*M*(M - 1) - 6000*D; D => ; D/10; "
+        "R = 0; M = 0; D = 0",
+        4,
+        1e-6,
+    ),
+}
+
 # These show how the solver does away from the models that its constants were tuned on. Tune nothing on them.
 HELD_BACK = {
     "SEIR epidemic": Problem("S + I => E + I; S*I/60; E => I; E; I => ; I/2; S = 120; E = 0; I = 3", 15, 1e-5),

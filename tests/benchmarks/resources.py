@@ -10,7 +10,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
-from problems import FOUR_GENES, MODELS, PROBLEMS, exchange, public, published
+from problems import FOUR_GENES, HELD_BACK, MODELS, PROBLEMS, Problem, exchange, public, published
 from report import fewest_states, geometric_mean, heading, row, timed
 from versions import environments
 
@@ -36,14 +36,25 @@ def serial_share(problem, model):
 
 
 def threads():
-    problems, gains = published() | PROBLEMS, []
+    large = {name: published()[name] for name in ("cascade_4", "gene_3stage")}
+    large["p53"] = Problem(public("rare/p53.ant"), 5, 1e-4)
     heading("model", "one thread, s", "two, s", "speed-up", "serial share")
-    for name in ("repressilator", "cascade_4", "lambda_phage"):
-        problem, model = problems[name], problems[name].load()
-        one, two = np.min([[timed(problem.solve, model, threads=n)[0] for n in (1, 2)] for _ in range(5)], axis=0)
+    gains = []
+    for name, problem in large.items():
+        one, two = _on_threads(problem, turns=3)
         gains.append(one / two)
-        row(name, one, two, gains[-1], f"{serial_share(problem, model):.0%}")
+        row(name, one, two, gains[-1], f"{serial_share(problem, problem.load()):.0%}")
     print(f"\nGeometric mean of the speed-ups: {geometric_mean(gains):.3g}")
+    others = {name: problem for name, problem in (PROBLEMS | HELD_BACK | published()).items() if name not in large}
+    heading("model", "speed-up")
+    for name, problem in others.items():
+        row(name, np.divide(*_on_threads(problem, turns=9)))
+
+
+def _on_threads(problem, turns):
+    """The shortest times on one and on two."""
+    model = problem.load()
+    return np.min([[timed(problem.solve, model, threads=n)[0] for n in (1, 2)] for _ in range(turns)], axis=0)
 
 
 def details():

@@ -12,12 +12,12 @@ from goodness import calibration, monod
 from posteriors import posterior, ranks
 from rare import rare, small_rare
 from resources import details, scale, sweep, threads
-from solving import bursts, driven, field, fixed_step, held_back, others, speed, steady, textbook
+from solving import bursts, driven, fast, field, fixed_step, held_back, others, speed, steady, textbook
 from tables import tables
 
 SELF_CONTAINED = [speed, others, textbook, held_back, bursts, details, sweep, coverage, posterior, ranks, tables]
 SELF_CONTAINED += [calibration, fixed_step]
-ON_PUBLIC_FILES = [field, driven, steady, rare, small_rare, threads, scale, loading, reach, sampling, genes]
+ON_PUBLIC_FILES = [field, fast, driven, steady, rare, small_rare, threads, scale, loading, reach, sampling, genes]
 ON_PUBLIC_FILES += [layers, exported, exported_fit, feedback, one_count, monod]
 SECTIONS = {section.__name__: section for section in SELF_CONTAINED + ON_PUBLIC_FILES}
 

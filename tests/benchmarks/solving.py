@@ -7,7 +7,7 @@ from dataclasses import astuple
 import numpy as np
 import peers
 from paper import EXPERIMENTS
-from problems import HARD, HELD_BACK, MODELS, PROBLEMS, baseline, epidemic, public, published
+from problems import FAST, HARD, HELD_BACK, MODELS, PROBLEMS, Problem, baseline, epidemic, public, published
 from report import fewest_states, geometric_mean, heading, row, timed
 from versions import columns, contest
 
@@ -57,6 +57,10 @@ def textbook():
 
 def field():
     _timings(published() | HARD)
+
+
+def fast():
+    _timings({"yeast_polarization to 5": Problem(public("rare/yeast_polarization.ant"), 5, 1e-6)} | FAST)
 
 
 def held_back():
