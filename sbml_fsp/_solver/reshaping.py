@@ -37,7 +37,7 @@ _NOTABLE_GROWTH, _MOST_GROWTH = 0.1, 0.9  # in one reshaping, as shares of the s
 _EPOCH_WORK, _FIXED_EPOCH_WORK = 50, 2_000_000
 _IMPLICIT_STEPS = 4  # the same for implicit steps, in typical ones: each new set needs a new factorization
 _PATIENCE = 4  # after so many times that work, the set is pruned even if it does not leak
-_EPOCH_AGE = 1.5  # lookaheads, that count as much as that work
+_OLD_AGE = 6.0  # of a set, in lookaheads
 _LARGE_SET = 25_000  # states, from which it matters how many could be pruned
 # How long a set lasts, over its lookahead. Under the first it has grown in the wrong places.
 _POOR_ENDURANCE, _MOST_ENDURANCE = 0.4, 10.0
@@ -77,9 +77,9 @@ class Reshaper:
 
     @property
     def longest_epoch(self) -> float:
-        """An implicit step may cover any time for the same work, so there a large set is also pruned by its age."""
-        is_timed = self._stepper.stiffness.stiff and len(self._run.p) > _LARGE_SET
-        return self._patience * _EPOCH_AGE * self._lookahead if is_timed else math.inf
+        """An implicit step covers any time for the same work. So while pruning gains, a large set is pruned by age."""
+        is_timed = self._stepper.stiffness.stiff and len(self._run.p) > _LARGE_SET and self._patience == _PATIENCE
+        return _OLD_AGE * self._lookahead if is_timed else math.inf
 
     def open_segment(self) -> None:
         """Make room at once if the first step would only find that the set leaks."""
