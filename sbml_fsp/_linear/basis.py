@@ -51,7 +51,6 @@ def iteration_work(generator: Generator) -> float:
 
 def extend(generator: Generator, vectors: Floats, table: Floats, start: int, stop: int, team: Team = ALONE) -> None:
     """Compute the padded vectors after `start`, up to and including `stop`, and their columns of the table."""
-    vectors[start + 1 : stop + 1, :WIDTH] = vectors[start + 1 : stop + 1, -WIDTH:] = 0.0
     sums, work = np.empty((stop, count_tiles(generator), 6)), (stop - start) * iteration_work(generator)
     team.run(_extend, *generator, vectors, table, sums, start, stop, work=work, most_parts=sums.shape[1])
 
@@ -76,6 +75,10 @@ def _extend(
         second, third = max(j - 1, 0) * length + WIDTH, max(j - 2, 0) * length + WIDTH
         while next_part(board, thread):
             low, high = share_of(n_tiles, board, thread)
+            if low == 0:  # the padding, here and not in Python, so that the threads share the cost of fresh memory
+                store(vectors, new - WIDTH, splat(0.0))
+            if high == n_tiles:
+                store(vectors, new + WIDTH * n_blocks, splat(0.0))
             for tile in range(low, high):
                 on_last = on_second = on_third = splat(0.0)
                 for block in range(n_blocks * tile // n_tiles, n_blocks * (tile + 1) // n_tiles):

@@ -5,6 +5,7 @@ ordered first, in the same way, and the states on the cut last. Then eliminating
 """
 
 import math
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -87,7 +88,7 @@ def padded(n: Size) -> Size:
 def dissect(graph: Graph, counts: Ints, team: Team = ALONE) -> Fronts:
     """The order does not depend on the team."""
     n, reach = len(counts), np.zeros(counts.shape[1], np.int64)
-    _find_reach(counts, *graph, reach)
+    team.map(partial(_find_reach, counts, *graph, reach), len(reach), len(reach) * len(graph.neighbours))
     is_cut, starts_front = np.zeros((2, n + 1), np.bool_)
     spare, groups = np.empty((2, n), np.int64)
     cutting = _Cutting(counts, reach, *graph, is_cut, np.arange(n), spare, groups, starts_front)
@@ -141,8 +142,8 @@ def _neighbours(linked: Mask, targets: Indices) -> tuple[Ints, Indices]:
 
 
 @kernel
-def _find_reach(counts: Ints, first_neighbour: Ints, neighbours: Indices, reach: Ints) -> None:
-    for species in range(counts.shape[1]):
+def _find_reach(counts: Ints, first_neighbour: Ints, neighbours: Indices, reach: Ints, start: int, stop: int) -> None:
+    for species in range(start, stop):
         longest = 0
         for i in range(len(counts)):
             for entry in range(unsigned(first_neighbour[i]), unsigned(first_neighbour[i + 1])):

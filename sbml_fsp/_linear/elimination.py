@@ -42,7 +42,7 @@ class Pattern(NamedTuple):
 
 
 def find_pattern(graph: Graph, order: Ints, most_entries: float = np.inf) -> Pattern | None:
-    """None if eliminating in this order makes more entries than that."""
+    """None if eliminating in this order makes more entries than that, or is on course to make four times as many."""
     n, place, nothing = len(order), np.empty_like(order), np.empty(0, np.int32)
     place[order] = np.arange(n)
     parent, seen_by = np.full((2, n), -1, np.int64)
@@ -85,7 +85,7 @@ def _walk_tree(
                 parent[k], seen_by[k] = i if parent[k] < 0 else parent[k], i
                 ends[k], n_earlier[i], total = ends[k] + 1, n_earlier[i] + 1, total + 1
                 k = parent[k]
-        if total > most_entries:
+        if total > most_entries * min(0.03 + 4 * (i + 1) / len(order), 1.0):
             return False
     return True
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.intrinsics import atomic_increment, atomic_read
+from .._kernels.intrinsics import atomic_increment, atomic_read, prefetch
 from .._kernels.jit import Floats, Indices, Ints, Mask, inner_kernel, kernel, signed, unsigned
 from .._kernels.team import ALONE, Team, has_failed, next_part, share_of
 from .._network.events import FAILED, NEEDS_DRAW, Firing
@@ -31,6 +31,7 @@ from .stoichiometry import Opposites
 # A forecast has to rise by this factor to be followed again. Nearer to 1 is more exact, and visits states more often.
 _WORTH_PASSING_ON = 1.5
 _MOST_BLOCKS, _MOST_OFFERS = 64, 400_000  # in one round of the search
+_BATCH = 256  # states, whose slots in the hash table are fetched together
 _MOST_DRAW_ROUNDS = 50  # draws in a row that one growth follows
 _SEGMENT = 4096  # slots; a collision in the hash table stays within one, so threads can fill separate ones
 _HEAD, _TAIL, _SIZE, _DONE, _FULL = range(5)  # the search's progress
@@ -99,7 +100,8 @@ def grow(
         n_offers=np.empty(blocks, np.int64),
     )
     team.map(partial(_measure, search, states.rates, forecast, threshold), n, 2 * states.rates.size)
-    team.map(partial(_fill_table, search.table, search.codes[:n]), len(search.table) // _SEGMENT, 10 * n)
+    table, codes = search.table, search.codes[:n]
+    team.map(lambda a, b: _fill_table(table, codes, np.empty(_BATCH, np.int64), a, b), len(table) // _SEGMENT, 10 * n)
     rim = np.flatnonzero(queued[:n])
     search.queue[: len(rim)], search.progress[[_TAIL, _SIZE]] = rim, (len(rim), n)
     steps = np.zeros(n_channels, np.int64)  # what each jump adds to a code
@@ -196,13 +198,20 @@ def _measure(search: _Search, rates: Floats, forecast: Floats, threshold: float,
 
 
 @kernel
-def _fill_table(table: Indices, codes: Ints, first_segment: int, last_segment: int) -> None:
+def _fill_table(table: Indices, codes: Ints, own: Ints, first_segment: int, last_segment: int) -> None:
+    """With the states whose codes belong in these segments. `own` is room for a batch of them."""
     low, high = unsigned(first_segment * _SEGMENT), unsigned(last_segment * _SEGMENT)
     for slot in range(low, high):
         table[slot] = OUTSIDE
-    for i in range(len(codes)):
-        if low <= _home(table, codes[i]) < high:
-            table[_slot(table, codes, codes[i])] = i
+    for first in range(0, len(codes), len(own)):
+        n = 0
+        for i in range(first, min(first + len(own), len(codes))):  # without a branch, which could not be predicted
+            home = _home(table, codes[unsigned(i)])
+            is_own = home - low < high - low
+            prefetch(table, signed(home if is_own else low))
+            own[unsigned(n)], n = i, n + is_own
+        for i in own[:n]:
+            table[_slot(table, codes, codes[unsigned(i)])] = i
 
 
 @inner_kernel
