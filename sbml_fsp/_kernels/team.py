@@ -18,7 +18,7 @@ from .jit import Ints, inner_kernel
 
 T = TypeVar("T")
 
-_LEAST_WORK = 150_000  # for each thread, in about nanoseconds; below this, waking it costs more than it saves
+_LEAST_WORK = 400_000  # for each thread, in about nanoseconds; below this, waking it costs more than it saves
 _SPINS = 20_000  # looks at a counter before a waiting thread offers its core to others
 
 # A board has a row of counters for each thread, and a last one for all. Rows are long, to share no cache line.
