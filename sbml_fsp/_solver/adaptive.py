@@ -14,7 +14,7 @@ def solve_adaptively(run: Run) -> None:
     for _ in run.segments():
         reshaper.open_segment()
         while run.remaining > 0:
-            allowance, horizon = budget.next_step(run.t, run.ledger), min(run.remaining, reshaper.longest_epoch)
+            allowance, horizon = budget.next_step(run.t, run.ledger), min(run.remaining, reshaper.longest_step)
             step, arrived = stepper.step(run.states, run.p, horizon, allowance, lifetime=reshaper.lifetime)
             run.advance(step, arrived)
             run.record_now()

@@ -15,7 +15,7 @@ _CLEAR_GAIN = 2.5
 # The fixed work of explicit steps: of each product, in states, and of each step, in jumps.
 _FIXED_STATES, _FIXED_JUMPS = 1000, 50
 _FORGETTING = 0.7  # the length of explicit steps varies widely, so a pace is a moving average
-_FIRST_REST = 4  # times its last step's work, for which a kind that has lost is not tried again; then twice as long
+_FIRST_REST = 8  # times its last step's work, for which a kind that has lost is not tried again; then twice as long
 
 
 class _Pace:

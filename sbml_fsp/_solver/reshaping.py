@@ -37,7 +37,7 @@ _NOTABLE_GROWTH, _MOST_GROWTH = 0.1, 0.9  # in one reshaping, as shares of the s
 _EPOCH_WORK, _FIXED_EPOCH_WORK = 50, 2_000_000
 _IMPLICIT_STEPS = 4  # the same for implicit steps, in typical ones: each new set needs a new factorization
 _PATIENCE = 4  # after so many times that work, the set is pruned even if it does not leak
-_OLD_AGE = 6.0  # of a set, in lookaheads
+_LONG_STEP = 6.0  # lookaheads
 _LARGE_SET = 25_000  # states, from which it matters how many could be pruned
 # How long a set lasts, over its lookahead. Under the first it has grown in the wrong places.
 _POOR_ENDURANCE, _MOST_ENDURANCE = 0.4, 10.0
@@ -66,7 +66,7 @@ class Reshaper:
         self._run, self._budget, self._stepper = run, budget, stepper
         self._lookahead = math.inf
         self._endurance = 0.7  # how long recent epochs lasted, as a share of the time that their sets were made for
-        self._work = self._age = 0.0  # of this epoch
+        self._work = self._age = 0.0  # since the last reshaping, and since the last growth
         self._added = 0.0  # by the last growth, as a share of the set
         self._patience = _PATIENCE
 
@@ -76,10 +76,10 @@ class Reshaper:
         return max(self._endurance * self._lookahead - self._age, self._age / 2)
 
     @property
-    def longest_epoch(self) -> float:
-        """An implicit step covers any time for the same work. So while pruning gains, a large set is pruned by age."""
+    def longest_step(self) -> float:
+        """An implicit step covers any time for the same work. So while pruning gains, a long one prunes a large set."""
         is_timed = self._stepper.stiffness.stiff and len(self._run.p) > _LARGE_SET and self._patience == _PATIENCE
-        return _OLD_AGE * self._lookahead if is_timed else math.inf
+        return _LONG_STEP * self._lookahead if is_timed else math.inf
 
     def open_segment(self) -> None:
         """Make room at once if the first step would only find that the set leaks."""
@@ -99,7 +99,7 @@ class Reshaper:
         aim += _FIXED_EPOCH_WORK
         if step.limit == LEAK:
             self._adapt(self._age - step.overrun, aim / self._work)
-        elif step.length == 0 or (self._work < self._patience * aim and self._age < self.longest_epoch):
+        elif step.length == 0 or (self._work < self._patience * aim and step.length < self.longest_step):
             return None
         if run.remaining <= 0:
             return None
@@ -140,10 +140,10 @@ class Reshaper:
         run.monitor.update(run.t, run.states, run.ledger.bound)
         self._budget.open_epoch(run.t, run.ledger)
         if forecast.has_leaked:
-            self._patience, self._added = _PATIENCE, len(keep) / n_old - 1
+            self._patience, self._added, self._age = _PATIENCE, len(keep) / n_old - 1, 0.0
         else:  # if pruning has gained little, wait longer before the next
             self._patience = _PATIENCE if len(run.p) < (1 - _NOTABLE_GROWTH) * n_old else 2 * self._patience
-        self._work = self._age = 0.0
+        self._work = 0.0
 
     def _grow_within_limit(self, forecast: Forecast) -> Growth:
         """Near the limit, look less far ahead for as long as that helps to fit."""

@@ -28,9 +28,8 @@ from .contract import ERROR, HORIZON, MOST_JUMPS, Allowance, Cost, Request, Step
 from .generators import Generators
 from .rounding import EPSILON, STEP_ROUNDING, jump_rounding
 
-# A larger basis reaches further for each vector, but takes longer to follow, and more memory. Between these sizes it
-# has as many vectors as the root of the number of states, or as the workspace keeps.
-_LARGEST_BASIS, _LEAN_BASIS = 72, 36
+# A larger basis reaches further for each vector, and takes more memory. The second is for a large set.
+_LARGEST_BASIS, _LEAN_BASIS = 48, 36
 _WORK_PER_LOOK, _LEAST_BATCH = 4, 6  # between two looks at its reach: the work, over that of a look, and the vectors
 _LONGEST_CALL = 2e8  # work; short enough for Ctrl-C and the timeout to be felt
 
@@ -47,9 +46,7 @@ _UNLIMITED = Allowance(math.inf, 0.0, math.inf, 0.0)
 class Krylov:
     def __init__(self, generators: Generators, tools: Tools) -> None:
         self._generators, self._tools, self._n = generators, tools, len(generators.states)
-        self._size = int(
-            min(max(min(math.sqrt(self._n), LARGE_WORKSPACE / (8.4 * self._n)), _LEAN_BASIS), _LARGEST_BASIS)
-        )
+        self._size = _LARGEST_BASIS if 8 * _LARGEST_BASIS * self._n < 0.95 * LARGE_WORKSPACE else _LEAN_BASIS
         self._look_work = _LOOK_WORK
 
     def cost(self, length: float, rival: float = math.inf) -> Cost:
