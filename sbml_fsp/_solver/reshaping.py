@@ -103,8 +103,9 @@ class Reshaper:
             return None
         if run.remaining <= 0:
             return None
-        latest = run.p if step.probe < 1.15 * step.length else np.maximum(run.p, step.at(step.probe))
-        earlier, interval = step.at(EARLIER * step.probe), (1 - EARLIER) * step.probe
+        latest, earlier, interval = run.p, step.at(EARLIER * step.probe), (1 - EARLIER) * step.probe
+        if step.probe >= 1.15 * step.length:  # the present counts in both, or what falls would seem to rise
+            latest, earlier = np.maximum(run.p, step.at(step.probe)), np.maximum(run.p, earlier)
         return Forecast(latest, earlier, interval, step.probe - step.length, step.limit == LEAK)
 
     def _adapt(self, lasted: float, shortfall: float) -> None:
