@@ -50,11 +50,8 @@ def solve_with_fixed_step(run: Run, method: FixedStep) -> None:
     error_rate = _INTEGRATION_SHARE * run.problem.tol / max(end - start, 1e-300)
     done = 0
     for _ in run.segments():
-        surroundings, expanded, blocked = (
-            Surroundings(run, method.expansion),
-            run.states,
-            run.states.with_blocked_edge(),
-        )
+        surroundings = Surroundings(run, method.expansion)
+        expanded, blocked = run.states, run.states.with_blocked_edge()
         while run.remaining > 0:
             boundary = start + (done + 1) * method.dt
             slack = 1e-9 * method.dt  # so that 3 * 0.1 and 0.3 are one time

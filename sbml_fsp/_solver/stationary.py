@@ -225,12 +225,12 @@ class _Search:
             iterated = solve_by_aggregation(states, shift, start, guess, accuracy, monitor.checkpoint)
             if iterated[1] <= accuracy:
                 return iterated
-        fronts = dissect(graph_of(states.rates != 0, states.targets), states.counts)
+        fronts = dissect(graph_of(states.rates != 0, states.targets), states.counts, self._run.team)
         memory, work, _ = costs(fronts)
         self._afford(max(work, 100 * n))
         if memory > monitor.spare_memory():
             return iterated or solve_by_aggregation(states, shift, start, guess, accuracy, monitor.checkpoint)
-        return Resolvent(states, fronts, shift, monitor.checkpoint).apply(start), 0.0
+        return Resolvent(states, fronts, shift, monitor.checkpoint, self._run.team).apply(start), 0.0
 
     def _afford(self, work: float) -> None:
         self._work = work

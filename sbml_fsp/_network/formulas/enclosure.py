@@ -64,10 +64,8 @@ def _enclose(
                 if low[out] == high[out]:
                     moved, logged = 0.0, 0.0
                 elif op == Op.SELECT or op == Op.ABS or op == Op.MIN or op == Op.MAX:
-                    moved, logged = (
-                        _branch_reach(op, low[a], high[a], low[b], high[b], reach[a], reach[b], reach[c]),
-                        0.0,
-                    )
+                    moved = _branch_reach(op, low[a], high[a], low[b], high[b], reach[a], reach[b], reach[c])
+                    logged = 0.0
                 else:
                     x, dx, y, dy, value = centre[a], reach[a], centre[b], reach[b], centre[out]
                     moved = _reach(op, x, dx, y, dy, value)

@@ -29,15 +29,8 @@ from .contract import ERROR, HORIZON, LEAK, Allowance, Cost, Request, Step, Tool
 from .generators import Generators
 from .rounding import EPSILON, STEP_ROUNDING, solve_rounding
 
-_BASIS_SIZES = (
-    2,
-    7,
-    14,
-    22,
-    30,
-    38,
-    46,
-)  # at which the reach of the basis is looked at, and sooner where that is cheap
+# The sizes at which the reach of the basis is looked at. It is also looked at after every so much work.
+_BASIS_SIZES, _WORK_PER_LOOK = (2, 7, 14, 22, 30, 38, 46), 7e6
 # The shift is this over the length of the step. A larger one resolves the start of a step, a smaller its end.
 SHIFTS_PER_STEP = 30.0
 _BOLDNESS = 1.5  # by which a step often outlasts what was expected
@@ -124,7 +117,7 @@ class RationalKrylov:
             hessenberg[: m + 1, m - 1], sums[m], sizes[m] = orthonormalize(vectors, m, team)
             work, unseen = work + solve_work + _OVERLAP_WORK * m * n, unseen + solve_work
             exhausted = hessenberg[m, m - 1] <= 4 * EPSILON
-            if m in _BASIS_SIZES or exhausted or (m > _BASIS_SIZES[1] and unseen > 5 * _SMALL_WORK):
+            if m in _BASIS_SIZES or exhausted or (m > _BASIS_SIZES[1] and unseen > _WORK_PER_LOOK):
                 unseen = 0.0
                 found = self._reach(solver, vectors, hessenberg[: m + 1, :m], norm, table[:, : m + 1], reach, allowance)
                 best = found if found and (found.length >= best.length or found.limit == LEAK) else best
@@ -135,9 +128,8 @@ class RationalKrylov:
             change = hessenberg[1, 0] * solver.shift * best.length
             growth = max(growth, _CALM_CHANGE / max(change, _CALM_CHANGE / _MOST_GROWTH))
         hint = max(growth * best.length, hint / (4 if best.limit == ERROR else 1.5))
-        return replace(
-            best, limit=ERROR if best.length == reach < horizon else best.limit, work=_SMALL_WORK + work, hint=hint
-        )
+        limit = ERROR if best.length == reach < horizon else best.limit
+        return replace(best, limit=limit, work=_SMALL_WORK + work, hint=hint)
 
     def _reach(
         self,
