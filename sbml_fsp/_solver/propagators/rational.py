@@ -19,14 +19,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.jit import Floats, allocating_kernel
+from ..._kernels.jit import Floats
 from ..._linear.arnoldi import orthonormalize
 from ..._linear.basis import combine
 from ..._linear.generator import padded_length
 from ..._linear.resolvent import Resolvent, costs
-from ..._linear.small_matrices import dot, doubled, exponential_change, frobenius, product, short_change, triangularize
-from .contract import ERROR, HORIZON, LEAK, Allowance, Cost, Request, Step, Tools, judge
+from .contract import ERROR, LEAK, Allowance, Cost, Request, Step, Tools
 from .generators import Generators
+from .rational_path import Path
 from .rounding import EPSILON, STEP_ROUNDING, solve_rounding
 
 # The sizes at which the reach of the basis is looked at. It is also looked at after every so much work.
@@ -40,8 +40,6 @@ _LIFT = 16 * EPSILON
 _USUAL_WEIGHT = 4.0  # of the basis vectors in the solution, in L1; the rounding of so much never shortens a step
 # With an allowance so near to that rounding, steps grow until the distribution changes by so much in one.
 _NEAR_ROUNDING, _CALM_CHANGE, _MOST_GROWTH = 30.0, 0.3, 30.0
-_STRIDES_PER_DOUBLING = 8  # more places the end of a step more finely, and takes longer
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _SMALL_WORK = 1_400_000  # for the small matrices of a step
 TYPICAL_SOLVES = 20  # in one step
 _OVERLAP_WORK = 0.6  # for each state, to make one vector orthogonal to another
@@ -153,87 +151,19 @@ class RationalKrylov:
             return None
         if not np.abs(inverse).max() < 1e30:
             return None
-        rates, last = solver.shift * (np.eye(m) - inverse), hessenberg[m, m - 1] * inverse[m - 1]
-        defect, start = (sizes[m] + abs(sums[m])) * last, norm * np.eye(1, m)[0]
-        rows = np.array(
-            [
-                defect,
-                sums[:m] + sums[m] * last,
-                sizes[:m] @ (solver.rounding * np.abs(inverse) + 2 * _LIFT * np.abs(inverse - np.eye(m))),
-            ]
-        )
+        last = hessenberg[m, m - 1] * inverse[m - 1]
+        defect = (sizes[m] + abs(sums[m])) * last
+        of_rounding = sizes[:m] @ (solver.rounding * np.abs(inverse) + 2 * _LIFT * np.abs(inverse - np.eye(m)))
         integrands = solver.shift * (defect @ inverse)[None]
         if residuals.any():  # by Cauchy-Schwarz, the sizes of all these together are at most the new rows' L2 norm
             of_residuals = 2 * solver.shift * residuals[:m, None] * inverse * math.sqrt(m / (1 - _DEFECT_SHARE))
             integrands = np.vstack([integrands / math.sqrt(_DEFECT_SHARE), of_residuals])
-        offsets, path, (length, error, limit, probe) = _march(
-            rates, start, rows, integrands, solver.shift, norm * sums[0], horizon, allowance
-        )
+        rows = np.array([defect, sums[:m] + sums[m] * last, of_rounding])
+        path = Path(np.eye(m) - inverse, solver.shift, norm, horizon)
+        length, error, limit, probe = path.follow(rows, integrands, norm * sums[0], allowance)
 
         def at(offset: float) -> Floats:
-            """From the very values that the bound was found for, since H can amplify a different rounding."""
-            i = int(np.searchsorted(offsets, offset, side="right")) - 1
-            y = path[i] + exponential_change(rates, offset - offsets[i]) @ path[i] if offset > offsets[i] else path[i]
+            y = path.at(offset)
             return combine(vectors, np.append(y, last @ y), self._tools.team)[: len(self._states)]
 
         return Step(length, at, error + STEP_ROUNDING, min(error, solver.usual_rounding), limit, probe, 0.0)
-
-
-@allocating_kernel
-def _march(
-    rates: Floats,
-    y: Floats,
-    rows: Floats,
-    integrands: Floats,
-    shift: float,
-    mass: float,
-    horizon: float,
-    allowance: Allowance,
-) -> tuple[Floats, Floats, tuple[float, float, int, float]]:
-    """Follow y' = rates y in strides that keep doubling.
-
-    Returns the offsets of the strides, y at each, and the step's length, error, limit and probe.
-
-    Times y, the `rows` give |v| f and the mass. The last, times |y|, gives the size of the rounding's defect. The
-    norm of the `integrands` times y is to be integrated. `root` is a triangular factor of their Gramian over one
-    stride. So |root y| is their L2 norm there, which bounds the integral by Cauchy-Schwarz.
-    """
-    m, defect, sums, roundings = len(y), rows[0], rows[1], rows[2]
-    doublings = max(0, math.ceil(math.log2(max(max(frobenius(rates), shift) * horizon / _STRIDES_PER_DOUBLING, 1.0))))
-    n_units = 2.0 * _STRIDES_PER_DOUBLING * 2.0**doublings  # the horizon, in first strides
-    unit = horizon / n_units
-    root = np.zeros((len(_NODES) * len(integrands), m))
-    for node in range(len(_NODES)):
-        change, weight = short_change(rates, integrands, unit * (1 + _NODES[node]) / 2), unit * _WEIGHTS[node] / 2
-        for i in range(len(integrands)):
-            for j in range(m):
-                root[i * len(_NODES) + node, j] = math.sqrt(weight) * (integrands[i, j] + change[i, j])
-    change, stride, done = short_change(rates, np.eye(m), unit), 1.0, 0.0
-    offsets = np.zeros(_STRIDES_PER_DOUBLING * (doublings + 2) + 1)
-    path, n_strides, rounding = np.empty((len(offsets), m)), 0, 0.0
-    for i in range(m):
-        path[0, i], rounding = y[i], rounding + roundings[i] * abs(y[i])
-    error = abs(dot(defect, y)) + rounding
-    length, accepted, limit, probe = 0.0, 0.0, HORIZON, 0.0
-    while done < n_units:
-        if done == 2 * _STRIDES_PER_DOUBLING * stride:
-            root = triangularize(np.concatenate((root, root + product(root, change))))
-            change, stride = doubled(change), 2 * stride
-        squares, y, moved, before, rounding = 0.0, path[n_strides], path[n_strides + 1], rounding, 0.0
-        for i in range(len(root)):
-            squares += dot(root[i], y) ** 2
-        for i in range(m):
-            moved[i] = y[i] + dot(change[i], y)
-            rounding += roundings[i] * abs(moved[i])
-        error += math.sqrt(stride * unit * squares) + shift * stride * unit * max(before, rounding)
-        done, n_strides = done + stride, n_strides + 1
-        offsets[n_strides] = reached = horizon * (done / n_units)
-        verdict = judge(allowance, reached, error + rounding, mass - dot(sums, moved))
-        # Much of the error is made at once, so a long step can be within its allowance where a short one is not.
-        if verdict == HORIZON:
-            length, accepted, limit, probe = reached, error + rounding, HORIZON, reached
-        elif limit == HORIZON:
-            limit, probe = verdict, reached
-        if judge(allowance, horizon, error, 0.0) == ERROR:
-            break
-    return offsets[: n_strides + 1], path, (length, accepted, limit, probe)
