@@ -17,8 +17,8 @@ from .solver import RelativeSolver
 FINEST_LEVEL = 12
 MOST_RETRIES = 5  # with halved steps, where those that were trusted give a negative probability
 # The error of a run over its distance from one with doubled steps. In the limit it is 1/15, but stiff steps lose their
-# order, and long ones can agree by chance. For that reason level 0 is not compared either.
-_CAUTION = 3
+# order, and long ones can agree by chance. So level 0 is not compared, and levels 1 and 2 with more caution.
+_CAUTION, _FIRST_CAUTION = 3, 10
 _SMALLEST_LOSS = 1e-305
 _LEAKY = 1e-3  # a set that loses more says little about how much it may lose
 _MOST_STATES_IN_DOUBT = 300_000  # in the search for a way to a cell that has no probability yet, or to a mode
@@ -123,7 +123,7 @@ def _refine(
         checks_steps = effort.verifies and solution.is_stepped
         is_fine = not (checks_steps or (solution.is_stepped and reading.is_negative()))
         if coarser is not None and checks_steps:
-            stepping = _CAUTION * reading.distance(coarser)
+            stepping = (_FIRST_CAUTION if level == 2 else _CAUTION) * reading.distance(coarser)
             errors, is_fine = errors + stepping, stepping.sum() <= effort.tol / 2
             solver.level = level - (level > 1 and stepping.sum() < effort.tol / 200)
         if is_fine or level >= (FINEST_LEVEL if checks_steps else effort.level + MOST_RETRIES):
