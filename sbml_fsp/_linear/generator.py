@@ -22,6 +22,7 @@ from .._sets.states import OUTSIDE, StateSet
 
 Bits = NDArray[np.uint64]
 
+LONGEST_CALL = 2e8  # the work of a kernel's products; short enough for Ctrl-C and the timeout to be felt
 _CHUNK = 512  # states that are assembled together, so that their coefficients stay in cache until they are shared
 _CODE_BITS = 14  # of the table that finds recurring coefficients; more would share more, and miss the cache more
 _WORK_PER_JUMP = 3.0

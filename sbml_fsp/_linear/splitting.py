@@ -16,13 +16,12 @@ from .._kernels.jit import Floats, Indices, Ints, kernel, unsigned
 from .._sets.states import OUTSIDE, StateSet
 from .dissection import graph_of
 from .elimination import Pattern, find_pattern
-from .generator import Generator, Terms, aligned_empty, assemble, block_product, padded_length
+from .generator import LONGEST_CALL, Generator, Terms, aligned_empty, assemble, block_product, padded_length
 
 _CLEAR_GAP = 5  # between the rates of the fast channels and those of the slow ones
 ENTRY_WORK = 1.5  # of each entry of a factor, in one iteration
 _WAITING_WORK = 5.0  # more for one that links a state to the next, and so has to wait for the one before
 _MOST_ITERATIONS = 1000
-_LONGEST_CALL = 2e8  # work; short enough for Ctrl-C and the timeout to be felt
 
 _INFLOW, _SOLUTION, _GIVEN, _STAYS, _SLOW = range(5)  # padded vectors; a stay is one over a pivot
 
@@ -83,7 +82,7 @@ class SplitResolvent:
         vectors, n, splitting = self._vectors, len(b), self._splitting
         np.multiply(b, self._shift, out=vectors[_GIVEN, WIDTH : WIDTH + n])
         vectors[_SOLUTION, WIDTH : WIDTH + n] = b  # which is right for the slowest modes
-        left, done, per_call = math.inf, 0, 1 + int(_LONGEST_CALL / splitting.iteration_work)
+        left, done, per_call = math.inf, 0, 1 + int(LONGEST_CALL / splitting.iteration_work)
         while left > self._shift * enough and done < _MOST_ITERATIONS:
             self._checkpoint()
             most = min(per_call, _MOST_ITERATIONS - done)

@@ -23,7 +23,7 @@ from ..._linear.basis import (
     extend,
     iteration_work,
 )
-from ..._linear.generator import padded_length
+from ..._linear.generator import LONGEST_CALL, padded_length
 from .contract import ERROR, HORIZON, MOST_JUMPS, Allowance, Cost, Request, Step, Tools, judge
 from .generators import Generators
 from .rounding import EPSILON, STEP_ROUNDING, jump_rounding
@@ -31,7 +31,6 @@ from .rounding import EPSILON, STEP_ROUNDING, jump_rounding
 # A larger basis reaches further for each vector, and takes more memory. The second is for a large set.
 _LARGEST_BASIS, _LEAN_BASIS = 48, 36
 _WORK_PER_LOOK, _LEAST_BATCH = 4, 6  # between two looks at its reach: the work, over that of a look, and the vectors
-_LONGEST_CALL = 2e8  # work; short enough for Ctrl-C and the timeout to be felt
 
 # The small exponential is summed as a Taylor series of _TERMS terms, in strides of _STRIDE / |H|.
 _STRIDE, _TERMS = 8.0, 46
@@ -62,7 +61,7 @@ class Krylov:
         allowance = request.allowance._replace(error_rate=request.allowance.error_rate + _USUAL_WEIGHT * rounding_rate)
         horizon = min(request.horizon, MOST_JUMPS / max(self._generators.fastest, 1e-300))
         m, limit, work, each = 0, ERROR, _CALL_WORK, iteration_work(matrix)
-        per_call = max(1, int(_LONGEST_CALL / each))
+        per_call = max(1, int(LONGEST_CALL / each))
         while limit == ERROR and m < self._size:
             goal = min(m + max(int(_WORK_PER_LOOK * self._look_work / each), _LEAST_BATCH), self._size)
             for start in range(m, goal, per_call):

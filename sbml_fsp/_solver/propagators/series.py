@@ -17,13 +17,12 @@ from ..._kernels.intrinsics import WIDTH, add, load, splat, store, times_plus, t
 from ..._kernels.jit import Floats, Ints, kernel
 from ..._kernels.team import next_part, share_of
 from ..._linear.basis import count_tiles
-from ..._linear.generator import Generator, aligned_empty, block_product, padded_length, product_work
+from ..._linear.generator import LONGEST_CALL, Generator, aligned_empty, block_product, padded_length, product_work
 from ..._sets.relays import Relays, settle
 from .contract import EARLIER, Tools
 from .interpolation import DEGREE
 
 _MOST_SUMS, _MOST_SUM_BYTES = 32, 1e8  # taken in one pass; further outputs take further passes
-_LONGEST_CALL = 2e8  # work; short enough for Ctrl-C and the timeout to be felt
 RADII = 1 + np.geomspace(0.05, 1000, 32)  # at which the Chernoff bounds are tried
 _BOTH_RADII = np.array([RADII, 1 / RADII])[:, :, None]  # for the upper tail, and for the lower
 _LOG_RADII, _POWERS_OF_RADII = np.log(_BOTH_RADII), _BOTH_RADII ** np.arange(1, DEGREE + 2)
@@ -119,7 +118,7 @@ class Sums:
         np.multiply(weights[0][:, None], vectors[0], out=results)
         tiles = np.empty((n_terms + 1, count_tiles(series.matrix)))
         arguments = *series.matrix, series.relays, series.length / x, mixing, vectors, kept, weights, results, tiles
-        per_call = max(1, int(_LONGEST_CALL / product_work(series.matrix)))
+        per_call = max(1, int(LONGEST_CALL / product_work(series.matrix)))
         for start in range(0, n_terms, per_call):
             checkpoint()
             stop = min(start + per_call, n_terms)
